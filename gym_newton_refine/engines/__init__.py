@@ -1,0 +1,1 @@
+"""One small interface, `engine.Engine`, and three ways to take the step."""

@@ -1,0 +1,108 @@
+"""An engine with its task, settings and policy: what the refiner and the wrappers are built on."""
+
+import warnings
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_newton_refine._arrays import finite_vector
+from gym_newton_refine.engines.engine import PHASES, Engine
+from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native.build import NoCompiler
+from gym_newton_refine.engines.native.engine import NativeEngine
+from gym_newton_refine.engines.reference.engine import ReferenceEngine
+from gym_newton_refine.engines.settings import Settings
+from gym_newton_refine.policies.load import read_policy, warn_if_slow
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.task import Task, reference_table
+
+_warned_of_compiler = False
+
+
+class Controller:
+    """Checks what users pass in, and hands it to the engine."""
+
+    def __init__(
+        self, task: Task, settings: dict[str, Any], vec_normalize: Any, count: int = 1, threads: int = 1
+    ) -> None:
+        if settings.get("horizon") is None:
+            settings = {**settings, "horizon": task.horizon}
+        self.task = task
+        self.settings = Settings.parse(settings)
+        self.model = Model(task, self.settings)
+        self.engine = _make_engine(self.model, count, threads)
+        self.policy: Policy | None = None
+        self.awaits_policy = self.settings.start == "policy"
+        self._vec_normalize = vec_normalize
+        self._warned_of_speed = False
+
+    def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
+        """Snapshot a policy and check its sizes. Statistics stay in force until replaced."""
+        statistics = self._vec_normalize if vec_normalize is None else vec_normalize
+        policy = read_policy(source, statistics, action_space=action_space)
+        spaces, normalizer = policy._spaces, policy._normalizer
+        inputs = spaces.observation_size if normalizer is None else normalizer.mean.size
+        for what, found, needed in (
+            ("observation", inputs, self.task._ny),
+            ("action", spaces.action_size, self.model.nu),
+        ):
+            if found not in (None, needed):
+                raise ValueError(
+                    f"The policy was built for an {what} space of size {found}, but this one has "
+                    f"size {needed}. Was it trained on another environment, or with other wrappers?"
+                )
+        self._vec_normalize = statistics
+        self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, source)
+        return policy
+
+    def attach(self, policy: Policy) -> None:
+        self.policy, self.awaits_policy = policy, False
+        if self.settings.start == "policy":
+            self.engine.set_policy(policy)
+
+    def warn_of_missing_policy(self) -> None:
+        self.awaits_policy = False
+        warnings.warn(
+            "No policy is attached, so each step starts from the previous plan. Attach one with "
+            "set_policy or RefineCallback, or pass start='previous' if that is what you want.",
+            stacklevel=4,
+        )
+
+    def set_reference(self, reference: ArrayLike) -> None:
+        self.engine.set_reference(reference_table(reference, self.task.problem._nr))
+
+    def set_parameters(self, parameters: ArrayLike) -> None:
+        """One vector for all slots, or a row for each."""
+        stored = self.engine.slots["parameters"]
+        shape = stored.shape if np.ndim(parameters) == 2 else stored.shape[1:]
+        stored[:] = finite_vector("parameters", parameters, int(np.prod(shape))).reshape(shape)
+
+    def timings(self, total: float) -> dict[str, float]:
+        return {**dict(zip(PHASES, self.engine.seconds.tolist(), strict=True)), "total": total}
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A refiner holds compiled code, and cannot be pickled or copied. Send its task and "
+            "load_policy(model) instead, and build it where it runs."
+        )
+
+
+def _make_engine(model: Model, count: int, threads: int) -> Engine:
+    global _warned_of_compiler
+    if model.settings.engine == "acados":
+        from gym_newton_refine.engines.acados.engine import AcadosEngine
+
+        return AcadosEngine(model, count)
+    if model.settings.engine == "native":
+        try:
+            return NativeEngine(model, count, threads)
+        except NoCompiler as error:
+            if not _warned_of_compiler:
+                _warned_of_compiler = True
+                warnings.warn(
+                    f"{error} Running on engine='reference', which is hundreds of times slower. "
+                    "Install GCC or Clang, or point CC at one.",
+                    stacklevel=4,
+                )
+    return ReferenceEngine(model, count)

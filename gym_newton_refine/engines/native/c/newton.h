@@ -1,0 +1,205 @@
+/* The interior-point Newton step on one linearization: the twin of reference/newton.py.
+ *
+ * A row is g + G dw + sigma - mu/Z = 0 with sigma mu = tau. The functions work on the stages
+ * [first, end), LANES at a time. */
+#pragma once
+
+#include "linearize.h"
+#include "riccati.h"
+
+#define KEEP 0.01 /* a slack or multiplier keeps at least this share of its value */
+#define CONTROL_STAGES 5. /* what the safeguard looks at */
+#define STATE_STAGES 10.
+#define STATE_TOLERANCE 0.02
+#define INTERIOR 0.05 /* the least first slack, in row scales */
+#define ROWWISE_ITERATIONS 25
+#define CONVERGE_ITERATIONS 100
+#define WILD 1e4 /* multipliers beyond this, in cost scales for each row scale, are no warm start */
+
+#define EACH_BLOCK(b, first, end) for (int b = (first) / LANES; b * LANES < (end); b++)
+#define DUAL(values, i, b) s->values[(i) * s->block_count + (b)]
+
+INLINE mask within(int b, int first, int end) {
+  return (stages_of(b) >= (double)first) & (stages_of(b) < (double)end);
+}
+
+/* Move a row one stage earlier. Its last stage keeps its value. */
+INLINE void shift_row(lanes *row, int last) { memmove(row, (double *)row + 1, sizeof(double) * last); }
+
+static void shift_duals(const Step *s) {
+  for (int i = 0; i < NG; i++) {
+    shift_row(&DUAL(slack, i, 0), (int)s->solver->rows[i].last);
+    shift_row(&DUAL(multiplier, i, 0), (int)s->solver->rows[i].last);
+  }
+  for (int i = 0; i < NX * EXACT_HESSIAN; i++) shift_row(&DUAL(costate, i, 0), s->N - 1);
+}
+
+/* Take the duals from the rollout alone. This is also the relaxed logarithmic barrier. */
+static void centre(const Step *s, int end, double tau) {
+  EACH_BLOCK(b, 0, end)
+    for (int i = 0; i < NG; i++) {
+      const lanes sigma = at_least(-s->blocks[b].g[i], splat(INTERIOR * s->solver->rows[i].scale));
+      DUAL(slack, i, b) = where(within(b, 0, end), sigma, DUAL(slack, i, b));
+      DUAL(multiplier, i, b) = where(within(b, 0, end), tau / sigma, DUAL(multiplier, i, b));
+    }
+}
+
+/* Eliminate sigma and mu: each row adds G'dG to the Hessian and G'c to the gradient. */
+static void condense(const Step *s, int first, int end, double tau) {
+  EACH_BLOCK(b, first, end) {
+    Block *restrict block = &s->blocks[b];
+    const mask inside = within(b, first, end);
+    for (int i = 0; i < NG; i++) {
+      const Row *row = &s->solver->rows[i];
+      const mask active = applies(row, stages_of(b));
+      const lanes sigma = DUAL(slack, i, b), mu = DUAL(multiplier, i, b);
+      const lanes inverse = 1 / (sigma + mu * row->softness);
+      block->d[i] = where(inside, where(active, mu * inverse, splat(0)), block->d[i]);
+      block->c[i] = where(inside, where(active, (tau + mu * (sigma + block->g[i])) * inverse, splat(0)), block->c[i]);
+    }
+    memcpy(block->m, block->h, sizeof block->h);
+    memcpy(block->M, block->H, sizeof block->H);
+    UNROLL for (int i = 0; i < NG; i++)
+      UNROLL for (int j = 0; j < NW; j++) {
+        if (G_INDEX[i][j] < 0) continue;
+        const lanes slope = block->G[G_INDEX[i][j]];
+        block->m[j] += slope * block->c[i];
+        for (int n = 0; n <= j; n++)
+          if (G_INDEX[i][n] >= 0) block->M[H_INDEX[j][n]] += slope * block->d[i] * block->G[G_INDEX[i][n]];
+      }
+  }
+}
+
+/* The slacks and multipliers of a block after the full step. */
+static void full_step(const Step *s, const Block *block, lanes *restrict sigma, lanes *restrict mu) {
+  UNROLL for (int i = 0; i < NG; i++) {
+    lanes change = {0};
+    UNROLL for (int j = 0; j < NW; j++)
+      if (G_INDEX[i][j] >= 0) change += block->G[G_INDEX[i][j]] * block->dw[j];
+    mu[i] = block->c[i] + block->d[i] * change;
+    sigma[i] = mu[i] * s->solver->rows[i].softness - block->g[i] - change;
+  }
+}
+
+INLINE lanes room(lanes old, lanes new, mask active) {
+  return where(active & (new < KEEP * old), (1 - KEEP) * old / (old - new), splat(1));
+}
+
+/* The paper's single step length: the longest that keeps every slack and multiplier positive. */
+static double shared_length(const Step *s, int first, int end) {
+  lanes sigma[NG + 1], mu[NG + 1], lengths = splat(1);
+  EACH_BLOCK(b, first, end) {
+    full_step(s, &s->blocks[b], sigma, mu);
+    for (int i = 0; i < NG; i++) {
+      const mask active = within(b, first, end) & applies(&s->solver->rows[i], stages_of(b));
+      lengths = at_most(lengths, room(DUAL(slack, i, b), sigma[i], active));
+      lengths = at_most(lengths, room(DUAL(multiplier, i, b), mu[i], active));
+    }
+  }
+  double length = 1;
+  EACH_LANE(l) length = fmin(length, lengths[l]);
+  return length;
+}
+
+typedef struct {
+  double length;
+  bool contradiction; /* the step breaks its own bounds in the first stages */
+  bool clipped;       /* some slack or multiplier fell short of its full step */
+  bool wild;
+} Update;
+
+/* Step sigma and mu, keeping them positive. */
+static Update update_duals(const Step *s, int first, int end, bool shared) {
+  const double length = shared ? shared_length(s, first, end) : 1;
+  lanes sigma[NG + 1], mu[NG + 1];
+  mask contradiction = {0}, clipped = {0}, wild = {0};
+  EACH_BLOCK(b, first, end) {
+    const lanes stages = stages_of(b);
+    const mask inside = within(b, first, end);
+    full_step(s, &s->blocks[b], sigma, mu);
+    for (int i = 0; i < NG; i++) {
+      const Row *row = &s->solver->rows[i];
+      const mask active = inside & applies(row, stages);
+      const lanes old_sigma = DUAL(slack, i, b), old_mu = DUAL(multiplier, i, b);
+      if (b * LANES < STATE_STAGES)
+        contradiction |= active & (row->bounds_control ? (stages < CONTROL_STAGES) & (sigma[i] < 0)
+                                                       : (stages < STATE_STAGES) & (sigma[i] < -STATE_TOLERANCE * row->scale));
+      clipped |= active & ((sigma[i] < KEEP * old_sigma) | (mu[i] < KEEP * old_mu));
+      if (shared) sigma[i] = old_sigma + length * (sigma[i] - old_sigma), mu[i] = old_mu + length * (mu[i] - old_mu);
+      mu[i] = at_least(mu[i], KEEP * old_mu);
+      wild |= active & ~(mu[i] * row->scale <= WILD * s->solver->cost_scale);
+      DUAL(slack, i, b) = where(active, at_least(sigma[i], KEEP * old_sigma), old_sigma);
+      DUAL(multiplier, i, b) = where(active, mu[i], old_mu);
+    }
+  }
+  return (Update){length, any(contradiction), any(clipped), any(wild)};
+}
+
+/* The mean of sigma mu over the first stages, and whether all of them are near `target`. */
+static bool complementary(const Step *s, int end, double target, double *mean) {
+  lanes total = {0}, count = {0};
+  mask far = {0};
+  EACH_BLOCK(b, 0, end)
+    for (int i = 0; i < NG; i++) {
+      const mask active = within(b, 0, end) & applies(&s->solver->rows[i], stages_of(b));
+      const lanes product = DUAL(slack, i, b) * DUAL(multiplier, i, b);
+      total += where(active, product, splat(0));
+      count += where(active, splat(1), splat(0));
+      far |= active & ~((product >= 0.9 * target) & (product <= 1.1 * target));
+    }
+  *mean = sum(total) / sum(count);
+  return !any(far);
+}
+
+/* Solve stages [0, end) from cold duals, lowering tau to `target`. */
+static bool converge(Step *s, int end, double target) {
+  double tau = fmax(target, s->solver->barrier), mean;
+  centre(s, end, tau);
+  for (int iteration = 0; iteration < CONVERGE_ITERATIONS; iteration++) {
+    s->slot->iterations++;
+    condense(s, 0, end, tau);
+    if (!riccati_recursion(s, 0, end) || !forward_pass(s, 0, end)) return false;
+    /* Row-by-row steps are quick but can cycle; a shared length always makes progress. */
+    if (update_duals(s, 0, end, iteration >= ROWWISE_ITERATIONS).clipped) continue;
+    if (complementary(s, end, target, &mean)) break;
+    tau = fmax(target, 0.02 * mean);
+  }
+  return true;
+}
+
+/* Get first duals by solving the first quadratic program outright (the paper's Remark 1). */
+static bool start_cold(Step *s) {
+  const Solver *solver = s->solver;
+  const bool needs_duals = !solver->fixed_barrier && solver->optimized_stages < s->N;
+  if (!needs_duals && !EXACT_HESSIAN) return true;
+  if (!converge(s, s->N + 1, solver->barrier)) return false;
+  if (EXACT_HESSIAN) update_costates(s), linearize(s), s->regularization = 0;
+  return true;
+}
+
+static void forget_duals(const Step *s) {
+  for (int i = 0; i < NG * s->block_count; i++) s->slack[i] = splat(1), s->multiplier[i] = splat(0);
+  for (int i = 0; i < NX * s->block_count * EXACT_HESSIAN; i++) s->costate[i] = splat(0);
+}
+
+/* One step, repeated only while it contradicts its own bounds (the safeguard). */
+static bool newton_step(Step *s) {
+  const Solver *solver = s->solver;
+  const int end = s->N + 1, head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
+  s->regularization = 0;
+  if (!s->slot->warm && !start_cold(s)) return false;
+  if (solver->fixed_barrier) centre(s, end, solver->barrier);
+  for (int iteration = 0; iteration < solver->max_iterations; iteration++) {
+    condense(s, head, end, solver->barrier);
+    if (!riccati_recursion(s, head, end)) return false;
+    if (head == 0) s->slot->iterations++;
+    else if (!converge(s, head, solver->converged_barrier)) return false;
+    if (!forward_pass(s, head, end)) return false;
+    const Update update = update_duals(s, head, end, solver->shared_step);
+    s->length = head ? 1 : update.length;
+    s->slot->warm = !update.wild;
+    if (!update.contradiction) break;
+  }
+  update_costates(s);
+  return true;
+}

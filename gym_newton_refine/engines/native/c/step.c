@@ -1,0 +1,212 @@
+/* The step: roll out, linearize, take the Newton step, search the line.
+ *
+ * This is the only translation unit; each header holds one part of the algorithm. The nr_*
+ * functions are what native/engine.py calls. */
+#include <pthread.h>
+#include <time.h>
+
+#include "line_search.h"
+#include "newton.h"
+
+#define MAX_THREADS 256
+
+static double now(void) {
+  struct timespec time;
+  clock_gettime(CLOCK_MONOTONIC, &time);
+  return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+
+static void start_clock(Step *s) {
+  s->seconds = memset(s->solver->seconds, 0, sizeof(double) * PHASES);
+  s->lap_start = now();
+}
+
+static void lap(Step *s, int phase) {
+  if (!s->seconds) return;
+  const double time = now();
+  s->seconds[phase] += time - s->lap_start;
+  s->lap_start = time;
+}
+
+/* Read the proposed action as a control, if there is a usable one. */
+static void read_proposal(Step *s) {
+  model_control(s->slot->proposal, s->anchor);
+  clip_control(s->solver, s->anchor);
+  s->proposed = s->slot->proposed && all_finite(s->slot->proposal, NU) && all_finite(s->anchor, NU);
+}
+
+/* Read the state, and any parameters, from the observation. */
+static bool measure(Slot *slot) {
+  if (!all_finite(slot->observation, NY)) return false;
+  double parameters[NP + 1];
+  if (!slot->state_given) model_state(slot->observation, slot->state);
+  model_parameters(slot->observation, slot->parameters, parameters);
+  memcpy(slot->parameters, parameters, sizeof slot->parameters);
+  return all_finite(slot->state, NX);
+}
+
+/* Improve on the rollout, leaving the result in s->plan. */
+static Status optimize(Step *s) {
+  Slot *slot = s->slot;
+  Status status = NO_IMPROVEMENT;
+  slot->iterations = slot->step_size = slot->gain = 0;
+  if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
+  memcpy(s->plan, s->rollout, sizeof(Stage) * (s->N + 1));
+  load_references(s);
+  const double first = merit(s, s->plan);
+  double best = first;
+  lap(s, ROLLOUT);
+  if (!isfinite(first)) return ROLLOUT_DIVERGED;
+
+  if (slot->warm) shift_duals(s);
+  for (int i = 0; i < s->solver->linearizations; i++) {
+    if (!slot->warm) forget_duals(s);
+    linearize(s);
+    lap(s, LINEARIZATION);
+    if (!newton_step(s)) return SOLVER_FAILED;
+    lap(s, NEWTON);
+    const double before = best;
+    const bool found = line_search(s, &best);
+    lap(s, LINE_SEARCH);
+    if (!found) break;
+    status = REFINED, slot->step_size = s->length, slot->gain = first - best;
+    if (fabs(before - best) <= 1e-13 * fabs(first)) break;
+  }
+  if (!has_policy(s->solver)) {
+    memcpy(s->previous_plan, s->plan, sizeof(Stage) * (s->N + 1));
+    memcpy(s->previous_gains, s->gains, sizeof(Gain) * s->N);
+  }
+  return status;
+}
+
+/* Apply the plan. Failing that, the agent's action; failing that, the last plan's next control. */
+static void finish(const Step *s, Status status) {
+  Slot *slot = s->slot;
+  const double *control = s->proposed ? s->anchor : slot->fallback;
+  slot->planned = status <= NO_IMPROVEMENT;
+  if (slot->planned) {
+    control = s->plan[0] + NX;
+    memcpy(slot->fallback, s->plan[1] + NX, sizeof slot->fallback);
+    if (slot->proposed && !s->proposed) status = BAD_ACTION;
+  } else {
+    if (!s->proposed && status != BAD_OBSERVATION && all_finite(s->rollout[0], NW)) control = s->rollout[0] + NX;
+    slot->warm = slot->iterations = slot->step_size = slot->gain = 0;
+  }
+  memcpy(slot->control, control, sizeof slot->control);
+  model_action(slot->control, slot->action);
+  slot->status = status;
+  slot->clock++;
+}
+
+void nr_step(const Solver *solver) {
+  Step s = open_step(solver, 0, 0);
+  if (s.slot->idle) return;
+  start_clock(&s);
+  read_proposal(&s);
+  if (measure(s.slot)) rollout(&s), finish(&s, optimize(&s));
+  else finish(&s, BAD_OBSERVATION);
+}
+
+/* The real-time split: all the work, from the state that the last control should lead to... */
+void nr_prepare(const Solver *solver) {
+  Step s = open_step(solver, 0, 0);
+  Slot *slot = s.slot;
+  Stage last;
+  start_clock(&s);
+  memcpy(last, slot->state, sizeof slot->state);
+  memcpy(last + NX, slot->control, sizeof slot->control);
+  model_dynamics(last, reference_at(&s, -1), slot->parameters, slot->state);
+  model_observation(slot->state, reference_at(&s, 0), slot->parameters, slot->observation);
+  rollout(&s);
+  slot->status = optimize(&s);
+}
+
+/* ...and then only the first stage's control law, on the state that was measured. */
+void nr_feedback(const Solver *solver) {
+  Step s = open_step(solver, 0, 0);
+  Status status = measure(s.slot) ? (Status)s.slot->status : BAD_OBSERVATION;
+  if (status <= NO_IMPROVEMENT) {
+    Stage w;
+    memcpy(w, s.slot->state, sizeof s.slot->state);
+    follow(&s.gains[0], 0, s.plan[0], w);
+    if (!all_finite(w, NW)) status = SOLVER_FAILED;
+    clip_control(solver, w + NX);
+    memcpy(s.plan[0], w, sizeof w);
+  }
+  finish(&s, status);
+}
+
+void nr_rollout(const Solver *solver) {
+  Step s = open_step(solver, 0, 0);
+  read_proposal(&s);
+  rollout(&s);
+}
+
+/* Write the record that `unpack_plan` in engines/engine.py reads. */
+void nr_export(const Solver *solver, double *record) {
+  const Step s = open_step(solver, 0, 0);
+  const size_t length = (size_t)NW * (s.N + 1);
+  double *value = record + 2 * length;
+  memcpy(record, s.rollout, sizeof(double) * length);
+  memcpy(record + length, s.plan, sizeof(double) * length);
+  for (int i = 0; i < NX; i++) memcpy(value + i * NX, s.terminal->P[i], sizeof(double) * NX);
+  memcpy(value + NX * NX, s.terminal->p, sizeof s.terminal->p);
+}
+
+/* Step the environments [first, first + LANES). */
+static void step_group(const Solver *solver, int first, int thread) {
+  Step steps[LANES];
+  int count = 0;
+  for (int index = first; index < first + LANES && index < solver->count; index++) {
+    if (solver->slots[index].idle) continue;
+    Step *s = &steps[count];
+    *s = open_step(solver, index, thread);
+    s->rollout = s->group + count * (s->N + 1);
+    read_proposal(s);
+    if (measure(s->slot)) count++;
+    else finish(s, BAD_OBSERVATION);
+  }
+  if (solver->network && count) rollout_together(steps, count);
+  else for (int i = 0; i < count; i++) rollout(&steps[i]);
+  for (int i = 0; i < count; i++) finish(&steps[i], optimize(&steps[i]));
+}
+
+typedef struct { const Solver *solver; int thread, *next; } Worker;
+
+static void *work(void *argument) {
+  const Worker *worker = argument;
+  for (int first; (first = __atomic_fetch_add(worker->next, LANES, __ATOMIC_RELAXED)) < worker->solver->count;)
+    step_group(worker->solver, first, worker->thread);
+  return NULL;
+}
+
+/* Threads take groups as they come free. They last for one call, so that forking stays safe. */
+void nr_step_batch(const Solver *solver) {
+  const int groups = (solver->count + LANES - 1) / LANES;
+  const int wanted = solver->callback ? 1 : solver->threads < groups ? solver->threads : groups;
+  Worker workers[MAX_THREADS];
+  pthread_t threads[MAX_THREADS];
+  pthread_attr_t attributes;
+  int next = 0, started = 1;
+  pthread_attr_init(&attributes);
+  pthread_attr_setstacksize(&attributes, 8 << 20);
+  for (; started < wanted; started++) {
+    workers[started] = (Worker){solver, started, &next};
+    if (pthread_create(&threads[started], &attributes, work, &workers[started])) break; /* the rest share its work */
+  }
+  work(&(Worker){solver, 0, &next});
+  while (--started) pthread_join(threads[started], NULL);
+  pthread_attr_destroy(&attributes);
+}
+
+size_t nr_memory_size(int horizon) {
+  Step s = sized(horizon);
+  return carve_memory(&s, NULL);
+}
+
+size_t nr_workspace_size(int horizon) {
+  Step s = sized(horizon);
+  return carve_workspace(&s, NULL);
+}
+
+int nr_vector_floats(void) { return FLOATS; }

@@ -1,0 +1,161 @@
+"""Roll out, linearize, take the Newton step, search the line."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome, call
+from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.reference.newton import QP, Duals, NewtonStep, active_rows
+from gym_newton_refine.engines.status import Status
+
+TRIALS = 6  # of the line search, as in line_search.h
+
+
+class ReferenceEngine(InterpretedEngine):
+    """The step in NumPy. A trajectory has a row w = (x, u) for each of the N + 1 stages."""
+
+    def __init__(self, model: Model, count: int) -> None:
+        super().__init__(model, count)
+        rows, states = (model.horizon + 1, model.row_scale.size), (model.horizon + 1, model.nx)
+        self._duals = [Duals(np.ones(rows), np.ones(rows), np.zeros(states)) for _ in range(count)]
+        self._gains = [np.zeros(0)] * count
+        self._active = active_rows(model)
+
+    def _optimize(self, index: int, proposal: Array | None) -> Outcome:
+        model, slot, duals = self.model, self.slots[index], self._duals[index]
+        self._x, self._p, self._r = slot["state"].copy(), slot["parameters"], self._references(index)
+        with self._timing("rollout"):
+            w = self.rollout(index, proposal)
+        self._anchor = w[0, model.nx :] if proposal is None else proposal
+        outcome = Outcome(Status.NO_IMPROVEMENT, rollout=w, plan=w)
+        merit = self.merit(w)
+        if not (np.isfinite(w).all() and np.isfinite(merit)):
+            return Outcome(Status.ROLLOUT_DIVERGED, w, w)
+
+        duals.shift(model)
+        for _ in range(model.settings.linearizations):
+            try:
+                step = self.newton_step(outcome.plan, duals, warm=bool(slot["warm"]))
+            except np.linalg.LinAlgError:
+                return Outcome(Status.SOLVER_FAILED, w, w)
+            slot["warm"], self._gains[index] = step.tame(), step.K
+            M = model.settings.optimized_stages
+            outcome.iterations += step.iterations
+            outcome.value = np.vstack([step.P[M], step.p[M]])
+            with self._timing("line_search"):
+                found = self.line_search(outcome.plan, step, merit - outcome.gain)
+            if found is None:
+                break
+            before = outcome.gain
+            outcome.plan, outcome.step_size, lower = found
+            outcome.status, outcome.gain = Status.REFINED, merit - lower
+            if abs(outcome.gain - before) <= 1e-13 * abs(merit):
+                break
+        return outcome
+
+    def rollout(self, index: int, proposal: Array | None) -> Array:
+        """The proposal and then the policy; or, without a policy, the previous plan."""
+        model, slot, last = self.model, self.slots[index], self._last[index]
+
+        def policy(k: int, x: Array) -> Array:
+            seen = call(model.task._observation, x, self._r[k], self._p) if k else slot["observation"]
+            control = call(model.task._control, self._ask_policy(index, k, seen))
+            return proposal if k == 0 and proposal is not None else control
+
+        def previous_plan(k: int, x: Array) -> Array:
+            if last is None or not slot["planned"]:
+                return model.rest
+            k = min(k + 1, model.horizon - 1)
+            return np.asarray(last.plan[k, model.nx :] + self._gains[index][k] @ (x - last.plan[k, : model.nx]))
+
+        return self._simulate(previous_plan if self.policy is None else policy)
+
+    def linearize(self, w: Array, duals: Duals) -> QP:
+        model, stages = self.model, len(w)
+        multiplier = np.where(self._active, duals.multiplier, 0)
+        inputs = (w.T, self._r.T, self._p, model.cost_weight, duals.costate.T, multiplier.T)
+
+        def by_stage(side_by_side: Array) -> Array:
+            return np.stack(np.hsplit(side_by_side, stages))
+
+        F = by_stage(model.jacobian.map(stages)(*inputs[:3]).full())
+        h, H, g, G = (by_stage(m.full()) for m in model.derivatives.map(stages)(*inputs))
+        last = (w[-1], self._r[-1], self._p, model.cost_weight, 0, multiplier[-1])
+        h[-1], H[-1] = (m.full() for m in model.terminal_derivatives(*last))
+        H += np.tril(H, -1).transpose(0, 2, 1)
+        proximity = (1 - model.cost_weight) * model.control_curvature
+        H[0, model.nx :, model.nx :] += np.diag(proximity)
+        h[0, model.nx :, 0] += proximity * (w[0, model.nx :] - self._anchor)
+        return QP(F, H, h[..., 0], g[..., 0], G)
+
+    def newton_step(self, w: Array, duals: Duals, warm: bool) -> NewtonStep:
+        model, fixed = self.model, self.model.settings.constraints == "barrier"
+        if not warm:
+            duals.costate[:] = duals.multiplier[:] = 0
+        with self._timing("linearization"):
+            step = NewtonStep(model, self.linearize(w, duals), duals)
+        with self._timing("newton"):
+            needs_duals = not fixed and model.settings.optimized_stages < model.horizon
+            if not warm and (needs_duals or model.exact):  # the paper's Remark 1
+                step.converge(model.horizon + 1, model.barrier)
+                step.update_costates()
+                if model.exact:
+                    step.qp, step.regularization = self.linearize(w, duals), 0.0
+            if fixed:
+                step.centre(slice(None), model.barrier)
+            step.solve()
+            step.update_costates()
+        return step
+
+    def line_search(self, w: Array, step: NewtonStep, merit: float) -> tuple[Array, float, float] | None:
+        """Halve the step until it beats `merit` on the nonlinear model, under the Riccati gains."""
+        nx, length = self.model.nx, step.length
+
+        def law(k: int, x: Array) -> Array:
+            return np.asarray(w[k, nx:] + length * step.k[k] + step.K[k] @ (x - w[k, :nx]))
+
+        bar = np.inf if self.model.settings.line_search is False else merit
+        for _ in range(TRIALS):
+            trial = self._simulate(law)
+            if np.isfinite(trial).all() and (lower := self.merit(trial)) < bar:
+                return trial, length, lower
+            length /= 2
+        return None
+
+    def merit(self, w: Array) -> float:
+        """The cost, plus the weighted violation."""
+        model = self.model
+        costs, g = (m.full() for m in model.values.map(len(w))(w.T, self._r.T, self._p))
+        cost = costs[0, :-1].sum() + float(model.terminal_value(w[-1], self._r[-1], self._p))
+        proximity = model.control_curvature @ (w[0, model.nx :] - self._anchor) ** 2 / 2
+        violation = np.where(self._active, np.maximum(g.T, 0), 0).sum(axis=0) @ model.violation_weight
+        return float(model.cost_weight * cost + (1 - model.cost_weight) * proximity + violation)
+
+    def _simulate(self, law: Callable[[int, Array], Array]) -> Array:
+        """Run a control law on the model, clipped to the bounds. Stage N repeats the last u."""
+        model, x = self.model, self._x
+        w = np.empty((model.horizon + 1, model.nx + model.nu))
+        for k in range(model.horizon):
+            w[k] = np.concatenate([x, law(k, x).clip(model.low, model.high)])
+            x = call(model.dynamics, w[k], self._r[k], self._p)
+        w[-1] = np.concatenate([x, w[-2, model.nx :]])
+        return w
+
+    def _prepare(self) -> Outcome:
+        slot = self.slots[0]
+        slot["observation"] = call(
+            self.model.task._observation, slot["state"], self._references(0)[0], slot["parameters"]
+        )
+        return self._optimize(0, None)
+
+    def _correct(self, prepared: Outcome) -> Outcome:
+        model, plan = self.model, prepared.plan.copy()
+        state = self.slots[0]["state"]
+        control = plan[0, model.nx :] + self._gains[0][0] @ (state - plan[0, : model.nx])
+        if not np.isfinite(control).all():
+            return Outcome(Status.SOLVER_FAILED, prepared.rollout, prepared.rollout)
+        plan[0] = np.concatenate([state, control.clip(model.low, model.high)])
+        return dataclasses.replace(prepared, plan=plan)

@@ -1,0 +1,186 @@
+"""The interior-point Newton step on one linearization, by Riccati recursion.
+
+An inequality row is g + Gδw + σ - μ/Z = 0 with σμ = τ, and 1/Z = 0 makes it hard. Linearizing
+σμ = τ at the previous (σ, μ) and eliminating both leaves an LQR problem.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.model import Model
+
+# newton.h has the same constants.
+KEEP = 0.01  # a slack or multiplier keeps at least this share of its value
+CONTROL_STAGES, STATE_STAGES, STATE_TOLERANCE = 5, 10, 0.02  # what the safeguard looks at
+INTERIOR = 0.05  # the least first slack, in row scales
+ROWWISE_ITERATIONS, CONVERGE_ITERATIONS = 25, 100
+FIRST_REGULARIZATION, LAST_REGULARIZATION = 1e-4, 1e4
+WILD = 1e4  # multipliers beyond this, in cost scales for each row scale, are no warm start
+
+
+@dataclass
+class QP:
+    """The quadratic program along a rollout, stacked by stage."""
+
+    F: Array  # δx⁺ = F δw
+    H: Array  # the cost is hᵀδw + ½ δwᵀH δw
+    h: Array
+    g: Array  # the rows are g + G δw ≤ 0
+    G: Array
+
+
+@dataclass
+class Duals:
+    """What one step hands to the next, stacked by stage."""
+
+    slack: Array
+    multiplier: Array
+    costate: Array  # of each stage's dynamics
+
+    def shift(self, model: Model) -> None:
+        """Move everything one stage earlier. A row's last stage keeps its value."""
+        moves = np.arange(model.horizon)[:, None] < model.row_last
+        for values in (self.slack, self.multiplier):
+            values[:-1] = np.where(moves, values[1:], values[:-1])
+        self.costate[:-2] = self.costate[1:-1]
+
+
+def active_rows(model: Model) -> Array:
+    """Which rows apply at which stage."""
+    stage = np.arange(model.horizon + 1)[:, None]
+    return np.asarray((model.row_first <= stage) & (stage <= model.row_last))
+
+
+class NewtonStep:
+    """Finds δw and the control law δu = k + Kδx, and updates the duals in place."""
+
+    def __init__(self, model: Model, qp: QP, duals: Duals) -> None:
+        self.model, self.qp, self.duals = model, qp, duals
+        N, nx, nu = model.horizon, model.nx, model.nu
+        self.active = active_rows(model)
+        self.K, self.k = np.zeros((N, nu, nx)), np.zeros((N, nu))
+        self.P, self.p = np.zeros((N + 1, nx, nx)), np.zeros((N + 1, nx))
+        self.dw = np.zeros((N + 1, nx + nu))
+        self.d, self.c = np.zeros_like(qp.g), np.zeros_like(qp.g)
+        self.length = 1.0
+        self.iterations = 0
+        self.regularization = 0.0
+
+    def solve(self) -> None:
+        """One step, repeated only while it contradicts its own bounds (the safeguard)."""
+        model, N, M = self.model, self.model.horizon, self.model.settings.optimized_stages
+        head = N + 1 if M == N else M  # the stages that are solved to convergence
+        tail = slice(head, N + 1)
+        for _ in range(model.max_iterations):
+            self.condense(tail, model.barrier)
+            self.riccati_recursion(tail)
+            if head:
+                self.converge(head, model.converged_barrier)
+            else:
+                self.iterations += 1
+            self.forward_pass(tail)
+            length, contradiction, _ = self.update_duals(tail, bool(model.settings.shared_step))
+            self.length = 1.0 if head else length
+            if not contradiction:
+                break
+
+    def converge(self, stages: int, target: float) -> None:
+        """Solve the first `stages` stages from cold duals, lowering τ to `target`."""
+        head = slice(0, stages)
+        tau = max(target, self.model.barrier)
+        self.centre(head, tau)
+        for iteration in range(CONVERGE_ITERATIONS):
+            self.iterations += 1
+            self.condense(head, tau)
+            self.riccati_recursion(head)
+            self.forward_pass(head)
+            # Row-by-row steps are quick but can cycle; a shared length always makes progress.
+            _, _, clipped = self.update_duals(head, shared=iteration >= ROWWISE_ITERATIONS)
+            products = (self.duals.slack * self.duals.multiplier)[head][self.active[head]]
+            if not clipped and (abs(products - target) <= 0.1 * target).all():
+                break
+            if not clipped:
+                tau = max(target, 0.02 * products.mean())
+
+    def centre(self, stages: slice, tau: float) -> None:
+        """Take the duals from the rollout alone. This is also the relaxed logarithmic barrier."""
+        self.duals.slack[stages] = np.maximum(-self.qp.g[stages], INTERIOR * self.model.row_scale)
+        self.duals.multiplier[stages] = tau / self.duals.slack[stages]
+
+    def condense(self, stages: slice, tau: float) -> None:
+        """Eliminate σ and μ: each row adds GᵀdG to the Hessian and Gᵀc to the gradient."""
+        sigma, mu = self.duals.slack[stages], self.duals.multiplier[stages]
+        s = sigma + mu * self.model.softness
+        self.d[stages] = np.where(self.active[stages], mu / s, 0)
+        self.c[stages] = np.where(self.active[stages], (tau + mu * (sigma + self.qp.g[stages])) / s, 0)
+
+    def riccati_recursion(self, stages: slice) -> None:
+        """Factorize backwards, adding curvature to the controls until the problem is convex."""
+        while True:
+            try:
+                for k in reversed(range(stages.start, stages.stop)):
+                    self._riccati_stage(k)
+                return
+            except np.linalg.LinAlgError:
+                if self.regularization >= LAST_REGULARIZATION:
+                    raise
+                self.regularization = max(10 * self.regularization, FIRST_REGULARIZATION)
+
+    def _riccati_stage(self, k: int) -> None:
+        qp, nx = self.qp, self.model.nx
+        M = qp.H[k] + qp.G[k].T @ (self.d[k, :, None] * qp.G[k])
+        m = qp.h[k] + qp.G[k].T @ self.c[k]
+        if k == self.model.horizon:
+            self.P[k], self.p[k] = M[:nx, :nx], m[:nx]
+            return
+        M += qp.F[k].T @ self.P[k + 1] @ qp.F[k]
+        m += qp.F[k].T @ self.p[k + 1]
+        M_uu = M[nx:, nx:] + np.diag(self.regularization * self.model.control_curvature)
+        if not np.isfinite(np.linalg.cholesky(M_uu)).all():
+            raise np.linalg.LinAlgError
+        self.K[k] = -np.linalg.solve(M_uu, M[nx:, :nx])
+        self.k[k] = -np.linalg.solve(M_uu, m[nx:])
+        P = M[:nx, :nx] + M[nx:, :nx].T @ self.K[k]
+        self.P[k], self.p[k] = (P + P.T) / 2, m[:nx] + M[nx:, :nx].T @ self.k[k]
+
+    def forward_pass(self, stages: slice) -> None:
+        nx = self.model.nx
+        for k in range(stages.start, min(stages.stop, self.model.horizon)):
+            self.dw[k, nx:] = self.k[k] + self.K[k] @ self.dw[k, :nx]
+            self.dw[k + 1, :nx] = self.qp.F[k] @ self.dw[k]
+        if not np.isfinite(self.dw).all():
+            raise np.linalg.LinAlgError
+
+    def update_costates(self) -> None:
+        dx = self.dw[1:, : self.model.nx]
+        self.duals.costate[:-1] = np.einsum("kij,kj->ki", self.P[1:], dx) + self.p[1:]
+
+    def update_duals(self, stages: slice, shared: bool) -> tuple[float, bool, bool]:
+        """Step σ and μ, keeping them positive.
+
+        Returns the shared step length, whether the step contradicts its bounds in the first
+        stages, and whether any σ or μ fell short of its full step.
+        """
+        model, active = self.model, self.active[stages]
+        change = np.einsum("kij,kj->ki", self.qp.G[stages], self.dw[stages])
+        mu = self.c[stages] + self.d[stages] * change
+        sigma = mu * model.softness - self.qp.g[stages] - change
+
+        stage, controls = np.arange(stages.start, stages.stop)[:, None], model.control_bound_rows
+        watched = active & (stage < np.where(controls, CONTROL_STAGES, STATE_STAGES))
+        beyond = -sigma > np.where(controls, 0, STATE_TOLERANCE * model.row_scale)
+
+        old = np.stack([self.duals.slack[stages], self.duals.multiplier[stages]])
+        new = np.where(active, np.stack([sigma, mu]), old)
+        clipped = new < KEEP * old
+        length = np.min((1 - KEEP) * old / (old - new), where=clipped, initial=1.0) if shared else 1.0
+        kept = np.maximum(old + length * (new - old) if shared else new, KEEP * old)
+        self.duals.slack[stages], self.duals.multiplier[stages] = kept
+        return float(length), bool((watched & beyond).any()), bool(clipped.any())
+
+    def tame(self) -> bool:
+        """Whether the duals are fit to start the next step."""
+        limit = WILD * self.model.cost_scale / self.model.row_scale
+        return bool((self.duals.multiplier <= limit)[self.active].all())

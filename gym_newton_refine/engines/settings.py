@@ -1,0 +1,67 @@
+"""The settings of the step. docs/reference.md describes them for users."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from typing import Any, Literal
+
+from gym_newton_refine._arrays import whole_number
+from gym_newton_refine.task import MAX_HORIZON
+
+_CHOICES = {
+    "engine": ("native", "reference", "acados"),
+    "start": ("policy", "previous"),
+    "constraints": ("soft", "hard", "barrier"),
+    "hessian": ("gauss-newton", "exact"),
+    "shared_step": (False, True),
+    "line_search": (False, True),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """`None` leaves a value to be derived from the problem, or to the engine."""
+
+    horizon: int
+    engine: Literal["native", "reference", "acados"] = "native"
+    start: Literal["policy", "previous"] = "policy"
+    constraints: Literal["soft", "hard", "barrier"] = "soft"
+    hessian: Literal["gauss-newton", "exact"] = "gauss-newton"
+    max_iterations: int | None = None
+    shared_step: bool | None = None
+    line_search: bool | None = None
+    optimized_stages: int = 0
+    linearizations: int = 1
+    barrier: float | None = None
+    penalty: float | None = None
+    proximity: float = 0.0
+
+    @classmethod
+    def parse(cls, given: dict[str, Any]) -> "Settings":
+        """Build settings from a user's keyword arguments."""
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in given.keys() - known:
+            close = difflib.get_close_matches(name, known, n=1)
+            hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
+            raise TypeError(f"There is no setting named {name}. {hint}")
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        whole_number("horizon", self.horizon, 1, MAX_HORIZON)
+        whole_number("optimized_stages", self.optimized_stages, 0, self.horizon)
+        whole_number("linearizations", self.linearizations, 1, 1000)
+        if self.max_iterations is not None:
+            whole_number("max_iterations", self.max_iterations, 1, 1000)
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if value not in choices and not (value is None and True in choices):
+                raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
+        for name in ("barrier", "penalty"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+                raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
+        if not (isinstance(self.proximity, numbers.Real) and self.proximity >= 0):
+            raise ValueError(f"proximity must be from 0 to inf, not {self.proximity!r}.")
+        if self.penalty is not None and self.constraints != "soft":
+            raise ValueError("penalty only applies to constraints='soft'. Leave it out.")

@@ -1,0 +1,1 @@
+"""The built-in quadrotor, and the safe-control-gym adapter."""

@@ -1,0 +1,1 @@
+"""A policy as plain data, and readers for Stable-Baselines3 and safe-control-gym."""

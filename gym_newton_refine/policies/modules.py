@@ -1,0 +1,119 @@
+"""From torch modules to layers of arrays, and the check that nothing was misread."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.policies.network import Layer, NetworkPolicy
+from gym_newton_refine.policies.opaque import OpaquePolicy
+from gym_newton_refine.policies.policy import Policy
+
+
+class NotCompilable(Exception):
+    """Why a policy has to take the slow path."""
+
+
+_ACTIVATIONS: dict[type, Callable[[Any], tuple[str, float, float]]] = {
+    nn.Tanh: lambda m: ("tanh", 0, 0),
+    nn.ReLU: lambda m: ("clip", 0, np.inf),
+    nn.ReLU6: lambda m: ("clip", 0, 6),
+    nn.Hardtanh: lambda m: ("clip", m.min_val, m.max_val),
+    nn.LeakyReLU: lambda m: ("leaky_relu", m.negative_slope, 0),
+    nn.ELU: lambda m: ("elu", m.alpha, 1),
+    nn.SELU: lambda m: ("elu", 1.6732632423543772, 1.0507009873554805),
+    nn.Sigmoid: lambda m: ("sigmoid", 0, 0),
+    nn.SiLU: lambda m: ("silu", 0, 0),
+    nn.Mish: lambda m: ("mish", 0, 0),
+    nn.Softplus: lambda m: ("softplus", m.beta, 0),
+    nn.GELU: lambda m: ("gelu" if m.approximate == "none" else "gelu_tanh", 0, 0),
+}
+
+
+def read_layers(modules: Iterable[nn.Module]) -> list[Layer]:
+    """Copy the weights of modules that run one after another, in evaluation mode."""
+    layers: list[Layer] = []
+    norm: tuple[Array, Array] | None = None  # a batch norm, waiting to join the next Linear
+    for module in _leaves(modules):
+        if type(module) is nn.Linear:
+            weight = _array(module.weight)
+            bias = np.zeros(len(weight)) if module.bias is None else _array(module.bias)
+            if norm is not None:
+                weight, bias, norm = weight * norm[0], bias + weight @ norm[1], None
+            layers.append(Layer(weight.astype(np.float32), bias.astype(np.float32)))
+        elif type(module) in _ACTIVATIONS and layers and norm is None:
+            if layers[-1].activation != "identity":  # two in a row, as in SAC with gSDE
+                eye = np.eye(layers[-1].bias.size, dtype=np.float32)
+                layers.append(Layer(eye, 0 * eye[0]))
+            name, a, b = _ACTIVATIONS[type(module)](module)
+            layers[-1].activation, layers[-1].constants = name, (float(a), float(b))
+        elif type(module).__name__ in ("BatchNorm1d", "BatchRenorm1d") and norm is None:
+            norm = _batch_norm(module)
+        else:
+            raise NotCompilable(f"it has a {type(module).__name__} module")
+    if not layers or norm is not None:
+        raise NotCompilable("it is not a multilayer perceptron")
+    return layers
+
+
+def verify(policy: NetworkPolicy, original: Callable[[Array], Array]) -> None:
+    """Compare the copy with the original, from small inputs to ones that saturate it."""
+    rng = np.random.default_rng(0)
+    scales = np.repeat([0.01, 0.1, 1.0, 10.0], 16)[:, None]
+    probes = (scales * rng.normal(size=(64, policy._layers[0].weight.shape[1]))).astype(np.float32)
+    ours = policy._act(probes)[0]
+    theirs = np.reshape(original(probes), (len(probes), -1))
+    span = policy._high - policy._low
+    span = np.where(np.isfinite(span), span, 1 + np.abs(ours).max())
+    # Wider than float32 rounding on the largest probes, and far below any misreading.
+    if ours.shape != theirs.shape or not (np.abs(ours - theirs) <= 1e-4 * span).all():
+        raise NotCompilable("its own predictions differ from those of its layers")
+
+
+def from_module(module: nn.Module) -> Policy:
+    """Snapshot a module that maps a batch of observations to a batch of actions."""
+    function = _ModuleFunction(module)
+    try:
+        policy = NetworkPolicy(read_layers([module]))
+        verify(policy, function)
+    except NotCompilable as reason:
+        return OpaquePolicy(function, str(reason))
+    return policy
+
+
+class _ModuleFunction:
+    def __init__(self, module: nn.Module) -> None:
+        self.module = copy.deepcopy(module).cpu().eval()
+
+    def __call__(self, observations: Array) -> Array:
+        dtype = next(self.module.parameters(), torch.zeros(0)).dtype
+        with torch.no_grad():
+            return _array(self.module(torch.as_tensor(np.atleast_2d(observations), dtype=dtype)))
+
+
+def _leaves(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
+    for module in modules:
+        if type(module) is nn.Sequential:
+            yield from _leaves(module)
+        elif type(module) not in (nn.Identity, nn.Flatten, nn.Dropout):
+            yield module
+
+
+def _batch_norm(module: Any) -> tuple[Array, Array]:
+    """The scale and shift of torch's BatchNorm1d, or of sb3-contrib's BatchRenorm1d."""
+    if hasattr(module, "ra_mean"):
+        mean, var, gain = module.ra_mean, module.ra_var, module.scale
+    else:
+        mean, var, gain = module.running_mean, module.running_var, module.weight
+    if mean is None:
+        raise NotCompilable("its batch norm keeps no running statistics")
+    scale = (_array(gain) if module.affine else 1) / np.sqrt(_array(var) + module.eps)
+    return scale, (_array(module.bias) if module.affine else 0) - scale * _array(mean)
+
+
+def _array(tensor: torch.Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()

@@ -1,0 +1,96 @@
+"""What every policy has in common."""
+
+import abc
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array, Layout, flatten
+from gym_newton_refine._stored import Stored
+
+
+@dataclass(eq=False)
+class Normalizer(Stored):
+    """``clip((observation - mean) / std, ±limit)``, entry by entry."""
+
+    mean: Array
+    std: Array
+    limit: Array
+
+    @classmethod
+    def identity(cls, size: int) -> "Normalizer":
+        return cls(np.zeros(size), np.ones(size), np.full(size, np.inf))
+
+    def __call__(self, observations: Array) -> Array:
+        return np.clip((observations - self.mean) / self.std, -self.limit, self.limit)
+
+
+@dataclass(eq=False)
+class Spaces(Stored):
+    """What a policy was built for, as far as its source says."""
+
+    observation_shape: tuple[int, ...] | None = None  # flattened, for a Dict
+    layout: Layout | None = None
+    action_size: int | None = None
+    action_bounds: tuple[Array, Array] | None = None
+
+    @property
+    def observation_size(self) -> int | None:
+        return None if self.observation_shape is None else int(np.prod(self.observation_shape))
+
+
+class Policy(Stored, abc.ABC):
+    """A deterministic, picklable snapshot of an agent. `load_policy` makes one."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        self._spaces = spaces
+        self._normalizer: Normalizer | None = None
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """Return ``(action, state)`` for a raw observation or a batch, as SB3's `predict` does.
+
+        Any normalization is applied here. The action is always the deterministic one.
+        """
+        array = flatten(observation, self._spaces.layout)
+        shape = self._spaces.observation_shape or array.shape[-1:]
+        if array.shape != shape and array.shape[1:] != shape:
+            raise ValueError(
+                f"The policy takes observations of shape {shape}, or a batch of them, "
+                f"not of shape {array.shape}."
+            )
+        rows = array.reshape(-1, int(np.prod(shape)))
+        actions, state = self._act(rows, state, episode_start)
+        return (actions[0] if array.shape == shape else actions), state
+
+    def _act(self, rows: Array, state: Any = None, starts: Array | None = None) -> tuple[Array, Any]:
+        """Map a batch of flat, raw observations to a batch of actions."""
+        if self._normalizer is not None:
+            rows = self._normalizer(rows)
+        with np.errstate(all="ignore"):
+            return self._forward(rows, state, starts)
+
+    @abc.abstractmethod
+    def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
+        """As `_act`, after normalization."""
+
+    def _normalized(self, normalizer: Normalizer) -> "Policy":
+        size = self._spaces.observation_size
+        if size not in (None, normalizer.mean.size):
+            raise ValueError(
+                f"The normalization statistics are for {normalizer.mean.size} observations, but "
+                f"the policy takes {size}. Use the vecnormalize.pkl from the agent's own run."
+            )
+        policy = copy.copy(self)
+        policy._normalizer = normalizer
+        return policy
+
+    def __deepcopy__(self, memo: Any) -> "Policy":
+        return self  # immutable, and Gymnasium copies a wrapper's arguments with every spec

@@ -1,0 +1,74 @@
+"""Read a live Stable-Baselines3 or sb3-contrib model."""
+
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from gymnasium import spaces
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
+from torch import nn
+
+from gym_newton_refine._arrays import layout_of
+from gym_newton_refine.policies.modules import NotCompilable, read_layers, verify
+from gym_newton_refine.policies.network import NetworkPolicy
+from gym_newton_refine.policies.opaque import OpaquePolicy
+from gym_newton_refine.policies.policy import Policy, Spaces
+
+
+def from_sb3(source: Any) -> Policy:
+    """Snapshot a model, or its `policy`."""
+    actor: Any = source.policy if isinstance(source, BaseAlgorithm) else source
+    shapes = _spaces(actor)
+    training = actor.training
+    try:
+        modules, squashed = _deterministic_path(actor)
+        network = NetworkPolicy(read_layers(modules), shapes, squashed=squashed)
+        verify(network, lambda rows: OpaquePolicy(source, "", shapes)._act(rows)[0])
+    except NotCompilable as reason:
+        if type(source).predict not in (BaseAlgorithm.predict, type(actor).predict):
+            return OpaquePolicy(source, str(reason), shapes)  # only the model knows how it acts
+        # A policy that has just been trained holds tensors that `deepcopy` refuses.
+        return OpaquePolicy(cloudpickle.loads(cloudpickle.dumps(actor)), str(reason), shapes)
+    finally:
+        actor.set_training_mode(training)  # `predict` switched it off
+    return network
+
+
+def _deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
+    """The modules behind ``predict(deterministic=True)``, and whether they end in [-1, 1]."""
+    if hasattr(policy, "lstm_actor"):
+        raise NotCompilable("it is recurrent")
+    actor = getattr(policy, "actor", policy)
+    extractor = getattr(actor, "pi_features_extractor", getattr(actor, "features_extractor", None))
+    if not _only_flattens(extractor):
+        raise NotCompilable(f"it has the features extractor {type(extractor).__name__}")
+    if hasattr(actor, "latent_pi"):  # SAC, TQC, CrossQ
+        return [actor.latent_pi, actor.mu, nn.Tanh()], True
+    if hasattr(actor, "mu"):  # TD3, DDPG
+        return [actor.mu], True
+    if hasattr(getattr(actor, "mlp_extractor", None), "policy_net"):  # PPO, A2C, TRPO
+        squash = [nn.Tanh()] if actor.squash_output else []
+        return [actor.mlp_extractor.policy_net, actor.action_net, *squash], actor.squash_output
+    if hasattr(actor, "action_net") and not hasattr(actor, "mlp_extractor"):  # ARS
+        return [actor.action_net], actor.squash_output
+    raise NotCompilable(f"the architecture of {type(policy).__name__} is not a known one")
+
+
+def _only_flattens(extractor: Any) -> bool:
+    if type(extractor) is CombinedExtractor:
+        return all(type(part) is nn.Flatten for part in extractor.extractors.values())
+    return extractor is None or type(extractor) is FlattenExtractor
+
+
+def _spaces(policy: Any) -> Spaces:
+    observations, actions = policy.observation_space, policy.action_space
+    if not isinstance(actions, spaces.Box):
+        raise ValueError(
+            f"The agent's action space is {actions}, which is discrete. A Newton step needs "
+            "continuous actions, in a Box."
+        )
+    layout = layout_of(observations)
+    shape = observations.shape if layout is None else (spaces.flatdim(observations),)
+    low, high = (np.ravel(side).astype(float) for side in (actions.low, actions.high))
+    return Spaces(shape, layout, low.size, (low, high))

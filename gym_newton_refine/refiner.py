@@ -1,0 +1,200 @@
+"""The controller without Gymnasium, and the result of a step."""
+
+from time import perf_counter
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gym_newton_refine._arrays import Array, flatten, vector
+from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.engine import Engine, unpack_plan
+from gym_newton_refine.engines.status import STATUSES, Status
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.task import Task, as_task
+
+
+class Refinement:
+    """The result of one step. It owns its arrays. Those of the plan are `None` after a failure.
+
+    Attributes:
+        action: What to apply, in the task's action units.
+        status: How the step ended.
+        iterations: The number of Riccati recursions.
+        step_size: The accepted step length, or 0.
+        predicted_gain: How much lower the plan's cost and weighted violation are than the rollout's.
+    """
+
+    __slots__ = ("_record", "_sizes", "action", "iterations", "predicted_gain", "status", "step_size")
+
+    def __init__(self, engine: Engine) -> None:
+        code, iterations, step_size, gain = engine.report.tolist()
+        self.action: Array = engine.action.copy()
+        self.status: Status = STATUSES[int(code)]
+        self.iterations: int = int(iterations)
+        self.step_size: float = step_size
+        self.predicted_gain: float = gain
+        self._record = engine.plan() if engine.planned[0] else None
+        self._sizes = engine.sizes
+
+    @property
+    def states(self) -> Array | None:
+        """The plan's N + 1 states."""
+        return self._part("states")
+
+    @property
+    def controls(self) -> Array | None:
+        """The plan's N controls, in the problem's units."""
+        return self._part("controls")
+
+    @property
+    def rollout_states(self) -> Array | None:
+        """The N + 1 states that the step started from."""
+        return self._part("rollout_states")
+
+    @property
+    def rollout_controls(self) -> Array | None:
+        """The N controls that the step started from."""
+        return self._part("rollout_controls")
+
+    @property
+    def terminal_hessian(self) -> Array | None:
+        """The Hessian of the cost-to-go from stage `optimized_stages`. NaN on acados."""
+        return self._part("hessian")
+
+    @property
+    def terminal_gradient(self) -> Array | None:
+        """Its gradient, at that stage's rollout state. NaN on acados."""
+        return self._part("gradient")
+
+    def _part(self, name: str) -> Array | None:
+        return None if self._record is None else unpack_plan(self._record, *self._sizes)[name]
+
+    def __repr__(self) -> str:
+        return (
+            f"Refinement(action={self.action}, status={self.status}, iterations={self.iterations}, "
+            f"step_size={self.step_size:g}, predicted_gain={self.predicted_gain:g})"
+        )
+
+
+class Refiner:
+    """Refines a policy's actions in a loop of your own.
+
+    Args:
+        task: A `Task`, or a `Problem` whose state is the observation and whose control the action.
+        policy: Anything that `load_policy` takes.
+        horizon: The number of stages. The default is the task's.
+        engine: ``"native"``, ``"reference"`` or ``"acados"``.
+        vec_normalize: The policy's normalization statistics, as for `load_policy`.
+        **settings: See docs/reference.md.
+
+    Example:
+        >>> import casadi as ca
+        >>> x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+        >>> problem = Problem(x, u, ode=[x[1], u], dt=0.1, residual=[x, u], control_bounds=(-1, 1))
+        >>> refiner = Refiner(problem, start="previous")
+        >>> result = refiner.refine([0.5, 0.0])
+        >>> print(result.status, result.action.round(2), result.states.shape)
+        refined [-0.46] (41, 2)
+    """
+
+    def __init__(
+        self,
+        task: Task | Problem,
+        policy: Any = None,
+        *,
+        horizon: int | None = None,
+        engine: str = "native",
+        vec_normalize: Any = None,
+        **settings: Any,
+    ) -> None:
+        settings = {"horizon": horizon, "engine": engine, **settings}
+        self._controller = Controller(as_task(task), settings, vec_normalize)
+        self._engine = self._controller.engine
+        self._needs_state = self._controller.task._read_state is not None
+        self._prepared = False
+        self._seconds = 0.0
+        if policy is not None:
+            self.set_policy(policy)
+
+    def reset(self) -> None:
+        """Start a new episode: rewind the reference and forget the warm start."""
+        self._engine.reset(0)
+        self._prepared = False
+
+    def refine(
+        self, observation: Any, action: ArrayLike | None = None, *, state: ArrayLike | None = None
+    ) -> Refinement:
+        """Take one step.
+
+        Args:
+            observation: What the policy sees now.
+            action: The rollout's first action. By default, the policy's.
+            state: The state, in place of the one that the task reads from the observation.
+        """
+        start, engine = perf_counter(), self._engine
+        if action is not None:
+            engine.proposal[:] = vector("action", action, engine.proposal.size)
+        self._measure(observation, state)
+        engine.proposed[0] = action is not None
+        self._prepared = False
+        if self._controller.awaits_policy:
+            self._controller.warn_of_missing_policy()
+        engine.step()
+        result = Refinement(engine)
+        self._seconds = perf_counter() - start
+        return result
+
+    def prepare(self) -> None:
+        """Do the next step's work now, from the state that the last action should lead to.
+
+        Call it while waiting for the measurement. After a reset or a failed step there is nothing
+        to predict from, and `feedback` then takes the whole step.
+        """
+        start = perf_counter()
+        if self._engine.planned[0] and not self._prepared:
+            self._engine.proposed[0] = False
+            self._engine.prepare()
+            self._prepared = True
+        self._seconds = perf_counter() - start
+
+    def feedback(self, observation: Any, *, state: ArrayLike | None = None) -> Refinement:
+        """Finish a prepared step: correct its first control by the Riccati gain."""
+        if not self._prepared:
+            return self.refine(observation, state=state)
+        start = perf_counter()
+        self._measure(observation, state)
+        self._prepared = False
+        self._engine.feedback()
+        result = Refinement(self._engine)
+        self._seconds = perf_counter() - start
+        return result
+
+    def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
+        """Attach a snapshot of a policy. Nothing is rebuilt."""
+        self._controller.attach(self._controller.read(policy, vec_normalize))
+
+    def set_reference(self, reference: ArrayLike) -> None:
+        """Replace the task's reference values. Row t still belongs to step t since `reset`."""
+        self._controller.set_reference(reference)
+
+    def set_parameters(self, parameters: ArrayLike) -> None:
+        """Replace the task's parameter values."""
+        self._controller.set_parameters(parameters)
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """The seconds of the last step's phases, and the `total` of the last call."""
+        return self._controller.timings(self._seconds)
+
+    def _measure(self, observation: Any, state: ArrayLike | None) -> None:
+        engine = self._engine
+        if getattr(observation, "shape", None) != engine.observation.shape:
+            policy = self._controller.policy
+            flat = flatten(observation, policy and policy._spaces.layout)
+            observation = vector("observation", flat, engine.observation.size)
+        if state is not None:
+            engine.state[:] = vector("state", state, engine.state.size)
+        elif self._needs_state:
+            raise ValueError("This task reads its state from the environment, so pass state=.")
+        engine.observation[:] = observation
+        engine.state_given[0] = state is not None

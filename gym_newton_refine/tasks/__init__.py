@@ -1,0 +1,1 @@
+"""The tasks of known environments, and the tools that fit a task to an environment."""

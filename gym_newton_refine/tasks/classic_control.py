@@ -1,0 +1,63 @@
+"""Gymnasium's continuous classic-control environments. Their constants are read from them."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from gym_newton_refine.problem import Expression, Problem
+from gym_newton_refine.task import Task
+
+
+def pendulum_task(env: Any) -> Task:
+    """Pendulum-v1: the environment's own step and cost."""
+    x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+    angle, speed = x[0], x[1]
+    acceleration = 3 * env.g / (2 * env.l) * ca.sin(angle) + 3 / (env.m * env.l**2) * u
+    next_speed = _clip(speed + acceleration * env.dt, -env.max_speed, env.max_speed)
+    wrapped = angle - 2 * np.pi * ca.floor(angle / (2 * np.pi) + 0.5)
+    problem = Problem(
+        x,
+        u,
+        next_state=[angle + next_speed * env.dt, next_speed],
+        residual=np.sqrt([2, 0.2, 0.002]) * ca.vertcat(wrapped, speed, u),
+        control_bounds=(-env.max_torque, env.max_torque),
+    )
+    return Task(
+        problem,
+        observation=lambda x, *_: [ca.cos(x[0]), ca.sin(x[0]), x[1]],
+        state=lambda observation: [ca.atan2(observation[1], observation[0]), observation[2]],
+    )
+
+
+def mountain_car_task(env: Any) -> Task:
+    """MountainCarContinuous-v0: its step and its fuel cost, with a smooth stand-in for the prize.
+
+    The prize for reaching the flag has no gradient. The terminal cost charges instead for the
+    energy that the car still lacks to coast there.
+    """
+    x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
+    position, speed = x[0], x[1]
+    gravity = 0.0025
+    pushed = _clip(speed + env.power * u - gravity * ca.cos(3 * position), -env.max_speed, env.max_speed)
+    next_position = _clip(position + pushed, env.min_position, env.max_position)
+    next_speed = ca.if_else(ca.logic_and(next_position <= env.min_position, pushed < 0), 0, pushed)
+
+    def energy(position: Expression, speed: Expression) -> Expression:
+        """From 0 at rest in the valley to 1 at rest on the hilltop."""
+        return (1 + ca.sin(3 * position)) / 2 + 3 * speed**2 / (4 * gravity)
+
+    lacking = ca.fmax(1.1 - energy(position, speed), 0)
+    problem = Problem(
+        x,
+        u,
+        next_state=[next_position, next_speed],
+        residual=np.sqrt(0.2) * u,
+        terminal_cost=4 * ca.fmax(np.sqrt(1.1) - ca.sqrt(energy(position, speed) + 1e-3), 0),
+        control_bounds=(env.min_action, env.max_action),
+    )
+    return Task(problem)
+
+
+def _clip(value: Expression, low: float, high: float) -> Expression:
+    return ca.fmin(ca.fmax(value, low), high)

@@ -1,0 +1,38 @@
+"""`find_task`."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from gym_newton_refine.task import Task, as_task
+from gym_newton_refine.tasks.classic_control import mountain_car_task, pendulum_task
+from gym_newton_refine.tasks.safe_control_gym import is_safe_control_gym, safe_control_gym_task
+
+# By exact class: a subclass may have other dynamics.
+_KNOWN = {
+    "gymnasium.envs.classic_control.pendulum.PendulumEnv": pendulum_task,
+    "gymnasium.envs.classic_control.continuous_mountain_car.Continuous_MountainCarEnv": mountain_car_task,
+}
+
+
+def find_task(env: gym.Env[Any, Any]) -> Task:
+    """Return the task of a known environment, as it is without its wrappers.
+
+    Known are the built-in quadrotor, Pendulum-v1, MountainCarContinuous-v0, safe-control-gym's
+    quadrotors and cartpole, and any environment with a method ``refine_task()``.
+
+    Example:
+        >>> find_task(gym.make("Pendulum-v1")).problem.control_bounds
+        (array([-2.]), array([2.]))
+    """
+    plant: Any = env.unwrapped
+    if hasattr(plant, "refine_task"):
+        return as_task(plant.refine_task())
+    if is_safe_control_gym(plant):
+        return safe_control_gym_task(plant)
+    if known := _KNOWN.get(f"{type(plant).__module__}.{type(plant).__name__}"):
+        return known(plant)
+    raise ValueError(
+        f"There is no built-in model of {type(plant).__name__}. Describe it with a Problem and a "
+        "Task, and pass that as task=. See docs/your-plant.md."
+    )

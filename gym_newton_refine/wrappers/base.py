@@ -1,0 +1,104 @@
+"""What the three wrappers have in common."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_newton_refine._arrays import Array, layout_of
+from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.wrappers.agreement import AgreementCheck
+
+
+class Refining:
+    """Holds a wrapper's controller, and gives users their handles on it."""
+
+    def _set_up(
+        self, controller: Controller, observation_space: Any, action_space: Any, policy: Any, correction_penalty: float
+    ) -> None:
+        if not (isinstance(correction_penalty, numbers.Real) and 0 <= correction_penalty < math.inf):
+            raise ValueError(f"correction_penalty must be zero or more, not {correction_penalty!r}.")
+        self._controller, self._engine = controller, controller.engine
+        self._layout, self._box = layout_of(observation_space), action_space
+        span = action_space.high.astype(float) - action_space.low
+        self._half_range = np.where(np.isfinite(span) & (span > 0), span / 2, 1.0)
+        self._correction_penalty = correction_penalty
+        self._read_state = controller.task._read_state
+        self._engine.state_given[:] = self._read_state is not None
+        self._agreement: AgreementCheck | None = None
+        self._check_agreement = True
+        self._exploration: tuple[float, np.random.Generator] | None = None
+        self._seconds = 0.0
+        if policy is not None:
+            self.set_policy(policy)
+
+    def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
+        """Attach or update the rollout policy, from anything that `load_policy` takes.
+
+        This takes a snapshot, and rebuilds nothing. A `vec_normalize` that was given earlier
+        stays in force, and is read again.
+        """
+        snapshot = self._controller.read(policy, vec_normalize, self._box)
+        self._check_spaces(snapshot)
+        self._controller.attach(snapshot)
+        comparable = snapshot._spaces.observation_shape is not None and self._engine.policy is not None
+        watch = self._check_agreement and comparable
+        self._agreement = AgreementCheck(snapshot, self._half_range) if watch else None
+
+    def set_reference(self, reference: ArrayLike) -> None:
+        """Replace the task's reference values. Row t still belongs to step t of an episode."""
+        self._controller.set_reference(reference)
+
+    def set_parameters(self, parameters: ArrayLike) -> None:
+        """Replace the task's parameter values. A batch takes one vector, or a row for each."""
+        self._controller.set_parameters(parameters)
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """The seconds that the last step took to refine, in `total` and (if single) by phase."""
+        return self._controller.timings(self._seconds)
+
+    def _follow_learner(self, policy: Policy) -> None:
+        """`set_policy` during training, where the snapshot is complete and the agent explores."""
+        self._check_agreement, self._controller._vec_normalize = False, None
+        self.set_policy(policy)
+
+    def _explore(self, noise: float, seed: int | None) -> None:
+        """Perturb the applied action, and report the unperturbed one as `refined`."""
+        self._exploration = (noise, np.random.default_rng(seed)) if noise else None
+
+    def _perturb(self, refined: Array) -> Array:
+        assert self._exploration is not None
+        noise, random = self._exploration
+        noisy = refined + noise * self._half_range * random.standard_normal(refined.shape)
+        low, high = np.minimum(self._box.low, refined), np.maximum(self._box.high, refined)
+        return np.asarray(noisy.clip(low, high), refined.dtype)
+
+    def _penalty(self, proposed: Array, applied: Array) -> Array:
+        """The mean squared correction, in half ranges. A non-finite proposal counts as a full one."""
+        correction = np.nan_to_num((applied - proposed.astype(float)) / self._half_range, nan=2).clip(-1e3, 1e3)
+        return np.asarray(self._correction_penalty * np.mean(correction**2, axis=-1))
+
+    def _before_step(self, observation: Array, action: Array) -> None:
+        """The checks of the first steps. Callers skip this once both are done."""
+        if self._controller.awaits_policy:
+            self._controller.warn_of_missing_policy()
+        if self._agreement is not None and not self._agreement.watch(observation, action):
+            self._agreement, self._check_agreement = None, False
+
+    def _check_spaces(self, policy: Policy) -> None:
+        bounds, layout = policy._spaces.action_bounds, policy._spaces.layout
+        if bounds is not None and not np.allclose(bounds, (self._box.low, self._box.high)):
+            raise ValueError(
+                f"The policy was built for the action space from {bounds[0]} to {bounds[1]}, but "
+                f"this environment's is {self._box}. Wrap the environment as it was in training, "
+                "for example with RescaleAction."
+            )
+        if None not in (layout, self._layout) and list(layout.items()) != list(self._layout.items()):  # type: ignore[union-attr]
+            raise ValueError(
+                f"The policy was built for the observation space {layout}, but this environment's "
+                f"is {self._layout}. Was it trained on another environment?"
+            )
