@@ -1,6 +1,6 @@
 """Train the shipped agent: plain PPO on the quadrotor, with no refinement.
 
-    python examples/train_agent.py --output agent.zip
+python examples/train_agent.py --output agent.zip
 """
 
 import argparse

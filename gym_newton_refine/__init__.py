@@ -10,6 +10,9 @@ import gymnasium
 
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.envs.safe_control_gym import SafeControlGymEnv
+from gym_newton_refine.evaluation.check import TaskCheck, check_task
+from gym_newton_refine.evaluation.evaluate import evaluate
+from gym_newton_refine.evaluation.report import Evaluation
 from gym_newton_refine.policies.load import load_policy
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement, Refiner
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Evaluation",
     "NewtonRefine",
     "Problem",
     "Refinement",
@@ -29,7 +33,10 @@ __all__ = [
     "SafeControlGymEnv",
     "Status",
     "Task",
+    "TaskCheck",
     "VecNewtonRefine",
+    "check_task",
+    "evaluate",
     "find_task",
     "load_policy",
 ]

@@ -64,10 +64,9 @@ def flatten(observation: Any, layout: Layout | None) -> Array:
 
 
 def unflatten(rows: Array, layout: Layout) -> dict[str, Array]:
-    """Undo `flatten`."""
-    ends = np.cumsum([int(np.prod(shape)) for shape in layout.values()])
-    parts = np.split(rows, ends[:-1], axis=-1)
-    return {
-        key: part.reshape(*rows.shape[:-1], *shape)
-        for (key, shape), part in zip(layout.items(), parts, strict=True)
-    }
+    """Undo `flatten`. Works on tensors too."""
+    parts, start = {}, 0
+    for key, shape in layout.items():
+        end = start + int(np.prod(shape))
+        parts[key], start = rows[..., start:end].reshape((*rows.shape[:-1], *shape)), end
+    return parts

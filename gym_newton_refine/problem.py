@@ -21,7 +21,8 @@ class Problem(Stored):
     """An optimal control problem, written in CasADi.
 
     The stage cost is ``½‖residual‖² + cost``, and the terminal cost likewise. Either part may be
-    left out. Prefer `residual`: its Gauss-Newton Hessian is never indefinite.
+    left out. Prefer `residual`: its Gauss-Newton Hessian is never indefinite. A problem with no
+    terminal cost gets one from a longer rollout of the policy: see the `tail` setting.
 
     Args:
         x: The state, a column of `SX` or `MX` symbols.
@@ -90,6 +91,7 @@ class Problem(Stored):
         self._terminal_cost = trace(
             "terminal_cost", last, 0 if terminal_cost is None else terminal_cost, size=1
         )
+        self._has_terminal_cost = terminal_residual is not None or terminal_cost is not None
         self.constraints = trace("constraints", stage, constraints)
         _check_size("constraints", self.constraints.numel_out(0), 0, MAX_CONSTRAINTS)
         self.state_bounds = _bounds("state_bounds", state_bounds, self._nx)

@@ -24,7 +24,15 @@ class Refinement:
         predicted_gain: How much lower the plan's cost and weighted violation are than the rollout's.
     """
 
-    __slots__ = ("_record", "_sizes", "action", "iterations", "predicted_gain", "status", "step_size")
+    __slots__ = (
+        "_record",
+        "_sizes",
+        "action",
+        "iterations",
+        "predicted_gain",
+        "status",
+        "step_size",
+    )
 
     def __init__(self, engine: Engine) -> None:
         code, iterations, step_size, gain = engine.report.tolist()

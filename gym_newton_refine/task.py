@@ -75,6 +75,7 @@ class Task(Stored):
         self.problem = problem
         self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
         self._periodic = periodic
+        self._keep_plan = not problem._has_terminal_cost  # the default of that setting
         self._read_state = read_state
         self._clip_actions = clip_actions
         self._reference = reference_table(reference, problem._nr)
@@ -88,7 +89,9 @@ class Task(Stored):
                 "A Task with observation= also needs its inverse: state=, from the observation, "
                 "or read_state=, from the environment."
             )
-        measured = state(y) if state is not None else y if observation is None else ca.SX(x.shape[0], 1)
+        measured = (
+            state(y) if state is not None else y if observation is None else ca.SX(x.shape[0], 1)
+        )
         self._state = trace("state", {"y": y}, measured, size=problem._nx)
 
         # Each step passes the stored parameters through this map, which may overwrite them.
@@ -129,14 +132,20 @@ class Task(Stored):
         def widen(function: ca.Function, *extra: Expression) -> ca.Function:
             """The same function, taking the longer parameter vector as its last input."""
             inputs = function.sx_in()[:-1]
-            return ca.Function(function.name(), [*inputs, p], [ca.vertcat(function(*inputs, own), *extra)])
+            return ca.Function(
+                function.name(), [*inputs, p], [ca.vertcat(function(*inputs, own), *extra)]
+            )
 
         for name in ("dynamics", "_residual", "_cost", "_terminal_residual", "_terminal_cost"):
             setattr(problem, name, widen(getattr(old, name)))
         stage = {"x": x, "u": u, "r": r, "p": p}
         new = trace("constraints", stage, constraints(x, u, added))
-        problem.constraints = trace("constraints", stage, [old.constraints(x, u, r, own), new(x, u, r, p)])
-        whole_number("The number of constraints", problem.constraints.numel_out(0), 0, MAX_CONSTRAINTS)
+        problem.constraints = trace(
+            "constraints", stage, [old.constraints(x, u, r, own), new(x, u, r, p)]
+        )
+        whole_number(
+            "The number of constraints", problem.constraints.numel_out(0), 0, MAX_CONSTRAINTS
+        )
         task._observation = widen(self._observation)
         task._shown_parameters = widen(self._shown_parameters, added)
         task._parameters = np.concatenate([self._parameters, values])

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import finite_vector
+from gym_newton_refine._arrays import Array, finite_vector
 from gym_newton_refine.engines.engine import PHASES, Engine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import NoCompiler
@@ -15,7 +15,7 @@ from gym_newton_refine.engines.reference.engine import ReferenceEngine
 from gym_newton_refine.engines.settings import Settings
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.task import Task, reference_table
+from gym_newton_refine.task import Task, reference_rows, reference_table
 
 _warned_of_compiler = False
 
@@ -24,7 +24,12 @@ class Controller:
     """Checks what users pass in, and hands it to the engine."""
 
     def __init__(
-        self, task: Task, settings: dict[str, Any], vec_normalize: Any, count: int = 1, threads: int = 1
+        self,
+        task: Task,
+        settings: dict[str, Any],
+        vec_normalize: Any,
+        count: int = 1,
+        threads: int = 1,
     ) -> None:
         if settings.get("horizon") is None:
             settings = {**settings, "horizon": task.horizon}
@@ -77,6 +82,19 @@ class Controller:
         stored = self.engine.slots["parameters"]
         shape = stored.shape if np.ndim(parameters) == 2 else stored.shape[1:]
         stored[:] = finite_vector("parameters", parameters, int(np.prod(shape))).reshape(shape)
+
+    def violations(self) -> Array:
+        """The summed excess over all rows, for each slot's observation and last action."""
+        task, slots = self.task, self.engine.slots
+        observations = slots["observation"].T
+        x = slots["state"].T if task._read_state else task._state(observations).full()
+        u = task._control(slots["action"].T).full().T.clip(self.model.low, self.model.high)
+        references = reference_rows(
+            self.engine.reference, task._periodic, slots["clock"].astype(int)
+        )
+        parameters = task._shown_parameters(observations, slots["parameters"].T)
+        rows = self.model.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
+        return np.asarray(rows.clip(0).sum(axis=0))
 
     def timings(self, total: float) -> dict[str, float]:
         return {**dict(zip(PHASES, self.engine.seconds.tolist(), strict=True)), "total": total}

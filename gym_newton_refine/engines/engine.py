@@ -25,7 +25,7 @@ class Engine(abc.ABC):
         self.slots["parameters"] = model.task._parameters
         self.slots["proposed"] = 1
         self.slots["fallback"] = model.rest
-        self.sizes = (model.horizon, model.nx, model.nu)
+        self.sizes = (model.settings.horizon, model.nx, model.nu)
         self.seconds = np.zeros(len(PHASES))  # of the last step
         self.policy: Policy | None = None
         self.reference = model.task._reference
@@ -35,7 +35,11 @@ class Engine(abc.ABC):
 
         # Views for a single environment, made once because slicing is slow.
         first = self.slots[0]
-        self.observation, self.proposal, self.state = first["observation"], first["proposal"], first["state"]
+        self.observation, self.proposal, self.state = (
+            first["observation"],
+            first["proposal"],
+            first["state"],
+        )
         self.action, self.report = first["action"], first["report"]
         self.proposed, self.state_given = self.slots["proposed"], self.slots["state_given"]
         self.planned = self.slots["planned"]
@@ -113,7 +117,7 @@ def slot_type(model: Model) -> np.dtype[Any]:
 
 def unpack_plan(record: Array, horizon: int, nx: int, nu: int) -> dict[str, Array]:
     """Views of a record: the rollout's and the plan's rows (x, u), then the cost-to-go's P and p."""
-    rollout, plan = record[: -nx * (nx + 1)].reshape(2, horizon + 1, nx + nu)
+    rollout, plan = record[: -nx * (nx + 1)].reshape(2, -1, nx + nu)[:, : horizon + 1]  # no tail
     value = record[-nx * (nx + 1) :].reshape(nx + 1, nx)
     return {
         "rollout_states": rollout[:, :nx],
@@ -125,5 +129,5 @@ def unpack_plan(record: Array, horizon: int, nx: int, nu: int) -> dict[str, Arra
     }
 
 
-def plan_size(horizon: int, nx: int, nu: int) -> int:
-    return 2 * (horizon + 1) * (nx + nu) + nx * (nx + 1)
+def plan_size(model: Model) -> int:
+    return 2 * (model.horizon + 1) * (model.nx + model.nu) + model.nx * (model.nx + 1)

@@ -74,7 +74,10 @@ class InterpretedEngine(Engine):
         slot = self.slots[0]
         previous = reference_rows(self.reference, self.model.task._periodic, int(slot["clock"]) - 1)
         w = np.r_[slot["state"], slot["control"]]
-        slot["state"] = call(self.model.dynamics, w, previous, slot["parameters"])
+        slot["state"] = self._as_measured(
+            0, call(self.model.dynamics, w, previous, slot["parameters"])
+        )
+        slot["observation"] = self._seen(0, slot["state"])
         with np.errstate(all="ignore"):
             self._prepared = self._prepare()
 
@@ -93,9 +96,40 @@ class InterpretedEngine(Engine):
         value = np.full((nx + 1, nx), np.nan) if last.value is None else last.value
         return np.concatenate([last.rollout.ravel(), last.plan.ravel(), value.ravel()])
 
+    def merit(self, w: Array) -> float:
+        """The cost, plus the weighted violation."""
+        model = self.model
+        costs, g = (m.full() for m in model.values.map(len(w))(w.T, self._r.T, self._p))
+        cost = costs[0, :-1].sum() + float(model.terminal_value(w[-1], self._r[-1], self._p))
+        proximity = model.control_curvature @ (w[0, model.nx :] - self._anchor) ** 2 / 2
+        violation = (
+            np.where(model.active, np.maximum(g.T, 0), 0).sum(axis=0) @ model.violation_weight
+        )
+        return float(model.cost_weight * cost + (1 - model.cost_weight) * proximity + violation)
+
+    def _select(self, index: int) -> None:
+        """Take up one slot: its state, its parameters and the reference along the horizon."""
+        slot = self.slots[index]
+        self._x, self._p, self._r = (
+            slot["state"].copy(),
+            slot["parameters"],
+            self._references(index),
+        )
+        self._anchor = self.model.rest  # what the proximity term pulls the first control towards
+
     def _references(self, index: int) -> Array:
         stages = int(self.slots[index]["clock"]) + np.arange(self.model.horizon + 1)
         return reference_rows(self.reference, self.model.task._periodic, stages)
+
+    def _seen(self, index: int, x: Array) -> Array:
+        """The observation of a state at the current step."""
+        task, slot = self.model.task, self.slots[index]
+        return call(task._observation, x, self._references(index)[0], slot["parameters"])
+
+    def _as_measured(self, index: int, x: Array) -> Array:
+        """A predicted state as it would be measured. The two differ where an angle wraps round."""
+        given = self.slots[index]["state_given"]
+        return x if given else call(self.model.task._state, self._seen(index, x))
 
     @contextlib.contextmanager
     def _timing(self, phase: str) -> Iterator[None]:

@@ -8,7 +8,7 @@ from gym_newton_refine.engines.settings import Settings
 from gym_newton_refine.task import Task
 
 # Defaults, for a cost measured in `Model.cost_scale` and rows measured in `Model.row_scale`.
-BARRIER = 5e-4
+BARRIER = 1e-3
 CONVERGED_BARRIER = 1e-9
 PENALTY = 1e4
 VIOLATION_WEIGHT = 10.0
@@ -19,6 +19,8 @@ class Model:
     """With w = (x, u), the functions below take ``(w, reference, parameters, ...)``.
 
     Attributes:
+        horizon: The number of stages N, the tail included: the Riccati recursion over the tail
+            is what turns it into a terminal cost.
         dynamics: The next state.
         jacobian: Its Jacobian F = [A B].
         values: The stage cost, and the inequality rows g.
@@ -28,6 +30,7 @@ class Model:
         terminal_derivatives: h and H of the last stage, with the same inputs and pattern.
         row_first: The first stage of each row. A row without u cannot be influenced at stage 0.
         row_last: The last stage of each row. There is no u at stage N.
+        active: Which rows apply at which stage.
         softness: 1/Z for each row. Zero makes it hard.
         rest: The cheapest control, for when there is neither a plan nor an action.
     """
@@ -35,7 +38,11 @@ class Model:
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self.settings = task, settings
         problem = task.problem
-        self.nx, self.nu, self.horizon = problem._nx, problem._nu, settings.horizon
+        self.nx, self.nu = problem._nx, problem._nu
+        open_ended = not problem._has_terminal_cost and settings.start == "policy"
+        tail = task.horizon * open_ended if settings.tail is None else settings.tail
+        self.horizon = settings.horizon + tail
+        self.keep_plan = task._keep_plan if settings.keep_plan is None else settings.keep_plan
         self.low, self.high = problem.control_bounds
         self.exact = settings.hessian == "exact"
         self.max_iterations = settings.max_iterations or SAFEGUARD_ITERATIONS
@@ -46,6 +53,8 @@ class Model:
         on_control = np.array(ca.which_depends(g, u, 1, True), dtype=bool)
         self.row_first = np.where(on_control, 0, 1)
         self.row_last = np.where(on_control, self.horizon - 1, self.horizon)
+        stages = np.arange(self.horizon + 1)[:, None]
+        self.active = (self.row_first <= stages) & (stages <= self.row_last)
 
         def function(name: str, outputs: list[ca.SX], *inputs: ca.SX) -> ca.Function:
             return ca.Function(name, [w, r, p, *inputs], outputs, {"cse": True})
@@ -58,7 +67,9 @@ class Model:
 
         weight, costate, multiplier = (ca.SX.sym("s", n) for n in (1, self.nx, g.numel()))
         h, H = self._expand(problem._residual(x, u, r, p), problem._cost(x, u, r, p), w)
-        h_N, H_N = self._expand(problem._terminal_residual(x, r, p), problem._terminal_cost(x, r, p), w)
+        h_N, H_N = self._expand(
+            problem._terminal_residual(x, r, p), problem._terminal_cost(x, r, p), w
+        )
         self._find_scales(function("costs", [h, H, H_N]))
         H, H_N = weight * H, weight * H_N
         if self.exact:
@@ -82,6 +93,7 @@ class Model:
         self.control_scale = half_range[self.nx :]
         lower, upper = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
         bounded, general = np.concatenate([lower, upper]), constraints.numel()
+        self.bounded = bounded  # the entry of w behind each bound's row
         self.row_scale = np.concatenate([half_range[bounded], np.ones(general)])
         self.control_bound_rows = np.concatenate([bounded >= self.nx, np.zeros(general, bool)])
         rows = [low[i] - w[int(i)] for i in lower] + [w[int(i)] - high[i] for i in upper]
@@ -124,7 +136,9 @@ class Model:
         settings, scale = self.settings, self.cost_scale
         self.barrier = settings.barrier or BARRIER * scale
         fixed = settings.constraints == "barrier"
-        self.converged_barrier = self.barrier if fixed else min(self.barrier, CONVERGED_BARRIER * scale)
+        self.converged_barrier = (
+            self.barrier if fixed else min(self.barrier, CONVERGED_BARRIER * scale)
+        )
         penalty = settings.penalty or PENALTY * scale / self.row_scale**2
         soft = ~self.control_bound_rows & (settings.constraints == "soft")
         self.softness: Array = np.where(soft, 1 / penalty, 0.0)

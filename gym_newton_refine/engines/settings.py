@@ -14,6 +14,7 @@ _CHOICES = {
     "start": ("policy", "previous"),
     "constraints": ("soft", "hard", "barrier"),
     "hessian": ("gauss-newton", "exact"),
+    "keep_plan": (False, True),
     "shared_step": (False, True),
     "line_search": (False, True),
 }
@@ -24,6 +25,8 @@ class Settings:
     """`None` leaves a value to be derived from the problem, or to the engine."""
 
     horizon: int
+    tail: int | None = None
+    keep_plan: bool | None = None
     engine: Literal["native", "reference", "acados"] = "native"
     start: Literal["policy", "previous"] = "policy"
     constraints: Literal["soft", "hard", "barrier"] = "soft"
@@ -50,6 +53,8 @@ class Settings:
     def __post_init__(self) -> None:
         whole_number("horizon", self.horizon, 1, MAX_HORIZON)
         whole_number("optimized_stages", self.optimized_stages, 0, self.horizon)
+        if self.tail is not None:
+            whole_number("tail", self.tail, 0, MAX_HORIZON)
         whole_number("linearizations", self.linearizations, 1, 1000)
         if self.max_iterations is not None:
             whole_number("max_iterations", self.max_iterations, 1, 1000)
@@ -59,7 +64,9 @@ class Settings:
                 raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
         for name in ("barrier", "penalty"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+            if value is not None and not (
+                isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+            ):
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
         if not (isinstance(self.proximity, numbers.Real) and self.proximity >= 0):
             raise ValueError(f"proximity must be from 0 to inf, not {self.proximity!r}.")

@@ -70,7 +70,9 @@ class Policy(Stored, abc.ABC):
         actions, state = self._act(rows, state, episode_start)
         return (actions[0] if array.shape == shape else actions), state
 
-    def _act(self, rows: Array, state: Any = None, starts: Array | None = None) -> tuple[Array, Any]:
+    def _act(
+        self, rows: Array, state: Any = None, starts: Array | None = None
+    ) -> tuple[Array, Any]:
         """Map a batch of flat, raw observations to a batch of actions."""
         if self._normalizer is not None:
             rows = self._normalizer(rows)

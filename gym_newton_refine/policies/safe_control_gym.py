@@ -29,8 +29,7 @@ _ACTIVATIONS: dict[str, type[nn.Module]] = {
 # A checkpoint does not record its activation. These are the ones that safe-control-gym 2.0.0
 # configures for the checkpoints it ships, by the SHA-256 of their first layer's weights.
 _SHIPPED = {
-    "tanh": "3f91edd1 2f89e9aa 2ae85a59 47b9f5c4 81fac562 fc860c96 16b7d595 f2f72313 "
-    "c69688c6",
+    "tanh": "3f91edd1 2f89e9aa 2ae85a59 47b9f5c4 81fac562 fc860c96 16b7d595 f2f72313 c69688c6",
     "relu": "f330fff1 7bac150a a9bf4842 eea499c4 66bbaf16 dc17f7ac 9a6019aa 7d10e0e9 "
     "86954580 dff01a7c 12b2a584",
     "leaky_relu": "3646c5f5 784a93de",
@@ -86,7 +85,9 @@ def read_checkpoint(path: Path, activation: str | None, action_space: Any) -> Po
 def _linear(weights: dict[str, torch.Tensor], name: str) -> nn.Module:
     outputs, inputs = weights[f"{name}.weight"].shape
     layer = nn.Linear(inputs, outputs, device="meta")
-    layer.load_state_dict({key: weights[f"{name}.{key}"] for key in ("weight", "bias")}, assign=True)
+    layer.load_state_dict(
+        {key: weights[f"{name}.{key}"] for key in ("weight", "bias")}, assign=True
+    )
     return layer
 
 

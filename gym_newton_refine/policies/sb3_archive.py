@@ -85,8 +85,12 @@ def _revive(value: Any) -> Any:
         try:
             found = getattr(importlib.import_module(module), name, None)
         except ImportError as error:
-            raise ImportError(f"This agent needs {module}. Run `pip install sb3-contrib`.") from error
-        allowed = torch.nn.Module if module.startswith("torch") else (BasePolicy, BaseFeaturesExtractor)
+            raise ImportError(
+                f"This agent needs {module}. Run `pip install sb3-contrib`."
+            ) from error
+        allowed = (
+            torch.nn.Module if module.startswith("torch") else (BasePolicy, BaseFeaturesExtractor)
+        )
         if isinstance(found, type) and issubclass(found, allowed):
             return found
     raise _CustomCode(f"it names {module}.{name}")

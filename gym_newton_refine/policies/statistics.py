@@ -34,7 +34,9 @@ def read_normalizer(source: Any, spaces: Spaces) -> Normalizer | None:
         else Normalizer.identity(int(np.prod(shape)))
         for key, shape in spaces.layout.items()
     ]
-    return Normalizer(*(np.concatenate(a) for a in zip(*((p.mean, p.std, p.limit) for p in parts), strict=True)))
+    return Normalizer(
+        *(np.concatenate(a) for a in zip(*((p.mean, p.std, p.limit) for p in parts), strict=True))
+    )
 
 
 def _from_moments(moments: Any, settings: Any) -> Normalizer:

@@ -34,29 +34,34 @@ def mountain_car_task(env: Any) -> Task:
     """MountainCarContinuous-v0: its step and its fuel cost, with a smooth stand-in for the prize.
 
     The prize for reaching the flag has no gradient. The terminal cost charges instead for the
-    energy that the car still lacks to coast there.
+    height that the car's swing still lacks.
     """
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
     position, speed = x[0], x[1]
     gravity = 0.0025
-    pushed = _clip(speed + env.power * u - gravity * ca.cos(3 * position), -env.max_speed, env.max_speed)
+    pushed = _clip(
+        speed + env.power * u - gravity * ca.cos(3 * position), -env.max_speed, env.max_speed
+    )
     next_position = _clip(position + pushed, env.min_position, env.max_position)
     next_speed = ca.if_else(ca.logic_and(next_position <= env.min_position, pushed < 0), 0, pushed)
 
-    def energy(position: Expression, speed: Expression) -> Expression:
-        """From 0 at rest in the valley to 1 at rest on the hilltop."""
-        return (1 + ca.sin(3 * position)) / 2 + 3 * speed**2 / (4 * gravity)
-
-    lacking = ca.fmax(1.1 - energy(position, speed), 0)
+    # The energy runs from 0 at rest in the valley to 1 at rest on the hilltop. Its root is the
+    # swing's amplitude, which responds to a push even at rest.
+    energy = (1 + ca.sin(3 * position)) / 2 + 3 * speed**2 / (4 * gravity)
+    # The left wall stops the car dead at an energy of 0.72. The price is set so that it then
+    # regains the rest within one swing, with room to spare.
+    lacking = 2 - ca.sqrt(energy + 1e-4)
     problem = Problem(
         x,
         u,
         next_state=[next_position, next_speed],
         residual=np.sqrt(0.2) * u,
-        terminal_cost=4 * ca.fmax(np.sqrt(1.1) - ca.sqrt(energy(position, speed) + 1e-3), 0),
+        terminal_residual=2 * lacking,
         control_bounds=(env.min_action, env.max_action),
     )
-    return Task(problem)
+    task = Task(problem)
+    task._keep_plan = True  # a step from a wasteful rollout may not get as far as the last plan did
+    return task
 
 
 def _clip(value: Expression, low: float, high: float) -> Expression:

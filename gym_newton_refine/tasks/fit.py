@@ -16,7 +16,9 @@ from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.probe import Affine, is_transparent, probe
 
 
-def fit_task(env: gym.Env[Any, Any], task: Task | Problem | None, ignored: Iterable[Any] = ()) -> Task:
+def fit_task(
+    env: gym.Env[Any, Any], task: Task | Problem | None, ignored: Iterable[Any] = ()
+) -> Task:
     """Return the task in the units of `env`'s outermost observations and actions."""
     check_spaces(env.observation_space, env.action_space)
     fitted = find_task(env) if task is None else as_task(task)
@@ -48,13 +50,17 @@ def wrapper_names(wrappers: Iterable[Any]) -> set[str]:
 
 
 def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
-    if not (isinstance(action_space, spaces.Box) and np.issubdtype(action_space.dtype, np.floating)):
+    if not (
+        isinstance(action_space, spaces.Box) and np.issubdtype(action_space.dtype, np.floating)
+    ):
         raise ValueError(
             f"The action space is {action_space}, which is discrete or composite. A Newton step "
             "needs continuous actions: use an environment with a Box of floats."
         )
     if len(action_space.shape) != 1:
-        raise ValueError(f"Actions must be vectors, not of shape {action_space.shape}. Flatten them.")
+        raise ValueError(
+            f"Actions must be vectors, not of shape {action_space.shape}. Flatten them."
+        )
     layout_of(observation_space)
 
 
@@ -102,9 +108,13 @@ def _through(task: Task, observation: Affine, action: Affine) -> Task:
     if not observation.identity:
         y = ca.SX.sym("y", len(observation.offset))
         inner_y = _undo(observation, y)
-        outer._observation = trace("observation", {"x": x, "r": r, "p": p}, _do(observation, task._observation(x, r, p)))
+        outer._observation = trace(
+            "observation", {"x": x, "r": r, "p": p}, _do(observation, task._observation(x, r, p))
+        )
         outer._state = trace("state", {"y": y}, task._state(inner_y))
-        outer._shown_parameters = trace("parameters", {"y": y, "p": p}, task._shown_parameters(inner_y, p))
+        outer._shown_parameters = trace(
+            "parameters", {"y": y, "p": p}, task._shown_parameters(inner_y, p)
+        )
     if not action.identity:
         a = ca.SX.sym("a", u.numel())
         outer._control = trace("control", {"a": a}, task._control(_do(action, a)))

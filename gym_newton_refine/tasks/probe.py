@@ -35,9 +35,15 @@ class Affine:
 
 def is_transparent(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> bool:
     kind = type(wrapper)
-    if kind.__module__.startswith(("gymnasium.", "stable_baselines3.")) and kind.__name__ in TRANSPARENT:
+    if (
+        kind.__module__.startswith(("gymnasium.", "stable_baselines3."))
+        and kind.__name__ in TRANSPARENT
+    ):
         return True
-    return kind.reset is gym.Wrapper.reset and kind.step in (gym.Wrapper.step, gym.RewardWrapper.step)
+    return kind.reset is gym.Wrapper.reset and kind.step in (
+        gym.Wrapper.step,
+        gym.RewardWrapper.step,
+    )
 
 
 def refuse(name: str, reason: str) -> NoReturn:
@@ -59,7 +65,9 @@ def probe(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> tuple[Affine, Affine]:
         for _ in range(200 + 4 * spaces.flatdim(inner.observation_space)):
             action = inner.draw(wrapper.action_space, inner.action_space)
             outer_actions.append(spaces.flatten(wrapper.action_space, action))
-            outer_observations.append(spaces.flatten(wrapper.observation_space, twin.step(action)[0]))
+            outer_observations.append(
+                spaces.flatten(wrapper.observation_space, twin.step(action)[0])
+            )
     except Exception as error:
         refuse(name, f"a copy of it could not be run ({error!r})")
     if len(inner.actions) != len(outer_actions):
@@ -70,7 +78,9 @@ def probe(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> tuple[Affine, Affine]:
         refuse(name, "its observation is not a fixed, invertible affine map of the current one")
     action_map = _fit(np.array(outer_actions, float), np.array(inner.actions, float))
     if action_map is None or action_map.matrix.shape[0] != action_map.matrix.shape[1]:
-        refuse(name, "the action that it passes on is not a fixed, invertible affine map of its own")
+        refuse(
+            name, "the action that it passes on is not a fixed, invertible affine map of its own"
+        )
     return observation, action_map
 
 

@@ -11,7 +11,9 @@ from gym_newton_refine.task import Task, reference_rows
 
 
 def is_safe_control_gym(env: Any) -> bool:
-    return any(kind.__module__ == "safe_control_gym.envs.benchmark_env" for kind in type(env).__mro__)
+    return any(
+        kind.__module__ == "safe_control_gym.envs.benchmark_env" for kind in type(env).__mro__
+    )
 
 
 def safe_control_gym_task(env: Any) -> Task:
@@ -59,7 +61,9 @@ def _limits(env: Any, w: ca.SX) -> tuple[Array, Array, list[Expression]]:
     high = np.concatenate([np.full(nx, np.inf), env.physical_action_bounds[1]])
     if env.done_on_out_of_bound:
         for i, label in enumerate(env.STATE_LABELS):
-            limit = getattr(env, f"{label}_threshold", getattr(env, f"{label}_threshold_radians", None))
+            limit = getattr(
+                env, f"{label}_threshold", getattr(env, f"{label}_threshold_radians", None)
+            )
             if limit is not None and not label.endswith("_dot"):
                 low[i], high[i] = max(-limit, env.state_space.low[i]), limit
 

@@ -17,10 +17,19 @@ class Refining:
     """Holds a wrapper's controller, and gives users their handles on it."""
 
     def _set_up(
-        self, controller: Controller, observation_space: Any, action_space: Any, policy: Any, correction_penalty: float
+        self,
+        controller: Controller,
+        observation_space: Any,
+        action_space: Any,
+        policy: Any,
+        correction_penalty: float,
     ) -> None:
-        if not (isinstance(correction_penalty, numbers.Real) and 0 <= correction_penalty < math.inf):
-            raise ValueError(f"correction_penalty must be zero or more, not {correction_penalty!r}.")
+        if not (
+            isinstance(correction_penalty, numbers.Real) and 0 <= correction_penalty < math.inf
+        ):
+            raise ValueError(
+                f"correction_penalty must be zero or more, not {correction_penalty!r}."
+            )
         self._controller, self._engine = controller, controller.engine
         self._layout, self._box = layout_of(observation_space), action_space
         span = action_space.high.astype(float) - action_space.low
@@ -30,7 +39,8 @@ class Refining:
         self._engine.state_given[:] = self._read_state is not None
         self._agreement: AgreementCheck | None = None
         self._check_agreement = True
-        self._exploration: tuple[float, np.random.Generator] | None = None
+        self._exploration = 0.0
+        self._noise: np.random.Generator | None = None
         self._seconds = 0.0
         if policy is not None:
             self.set_policy(policy)
@@ -44,7 +54,9 @@ class Refining:
         snapshot = self._controller.read(policy, vec_normalize, self._box)
         self._check_spaces(snapshot)
         self._controller.attach(snapshot)
-        comparable = snapshot._spaces.observation_shape is not None and self._engine.policy is not None
+        comparable = (
+            snapshot._spaces.observation_shape is not None and self._engine.policy is not None
+        )
         watch = self._check_agreement and comparable
         self._agreement = AgreementCheck(snapshot, self._half_range) if watch else None
 
@@ -63,23 +75,39 @@ class Refining:
 
     def _follow_learner(self, policy: Policy) -> None:
         """`set_policy` during training, where the snapshot is complete and the agent explores."""
-        self._check_agreement, self._controller._vec_normalize = False, None
-        self.set_policy(policy)
+        statistics, self._controller._vec_normalize = self._statistics(), None
+        self._check_agreement = False
+        try:
+            self.set_policy(policy)
+        finally:
+            self._controller._vec_normalize = statistics
 
-    def _explore(self, noise: float, seed: int | None) -> None:
+    def _statistics(self) -> Any:
+        return self._controller._vec_normalize
+
+    def _violations(self) -> Array:
+        return self._controller.violations()
+
+    def _explore(self, noise: float) -> None:
         """Perturb the applied action, and report the unperturbed one as `refined`."""
-        self._exploration = (noise, np.random.default_rng(seed)) if noise else None
+        self._exploration, self._noise = noise, None
 
     def _perturb(self, refined: Array) -> Array:
-        assert self._exploration is not None
-        noise, random = self._exploration
-        noisy = refined + noise * self._half_range * random.standard_normal(refined.shape)
+        if self._noise is None:  # seeded by the first state: repeatable, yet each worker's own
+            self._noise = np.random.default_rng(
+                np.frombuffer(self._engine.observation.tobytes(), np.uint32)
+            )
+        noisy = refined + self._exploration * self._half_range * self._noise.standard_normal(
+            refined.shape
+        )
         low, high = np.minimum(self._box.low, refined), np.maximum(self._box.high, refined)
         return np.asarray(noisy.clip(low, high), refined.dtype)
 
     def _penalty(self, proposed: Array, applied: Array) -> Array:
         """The mean squared correction, in half ranges. A non-finite proposal counts as a full one."""
-        correction = np.nan_to_num((applied - proposed.astype(float)) / self._half_range, nan=2).clip(-1e3, 1e3)
+        correction = np.nan_to_num(
+            (applied - proposed.astype(float)) / self._half_range, nan=2
+        ).clip(-1e3, 1e3)
         return np.asarray(self._correction_penalty * np.mean(correction**2, axis=-1))
 
     def _before_step(self, observation: Array, action: Array) -> None:
@@ -97,7 +125,9 @@ class Refining:
                 f"this environment's is {self._box}. Wrap the environment as it was in training, "
                 "for example with RescaleAction."
             )
-        if None not in (layout, self._layout) and list(layout.items()) != list(self._layout.items()):  # type: ignore[union-attr]
+        if None not in (layout, self._layout) and list(layout.items()) != list(
+            self._layout.items()
+        ):  # type: ignore[union-attr]
             raise ValueError(
                 f"The policy was built for the observation space {layout}, but this environment's "
                 f"is {self._layout}. Was it trained on another environment?"

@@ -54,8 +54,11 @@ class BatchRefining(Refining):
             "step_size": step_sizes.copy(),
             "predicted_gain": gains.copy(),
         }
-        if self._exploration is not None:
-            report["refined"], report["applied"] = report["applied"], self._perturb(report["applied"])
+        if self._exploration:
+            report["refined"], report["applied"] = (
+                report["applied"],
+                self._perturb(report["applied"]),
+            )
         self._seconds = perf_counter() - start
         return report
 
@@ -67,7 +70,9 @@ class BatchRefining(Refining):
             self._engine.reset(index)
         if self._read_state is not None:
             for state, plant in zip(slots["state"], self._plants, strict=True):
-                state[:] = vector("state from read_state", self._read_state(plant.unwrapped), state.size)
+                state[:] = vector(
+                    "state from read_state", self._read_state(plant.unwrapped), state.size
+                )
         self._running = True
 
     def _penalized(self, rewards: Array, report: dict[str, Array]) -> Array:
@@ -84,7 +89,9 @@ def batch_controller(
         usable: Callable[[int], Any] | None = getattr(os, "sched_getaffinity", None)
         cores = len(usable(0)) if usable else os.cpu_count() or 1
         threads = min(cores, max(count // 8, 1), MAX_THREADS)
-    return Controller(task, settings, vec_normalize, count, whole_number("threads", threads, 1, MAX_THREADS))
+    return Controller(
+        task, settings, vec_normalize, count, whole_number("threads", threads, 1, MAX_THREADS)
+    )
 
 
 def wrappers_of(descriptions: Iterable[str]) -> list[str]:
@@ -102,4 +109,6 @@ def wrappers_of(descriptions: Iterable[str]) -> list[str]:
 def refuse_remote_wrappers(names: Iterable[str], ignored: set[str]) -> None:
     for name in names:
         if name not in TRANSPARENT | ignored:
-            refuse(name, "it lives in another process, where it cannot be examined (DummyVecEnv's can)")
+            refuse(
+                name, "it lives in another process, where it cannot be examined (DummyVecEnv's can)"
+            )

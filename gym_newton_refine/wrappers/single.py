@@ -74,7 +74,9 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             ignore_wrappers=ignore_wrappers,
             **settings,
         )
-        self._set_up(controller, env.observation_space, env.action_space, policy, correction_penalty)
+        self._set_up(
+            controller, env.observation_space, env.action_space, policy, correction_penalty
+        )
         self._dtype, self._shape = env.action_space.dtype, env.action_space.shape
         self._running = self._stepped = False
 
@@ -101,7 +103,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         start = perf_counter()
         refined = self._refine(action)
         code, iterations, step_size, gain = self._engine.report.tolist()
-        applied = refined if self._exploration is None else self._perturb(refined)
+        applied = self._perturb(refined) if self._exploration else refined
         report = {
             "proposed": self._engine.proposal.astype(self._dtype),
             "applied": applied.copy(),
@@ -114,7 +116,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
         observation, reward, terminated, truncated, info = self.env.step(applied)
         self._observe(observation)
-        if self._exploration is not None:
+        if self._exploration:
             report["refined"] = refined
         if self._correction_penalty:
             reward = float(reward) - float(self._penalty(report["proposed"], refined))
@@ -142,7 +144,11 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
     def _observe(self, observation: Any) -> None:
         engine = self._engine
         if getattr(observation, "shape", None) != engine.observation.shape:
-            observation = vector("observation", flatten(observation, self._layout), engine.observation.size)
+            observation = vector(
+                "observation", flatten(observation, self._layout), engine.observation.size
+            )
         engine.observation[:] = observation
         if self._read_state is not None:
-            engine.state[:] = vector("state from read_state", self._read_state(self.unwrapped), engine.state.size)
+            engine.state[:] = vector(
+                "state from read_state", self._read_state(self.unwrapped), engine.state.size
+            )

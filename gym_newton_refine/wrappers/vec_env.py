@@ -13,7 +13,12 @@ from gym_newton_refine.task import Task, as_task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.fit import fit_spaces, fit_task, wrapper_names
 from gym_newton_refine.tasks.probe import refuse
-from gym_newton_refine.wrappers.batch import BatchRefining, batch_controller, refuse_remote_wrappers, wrappers_of
+from gym_newton_refine.wrappers.batch import (
+    BatchRefining,
+    batch_controller,
+    refuse_remote_wrappers,
+    wrappers_of,
+)
 
 _TRANSPARENT = {"VecMonitor", "VecCheckNan", "VecVideoRecorder"}
 
@@ -57,13 +62,17 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         **settings: Any,
     ) -> None:
         if not isinstance(venv, vec_env.VecEnv):
-            raise TypeError(f"VecNewtonRefine needs an SB3 VecEnv, not {type(venv).__name__}. Use NewtonRefine.")
+            raise TypeError(
+                f"VecNewtonRefine needs an SB3 VecEnv, not {type(venv).__name__}. Use NewtonRefine."
+            )
         vec_env.VecEnvWrapper.__init__(self, venv)
         plants = getattr(venv.unwrapped, "envs", None)
         fitted = _fit(venv, plants, task, wrapper_names(ignore_wrappers))
         settings = {"horizon": horizon, "engine": engine, **settings}
         controller = batch_controller(fitted, settings, vec_normalize, venv.num_envs, threads)
-        self._set_up(controller, venv.observation_space, venv.action_space, policy, correction_penalty)
+        self._set_up(
+            controller, venv.observation_space, venv.action_space, policy, correction_penalty
+        )
         self._set_up_batch(plants)
 
     def reset(self) -> VecEnvObs:
@@ -79,7 +88,9 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         observations, rewards, dones, infos = self.venv.step_wait()
         self._observe(observations, dones)
         report = self._report
-        columns = [list(column) if column.ndim > 1 else column.tolist() for column in report.values()]
+        columns = [
+            list(column) if column.ndim > 1 else column.tolist() for column in report.values()
+        ]
         for info, row in zip(infos, zip(*columns, strict=True), strict=True):
             info["refine"] = dict(zip(report, row, strict=False))
         return observations, self._penalized(rewards, report), dones, infos

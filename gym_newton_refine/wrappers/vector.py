@@ -57,13 +57,21 @@ class NewtonRefine(BatchRefining, VectorWrapper):
         fitted = _fit(env, task, wrapper_names(ignore_wrappers))
         settings = {"horizon": horizon, "engine": engine, **settings}
         controller = batch_controller(fitted, settings, vec_normalize, env.num_envs, threads)
-        self._set_up(controller, env.single_observation_space, env.single_action_space, policy, correction_penalty)
+        self._set_up(
+            controller,
+            env.single_observation_space,
+            env.single_action_space,
+            policy,
+            correction_penalty,
+        )
         self._set_up_batch(getattr(env.unwrapped, "envs", None))
         # Copies of an environment class share its metadata, so the attribute is the safer source.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: Any = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         restarted = np.array((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=bool)
         observations, info = self.env.reset(seed=seed, options=options)
         self._engine.slots["idle"][restarted] = 0
@@ -80,14 +88,22 @@ class NewtonRefine(BatchRefining, VectorWrapper):
         if self._mode is AutoresetMode.NEXT_STEP:
             idle[:] = ended
         masks = {f"_{key}": ~resetting for key in report}
-        return observations, rewards, terminated, truncated, {**info, "refine": report | masks, "_refine": ~resetting}
+        return (
+            observations,
+            rewards,
+            terminated,
+            truncated,
+            {**info, "refine": report | masks, "_refine": ~resetting},
+        )
 
 
 def _fit(env: VectorEnv[Any, Any, Any], task: Task | Problem | None, ignored: set[str]) -> Task:
     inner: Any = env
     while isinstance(inner, VectorWrapper):
         if type(inner).__name__ not in TRANSPARENT | ignored:
-            refuse(type(inner).__name__, "it may change the observations or actions of the whole batch")
+            refuse(
+                type(inner).__name__, "it may change the observations or actions of the whole batch"
+            )
         inner = inner.env
     if hasattr(inner, "env_fns") and inner.single_observation_space == env.single_observation_space:
         wrappers_of(inner.call("__str__"))

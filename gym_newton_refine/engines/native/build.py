@@ -59,7 +59,9 @@ def _find(cc: str, flags: str, path: str) -> tuple[tuple[str, ...], str]:
         for tuning in [shlex.split(flags)] if flags else [["-march=native"], ["-mcpu=native"], []]:
             command = (os.path.abspath(found), *options, *_FLAGS.split(), *tuning)
             probe = [*command, "-dM", "-E", "-x", "c", "-"]
-            result = subprocess.run(probe, input="#include <math.h>\n", capture_output=True, text=True)
+            result = subprocess.run(
+                probe, input="#include <math.h>\n", capture_output=True, text=True
+            )
             if result.returncode == 0 and "__GNUC__" in result.stdout:
                 return command, "\n".join(sorted(result.stdout.splitlines()))
             problem = f"{program} does not work: {result.stderr.strip()[-200:]}"

@@ -23,7 +23,9 @@ _ARITHMETIC = {
     "TWICE": "{0} + {0}",
     "INV": "1.0 / {0}",
 }
-_LIBM = "SQRT EXP LOG LOG1P EXPM1 ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH FABS FLOOR CEIL ERF"
+_LIBM = (
+    "SQRT EXP LOG LOG1P EXPM1 ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH FABS FLOOR CEIL ERF"
+)
 _BINARY_LIBM = "POW ATAN2 FMOD REMAINDER HYPOT COPYSIGN FMIN FMAX"
 # Operations that are applied one lane at a time.
 _SCALAR = {
@@ -90,7 +92,9 @@ def model_header(model: Model) -> str:
 def _index_table(name: str, pattern: ca.Sparsity) -> str:
     """Where each entry is among the nonzeros, or -1 for a structural zero."""
     index = np.full((max(pattern.size1(), 1), pattern.size2()), -1)
-    index[tuple(np.array(pattern.get_triplet(), dtype=int).reshape(2, -1))] = np.arange(pattern.nnz())
+    index[tuple(np.array(pattern.get_triplet(), dtype=int).reshape(2, -1))] = np.arange(
+        pattern.nnz()
+    )
     rows = ",\n".join("  {" + ", ".join(map(str, row)) + "}" for row in index)
     return f"static const int {name}_INDEX[][{pattern.size2()}] = {{\n{rows}}};"
 

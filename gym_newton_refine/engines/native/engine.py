@@ -36,8 +36,10 @@ class NativeEngine(Engine):
                 model.control_bound_rows,
             ]
         )
-        self._controls = np.column_stack([model.low, model.high, model.rest, model.control_curvature])
-        self._record = np.zeros(plan_size(*self.sizes))
+        self._controls = np.column_stack(
+            [model.low, model.high, model.rest, model.control_curvature]
+        )
+        self._record = np.zeros(plan_size(model))
         self._solver = Solver(
             horizon=model.horizon,
             max_iterations=model.max_iterations,
@@ -46,6 +48,7 @@ class NativeEngine(Engine):
             shared_step=bool(settings.shared_step),
             line_search=settings.line_search is not False,
             fixed_barrier=settings.constraints == "barrier",
+            keep_plan=model.keep_plan,
             count=count,
             threads=threads,
             periodic=bool(model.task._periodic),
@@ -92,10 +95,13 @@ class NativeEngine(Engine):
     def feedback(self) -> None:
         self._feedback()
 
-    def rollout(self) -> None:
-        """Only roll out from slot 0's state, for another engine to start from."""
-        self._rollout()
+    def rollout(self, index: int, slot: Any) -> Array:
+        """Only roll out, from another engine's slot. Returns a row (x, u) for each stage."""
+        self.slots[index] = slot
+        w = np.empty((self.model.horizon + 1, self.model.nx + self.model.nu))
+        self._rollout(index, ctypes.c_void_p(w.ctypes.data))
         self._raise()
+        return w
 
     def plan(self) -> Array:
         self._export()

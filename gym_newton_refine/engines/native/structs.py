@@ -36,7 +36,7 @@ class Network(ctypes.Structure):
 class Solver(ctypes.Structure):
     _fields_ = (
         *_fields(c_int, "horizon max_iterations optimized_stages linearizations"),
-        *_fields(c_int, "shared_step line_search fixed_barrier"),
+        *_fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
         *_fields(c_int, "count threads reference_length periodic"),
         *_fields(c_double, "barrier converged_barrier cost_scale cost_weight"),
         *_fields(c_void_p, "rows controls reference network"),
@@ -60,7 +60,9 @@ class PackedNetwork:
         normalizer = policy._normalizer or Normalizer.identity(policy._layers[0].weight.shape[1])
         inputs = (normalizer.mean, 1 / normalizer.std, normalizer.limit)
         outputs = (policy._offset, policy._scale, policy._low, policy._high)
-        self.struct = Network(*(self._keep(a, float) for a in inputs + outputs), len(policy._layers))
+        self.struct = Network(
+            *(self._keep(a, float) for a in inputs + outputs), len(policy._layers)
+        )
         for i, layer in enumerate(policy._layers):
             height, width = layer.weight.shape
             panel = 4 * floats

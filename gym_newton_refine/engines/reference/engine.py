@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome, call
 from gym_newton_refine.engines.model import Model
-from gym_newton_refine.engines.reference.newton import QP, Duals, NewtonStep, active_rows
+from gym_newton_refine.engines.reference.newton import QP, Duals, NewtonStep
 from gym_newton_refine.engines.status import Status
 
 TRIALS = 6  # of the line search, as in line_search.h
@@ -22,11 +23,10 @@ class ReferenceEngine(InterpretedEngine):
         rows, states = (model.horizon + 1, model.row_scale.size), (model.horizon + 1, model.nx)
         self._duals = [Duals(np.ones(rows), np.ones(rows), np.zeros(states)) for _ in range(count)]
         self._gains = [np.zeros(0)] * count
-        self._active = active_rows(model)
 
     def _optimize(self, index: int, proposal: Array | None) -> Outcome:
         model, slot, duals = self.model, self.slots[index], self._duals[index]
-        self._x, self._p, self._r = slot["state"].copy(), slot["parameters"], self._references(index)
+        self._select(index)
         with self._timing("rollout"):
             w = self.rollout(index, proposal)
         self._anchor = w[0, model.nx :] if proposal is None else proposal
@@ -36,46 +36,69 @@ class ReferenceEngine(InterpretedEngine):
             return Outcome(Status.ROLLOUT_DIVERGED, w, w)
 
         duals.shift(model)
-        for _ in range(model.settings.linearizations):
-            try:
-                step = self.newton_step(outcome.plan, duals, warm=bool(slot["warm"]))
-            except np.linalg.LinAlgError:
-                return Outcome(Status.SOLVER_FAILED, w, w)
-            slot["warm"], self._gains[index] = step.tame(), step.K
-            M = model.settings.optimized_stages
+        try:
+            gains = self._improve(outcome, merit, duals, slot)
+        except np.linalg.LinAlgError:
+            return Outcome(Status.SOLVER_FAILED, w, w)
+        if model.keep_plan and self.policy is not None and slot["planned"]:
+            # The policy may not know how to finish what the previous plan began.
+            kept = self.follow_previous_plan(index)
+            if np.isfinite(kept).all() and (gain := merit - self.merit(kept)) > outcome.gain:
+                outcome = dataclasses.replace(
+                    outcome, status=Status.REFINED, plan=kept, step_size=0, gain=gain
+                )
+                gains = np.concatenate([self._gains[index][1:], self._gains[index][-1:]])
+        self._gains[index] = gains
+        return outcome
+
+    def _improve(self, outcome: Outcome, merit: float, duals: Duals, slot: Any) -> Array:
+        """Update the outcome with a Newton step for each linearization. Returns the last gains."""
+        settings = self.model.settings
+        for _ in range(settings.linearizations):
+            step = self.newton_step(outcome.plan, duals, warm=bool(slot["warm"]))
+            slot["warm"], before = step.tame(), outcome.gain
             outcome.iterations += step.iterations
-            outcome.value = np.vstack([step.P[M], step.p[M]])
+            outcome.value = np.vstack(
+                [step.P[settings.optimized_stages], step.p[settings.optimized_stages]]
+            )
             with self._timing("line_search"):
-                found = self.line_search(outcome.plan, step, merit - outcome.gain)
+                found = self.line_search(outcome.plan, step, merit - before)
             if found is None:
                 break
-            before = outcome.gain
             outcome.plan, outcome.step_size, lower = found
             outcome.status, outcome.gain = Status.REFINED, merit - lower
             if abs(outcome.gain - before) <= 1e-13 * abs(merit):
                 break
-        return outcome
+        return step.K
 
     def rollout(self, index: int, proposal: Array | None) -> Array:
-        """The proposal and then the policy; or, without a policy, the previous plan."""
-        model, slot, last = self.model, self.slots[index], self._last[index]
+        """The proposal, and then the policy."""
+        task, slot = self.model.task, self.slots[index]
 
-        def policy(k: int, x: Array) -> Array:
-            seen = call(model.task._observation, x, self._r[k], self._p) if k else slot["observation"]
-            control = call(model.task._control, self._ask_policy(index, k, seen))
+        def law(k: int, x: Array) -> Array:
+            seen = call(task._observation, x, self._r[k], self._p) if k else slot["observation"]
+            control = call(task._control, self._ask_policy(index, k, seen))
             return proposal if k == 0 and proposal is not None else control
 
-        def previous_plan(k: int, x: Array) -> Array:
-            if last is None or not slot["planned"]:
-                return model.rest
-            k = min(k + 1, model.horizon - 1)
-            return np.asarray(last.plan[k, model.nx :] + self._gains[index][k] @ (x - last.plan[k, : model.nx]))
+        return self.follow_previous_plan(index) if self.policy is None else self._simulate(law)
 
-        return self._simulate(previous_plan if self.policy is None else policy)
+    def follow_previous_plan(self, index: int) -> Array:
+        """The previous plan, one stage on, under its own feedback gains. Before there is one, rest."""
+        model, last, K = self.model, self._last[index], self._gains[index]
+        if last is None or not self.slots[index]["planned"]:
+            return self._simulate(lambda k, x: model.rest)
+        states, controls = np.hsplit(last.plan, [model.nx])
+        states = states + (self._as_measured(index, states[1]) - states[1])
+
+        def law(k: int, x: Array) -> Array:
+            k = min(k + 1, model.horizon - 1)
+            return np.asarray(controls[k] + K[k] @ (x - states[k]))
+
+        return self._simulate(law)
 
     def linearize(self, w: Array, duals: Duals) -> QP:
         model, stages = self.model, len(w)
-        multiplier = np.where(self._active, duals.multiplier, 0)
+        multiplier = np.where(model.active, duals.multiplier, 0)
         inputs = (w.T, self._r.T, self._p, model.cost_weight, duals.costate.T, multiplier.T)
 
         def by_stage(side_by_side: Array) -> Array:
@@ -110,7 +133,9 @@ class ReferenceEngine(InterpretedEngine):
             step.update_costates()
         return step
 
-    def line_search(self, w: Array, step: NewtonStep, merit: float) -> tuple[Array, float, float] | None:
+    def line_search(
+        self, w: Array, step: NewtonStep, merit: float
+    ) -> tuple[Array, float, float] | None:
         """Halve the step until it beats `merit` on the nonlinear model, under the Riccati gains."""
         nx, length = self.model.nx, step.length
 
@@ -125,15 +150,6 @@ class ReferenceEngine(InterpretedEngine):
             length /= 2
         return None
 
-    def merit(self, w: Array) -> float:
-        """The cost, plus the weighted violation."""
-        model = self.model
-        costs, g = (m.full() for m in model.values.map(len(w))(w.T, self._r.T, self._p))
-        cost = costs[0, :-1].sum() + float(model.terminal_value(w[-1], self._r[-1], self._p))
-        proximity = model.control_curvature @ (w[0, model.nx :] - self._anchor) ** 2 / 2
-        violation = np.where(self._active, np.maximum(g.T, 0), 0).sum(axis=0) @ model.violation_weight
-        return float(model.cost_weight * cost + (1 - model.cost_weight) * proximity + violation)
-
     def _simulate(self, law: Callable[[int, Array], Array]) -> Array:
         """Run a control law on the model, clipped to the bounds. Stage N repeats the last u."""
         model, x = self.model, self._x
@@ -145,10 +161,6 @@ class ReferenceEngine(InterpretedEngine):
         return w
 
     def _prepare(self) -> Outcome:
-        slot = self.slots[0]
-        slot["observation"] = call(
-            self.model.task._observation, slot["state"], self._references(0)[0], slot["parameters"]
-        )
         return self._optimize(0, None)
 
     def _correct(self, prepared: Outcome) -> Outcome:

@@ -15,7 +15,7 @@ from gym_newton_refine.engines.model import Model
 KEEP = 0.01  # a slack or multiplier keeps at least this share of its value
 CONTROL_STAGES, STATE_STAGES, STATE_TOLERANCE = 5, 10, 0.02  # what the safeguard looks at
 INTERIOR = 0.05  # the least first slack, in row scales
-ROWWISE_ITERATIONS, CONVERGE_ITERATIONS = 25, 100
+ROWWISE_ITERATIONS, CONVERGE_ITERATIONS = 12, 100
 FIRST_REGULARIZATION, LAST_REGULARIZATION = 1e-4, 1e4
 WILD = 1e4  # multipliers beyond this, in cost scales for each row scale, are no warm start
 
@@ -47,19 +47,13 @@ class Duals:
         self.costate[:-2] = self.costate[1:-1]
 
 
-def active_rows(model: Model) -> Array:
-    """Which rows apply at which stage."""
-    stage = np.arange(model.horizon + 1)[:, None]
-    return np.asarray((model.row_first <= stage) & (stage <= model.row_last))
-
-
 class NewtonStep:
     """Finds δw and the control law δu = k + Kδx, and updates the duals in place."""
 
     def __init__(self, model: Model, qp: QP, duals: Duals) -> None:
         self.model, self.qp, self.duals = model, qp, duals
         N, nx, nu = model.horizon, model.nx, model.nu
-        self.active = active_rows(model)
+        self.active = model.active
         self.K, self.k = np.zeros((N, nu, nx)), np.zeros((N, nu))
         self.P, self.p = np.zeros((N + 1, nx, nx)), np.zeros((N + 1, nx))
         self.dw = np.zeros((N + 1, nx + nu))
@@ -114,7 +108,9 @@ class NewtonStep:
         sigma, mu = self.duals.slack[stages], self.duals.multiplier[stages]
         s = sigma + mu * self.model.softness
         self.d[stages] = np.where(self.active[stages], mu / s, 0)
-        self.c[stages] = np.where(self.active[stages], (tau + mu * (sigma + self.qp.g[stages])) / s, 0)
+        self.c[stages] = np.where(
+            self.active[stages], (tau + mu * (sigma + self.qp.g[stages])) / s, 0
+        )
 
     def riccati_recursion(self, stages: slice) -> None:
         """Factorize backwards, adding curvature to the controls until the problem is convex."""
@@ -175,7 +171,9 @@ class NewtonStep:
         old = np.stack([self.duals.slack[stages], self.duals.multiplier[stages]])
         new = np.where(active, np.stack([sigma, mu]), old)
         clipped = new < KEEP * old
-        length = np.min((1 - KEEP) * old / (old - new), where=clipped, initial=1.0) if shared else 1.0
+        length = (
+            np.min((1 - KEEP) * old / (old - new), where=clipped, initial=1.0) if shared else 1.0
+        )
         kept = np.maximum(old + length * (new - old) if shared else new, KEEP * old)
         self.duals.slack[stages], self.duals.multiplier[stages] = kept
         return float(length), bool((watched & beyond).any()), bool(clipped.any())

@@ -31,6 +31,18 @@ static double merit(const Step *s, Stage *trajectory) {
   return solver->cost_weight * (sum(costs) + terminal) + (1 - solver->cost_weight) * proximity + sum(violation + poison);
 }
 
+/* Go on with the previous plan if it beats the new one. The policy may not know how to finish
+ * what that plan began, and a step from its rollout would then abandon it halfway. */
+static bool keep_previous_plan(const Step *s, double *best) {
+  follow_previous_plan(s, s->trial);
+  const double value = merit(s, s->trial);
+  if (!(value < *best)) return false;
+  memcpy(s->plan, s->trial, sizeof(Stage) * (s->N + 1));
+  for (int k = 0; k < s->N; k++) s->gains[k] = s->previous_gains[k + 1 < s->N ? k + 1 : k];
+  *best = value;
+  return true;
+}
+
 /* Halve the step until it lowers `*best` under the Riccati gains, and make that the plan. */
 static bool line_search(Step *s, double *best) {
   const double bar = s->solver->line_search ? *best : INFINITY;

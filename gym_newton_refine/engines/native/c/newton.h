@@ -12,7 +12,7 @@
 #define STATE_STAGES 10.
 #define STATE_TOLERANCE 0.02
 #define INTERIOR 0.05 /* the least first slack, in row scales */
-#define ROWWISE_ITERATIONS 25
+#define ROWWISE_ITERATIONS 12
 #define CONVERGE_ITERATIONS 100
 #define WILD 1e4 /* multipliers beyond this, in cost scales for each row scale, are no warm start */
 

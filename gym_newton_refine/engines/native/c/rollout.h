@@ -39,19 +39,40 @@ static void policy_control(const Step *s, int k) {
   else model_control(action, s->rollout[k] + NX);
 }
 
-static void previous_plan_control(const Step *s, int k) {
-  const int shifted = k + 1 < s->N ? k + 1 : k;
-  if (s->slot->planned) follow(&s->previous_gains[shifted], 0, s->previous_plan[shifted], s->rollout[k]);
-  else for (int i = 0; i < NU; i++) s->rollout[k][NX + i] = s->solver->controls[i].rest;
+/* A predicted state as it would be measured. The two differ where an angle wraps round. */
+static void as_measured(const Step *s, const double *x, double *measured) {
+  double observation[NY];
+  model_observation(x, reference_at(s, 0), s->slot->parameters, observation);
+  if (s->slot->state_given) memcpy(measured, x, sizeof(double) * NX);
+  else model_state(observation, measured);
+}
+
+/* The previous plan, one stage on, under its own feedback gains. Before there is one, rest. */
+static void follow_previous_plan(const Step *s, Stage *w) {
+  double wrap[NX];
+  if (s->slot->planned) as_measured(s, s->previous_plan[1], wrap);
+  for (int i = 0; i < NX && s->slot->planned; i++) wrap[i] -= s->previous_plan[1][i];
+  memcpy(w[0], s->slot->state, sizeof s->slot->state);
+  for (int k = 0; k < s->N; k++) {
+    if (s->slot->planned) {
+      const int shifted = k + 1 < s->N ? k + 1 : k;
+      Stage nominal;
+      for (int i = 0; i < NW; i++) nominal[i] = s->previous_plan[shifted][i] + (i < NX ? wrap[i] : 0);
+      follow(&s->previous_gains[shifted], 0, nominal, w[k]);
+    } else {
+      for (int i = 0; i < NU; i++) w[k][NX + i] = s->solver->controls[i].rest;
+    }
+    advance(s, w, k);
+  }
 }
 
 INLINE bool has_policy(const Solver *solver) { return solver->network || solver->callback; }
 
 static void rollout(const Step *s) {
+  if (!has_policy(s->solver)) return follow_previous_plan(s, s->rollout);
   memcpy(s->rollout[0], s->slot->state, sizeof s->slot->state);
   for (int k = 0; k < s->N; k++) {
-    if (has_policy(s->solver)) policy_control(s, k);
-    else previous_plan_control(s, k);
+    policy_control(s, k);
     advance(s, s->rollout, k);
   }
 }

@@ -34,7 +34,7 @@ typedef struct { double low, high, rest, curvature; } Control;
 /* The twin of `Solver` in structs.py. engines/model.py explains the values. */
 typedef struct {
   int horizon, max_iterations, optimized_stages, linearizations;
-  int shared_step, line_search, fixed_barrier;
+  int shared_step, line_search, fixed_barrier, keep_plan;
   int count, threads, reference_length, periodic;
   double barrier, converged_barrier, cost_scale, cost_weight;
   const Row *rows;

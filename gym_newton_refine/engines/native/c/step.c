@@ -72,7 +72,9 @@ static Status optimize(Step *s) {
     status = REFINED, slot->step_size = s->length, slot->gain = first - best;
     if (fabs(before - best) <= 1e-13 * fabs(first)) break;
   }
-  if (!has_policy(s->solver)) {
+  if (s->solver->keep_plan && has_policy(s->solver) && slot->planned && keep_previous_plan(s, &best))
+    status = REFINED, slot->step_size = 0, slot->gain = first - best;
+  if (s->solver->keep_plan || !has_policy(s->solver)) {
     memcpy(s->previous_plan, s->plan, sizeof(Stage) * (s->N + 1));
     memcpy(s->previous_gains, s->gains, sizeof(Gain) * s->N);
   }
@@ -111,11 +113,12 @@ void nr_step(const Solver *solver) {
 void nr_prepare(const Solver *solver) {
   Step s = open_step(solver, 0, 0);
   Slot *slot = s.slot;
-  Stage last;
+  Stage last, next;
   start_clock(&s);
   memcpy(last, slot->state, sizeof slot->state);
   memcpy(last + NX, slot->control, sizeof slot->control);
-  model_dynamics(last, reference_at(&s, -1), slot->parameters, slot->state);
+  model_dynamics(last, reference_at(&s, -1), slot->parameters, next);
+  as_measured(&s, next, slot->state);
   model_observation(slot->state, reference_at(&s, 0), slot->parameters, slot->observation);
   rollout(&s);
   slot->status = optimize(&s);
@@ -136,8 +139,9 @@ void nr_feedback(const Solver *solver) {
   finish(&s, status);
 }
 
-void nr_rollout(const Solver *solver) {
-  Step s = open_step(solver, 0, 0);
+void nr_rollout(const Solver *solver, int index, Stage *trajectory) {
+  Step s = open_step(solver, index, 0);
+  s.rollout = trajectory;
   read_proposal(&s);
   rollout(&s);
 }

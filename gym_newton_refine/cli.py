@@ -1,0 +1,153 @@
+"""The `gym-newton-refine` command."""
+
+import argparse
+import ast
+import os
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from gym_newton_refine import __version__, evaluate, load_policy
+
+_ENGINES = ("native", "reference", "acados")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        options.run(options)
+    except (ValueError, TypeError, OSError, ImportError, RuntimeError, gym.error.Error) as error:
+        print(f"gym-newton-refine: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="gym-newton-refine", description="Refine a policy with one Newton step of MPC."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    demo = commands.add_parser("demo", help="fly the shipped agent with and without refinement")
+    demo.set_defaults(run=_demo)
+    demo.add_argument("--plot", type=Path, help="where to save the plot (default: demo.png)")
+    demo.add_argument("--physics", choices=("ode", "pybullet"), default="ode")
+    demo.add_argument("--engine", choices=_ENGINES, default="native")
+
+    compare = commands.add_parser("evaluate", help="compare an agent with and without refinement")
+    compare.set_defaults(run=_evaluate)
+    compare.add_argument(
+        "env_id", metavar="ENV_ID", help="a Gymnasium id; module:id imports the module first"
+    )
+    compare.add_argument(
+        "checkpoint", metavar="CHECKPOINT", help="an SB3 .zip, an RL Zoo run folder or a .pt"
+    )
+    compare.add_argument(
+        "--episodes", type=int, default=20, help="the number of pairs (default: 20)"
+    )
+    compare.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
+    compare.add_argument("--horizon", type=int, help="the number of stages (default: the task's)")
+    compare.add_argument("--engine", choices=_ENGINES, default="native")
+    compare.add_argument(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="any other setting",
+    )
+    compare.add_argument("--vec-normalize", metavar="PKL", help="the agent's saved VecNormalize")
+    compare.add_argument(
+        "--allow-pickle",
+        action="store_true",
+        help="run the pickled code in a checkpoint that you trust",
+    )
+    compare.add_argument(
+        "--ray",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="ADDRESS",
+        help="use a local Ray, or this cluster",
+    )
+    compare.add_argument("--json", type=Path, help="save the episodes here")
+    compare.add_argument("--plot", type=Path, help="save a plot here")
+
+    commands.add_parser("setup-acados", help="download a ready build of acados").set_defaults(
+        run=_set_up_acados
+    )
+    return parser
+
+
+def _demo(options: argparse.Namespace) -> None:
+    from gym_newton_refine.evaluation.demo import run_demo
+
+    plot = options.plot or Path("demo.png")
+    try:
+        _check_writable(plot)
+    except OSError:
+        if options.plot:
+            raise
+        plot = Path(tempfile.mkdtemp(prefix="gym-newton-refine-"), "demo.png")
+    run_demo(plot, options.physics, options.engine)
+
+
+def _evaluate(options: argparse.Namespace) -> None:
+    for path in filter(None, (options.json, options.plot)):
+        _check_writable(path)  # before the episodes, so that none are lost
+    with gym.make(options.env_id) as env:
+        policy = load_policy(
+            options.checkpoint,
+            vec_normalize=options.vec_normalize,
+            allow_pickle=options.allow_pickle,
+            action_space=env.action_space,
+        )
+    settings = {"horizon": options.horizon, "engine": options.engine, **dict(options.set)}
+    result = evaluate(
+        options.env_id,
+        policy,
+        episodes=options.episodes,
+        seed=options.seed,
+        ray=options.ray,
+        **settings,
+    )
+    print(result)
+    if options.json:
+        result.save(options.json)
+    if options.plot:
+        result.plot(options.plot)
+
+
+def _set_up_acados(options: argparse.Namespace) -> None:
+    from gym_newton_refine.engines.acados.install import VERSION, set_up
+
+    print(f"acados {VERSION} is in {set_up()}")
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE, such as proximity=0.1")
+    try:
+        return name, ast.literal_eval(
+            {"inf": "1e999", "true": "True", "false": "False"}.get(value, value)
+        )
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def _check_writable(path: Path) -> None:
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+        writable = not path.exists() or (path.is_file() and os.access(path, os.W_OK))
+    except OSError:
+        writable = False
+    if not writable:
+        raise OSError(
+            f"{path} cannot be written. Choose a file in a folder that exists and is writable."
+        )

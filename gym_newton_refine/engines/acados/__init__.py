@@ -1,0 +1,1 @@
+"""The step on acados: `SQP_RTI` with HPIPM, started from the compiled rollout."""

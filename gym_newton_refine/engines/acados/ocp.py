@@ -1,0 +1,148 @@
+"""State a model as an acados OCP, and build its solver into the cache."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from gym_newton_refine.engines.acados import versions
+from gym_newton_refine.engines.acados.install import load
+from gym_newton_refine.engines.cache import cache_folder, digest
+from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native.build import compiler
+from gym_newton_refine.engines.native.codegen import model_header
+
+QP_ITERATIONS = 100  # for a converged QP
+
+
+def make_solvers(model: Model, count: int) -> list[Any]:
+    """Independent solvers for one model. A name taken from the content keeps models apart."""
+    acados = Path(load().get_acados_path()).absolute()
+    command, target = compiler()
+    stamps = [f"{path}{path.stat().st_mtime}" for path in sorted(acados.glob("lib/libacados.*"))]
+    sources = [Path(file).read_text(encoding="utf-8") for file in (__file__, versions.__file__)]
+    numbers = repr((model.horizon, model.softness.tolist()))
+    name = "ocp_" + digest(model_header(model), numbers, *sources, *stamps, *command, target)
+    folder = cache_folder("acados") / name
+    if not folder.is_dir():
+        _build(_describe(model, name), acados, command, folder)
+    solvers = [versions.open_solver(_describe(model, name), folder) for _ in range(count)]
+    general = slice(model.bounded.size, None)
+    for solver in solvers if model.row_scale[general].size else ():
+        solver.constraints_set(0, "uh", np.where(model.active[0, general], 0, versions.infinity()))
+        for side in ("Zl", "Zu") if model.softness[general].any() else ():
+            solver.cost_set(0, side, 1 / model.softness[general])
+    return solvers
+
+
+def _describe(model: Model, name: str) -> Any:
+    ocp, nx = load().AcadosOcp(), model.nx
+    x, u, r, p = model.task.problem._symbols()
+    stage, last = (ca.vertcat(x, u), r, p), (ca.vertcat(x, ca.SX.zeros(model.nu)), r, p)
+    ocp.model.name, ocp.model.x, ocp.model.u = name, x, u
+    ocp.model.disc_dyn_expr = model.dynamics(*stage)
+    if r.numel() + p.numel():
+        ocp.model.p = ca.vertcat(r, p)
+        ocp.parameter_values = np.zeros(ocp.model.p.numel())
+
+    # The same Gauss-Newton Hessians as the other engines. acados orders them u first.
+    order = [*range(nx, nx + model.nu), *range(nx)]
+    hessian = ca.tril2symm(model.derivatives(*stage, 1, 0, 0)[1])[order, order]
+    ocp.cost.cost_type = ocp.cost.cost_type_0 = ocp.cost.cost_type_e = "EXTERNAL"
+    ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_0 = model.values(*stage)[0]
+    ocp.model.cost_expr_ext_cost_custom_hess = ocp.model.cost_expr_ext_cost_custom_hess_0 = hessian
+    ocp.model.cost_expr_ext_cost_e = model.terminal_value(*last)
+    ocp.model.cost_expr_ext_cost_custom_hess_e = ca.tril2symm(
+        model.terminal_derivatives(*last, 1, 0, 0)[1]
+    )[:nx, :nx]
+    _constrain(ocp, model, model.values(*stage)[1], model.values(*last)[1])
+
+    options = ocp.solver_options
+    options.nlp_solver_type, options.integrator_type = "SQP_RTI", "DISCRETE"
+    options.qp_solver, options.hpipm_mode = "PARTIAL_CONDENSING_HPIPM", "SPEED"
+    options.qp_solver_iter_max = QP_ITERATIONS
+    options.hessian_approx = "GAUSS_NEWTON"
+    versions.set_horizon(ocp, model.horizon)
+    versions.keep_duals(ocp)
+    return ocp
+
+
+def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
+    limits, infinity, bounds = ocp.constraints, versions.infinity(), model.bounded.size
+    limits.x0 = np.zeros(model.nx)
+    problem = model.task.problem
+    for kind, (low, high) in (
+        ("bu", problem.control_bounds),
+        ("bx", problem.state_bounds),
+        ("bx_e", problem.state_bounds),
+    ):
+        if (index := np.flatnonzero(np.isfinite(low) | np.isfinite(high))).size:
+            setattr(limits, f"idx{kind}", index)
+            setattr(limits, f"l{kind}", np.maximum(low[index], -infinity))
+            setattr(limits, f"u{kind}", np.minimum(high[index], infinity))
+
+    entries, first_row = np.unique(model.bounded, return_index=True)
+    state_rows = first_row[entries < model.nx]
+    general = np.arange(bounds, rows.numel())
+    soft = model.settings.constraints == "soft"
+    for suffix, expressions, chosen in (
+        ("", rows, general),
+        ("_e", last_rows, general[model.active[-1, general]]),
+    ):
+        if chosen.size:
+            setattr(ocp.model, f"con_h_expr{suffix}", expressions[chosen.tolist()])
+            setattr(limits, f"lh{suffix}", np.full(chosen.size, -infinity))
+            setattr(limits, f"uh{suffix}", np.zeros(chosen.size))
+        if soft and state_rows.size + chosen.size:
+            setattr(limits, f"idxsbx{suffix}", np.arange(state_rows.size))
+            setattr(limits, f"idxsh{suffix}", np.arange(chosen.size))
+            penalty = 1 / model.softness[np.concatenate([state_rows, chosen])]
+            for name, value in (
+                ("Zl", penalty),
+                ("Zu", penalty),
+                ("zl", 0 * penalty),
+                ("zu", 0 * penalty),
+            ):
+                setattr(ocp.cost, f"{name}{suffix}", value)
+    penalty = 1 / model.softness[general] if soft else np.zeros(0)
+    versions.constrain_first_stage(ocp, rows[general.tolist()], limits.lh, limits.uh, penalty)
+
+
+def _build(ocp: Any, acados: Path, command: tuple[str, ...], folder: Path) -> None:
+    """Generate and compile out of sight, then move the result into the cache in one step."""
+    # acados hands the folder's path to a shell, so it must be a plain one.
+    plain = tempfile.gettempdir() if re.fullmatch(r"[\w/.-]+", tempfile.gettempdir()) else "/tmp"
+    with (
+        tempfile.TemporaryDirectory(dir=plain) as scratch,
+        tempfile.TemporaryDirectory(dir=folder.parent) as landing,
+    ):
+        versions.generate(ocp, Path(scratch))
+        built = Path(shutil.copytree(scratch, Path(landing, "solver")))
+        sources = [f"acados_solver_{ocp.model.name}.c", *map(str, sorted(built.glob("*/*.c")))]
+        includes = [
+            f"-I{acados / 'include' / part}"
+            for part in ("", "acados", "blasfeo/include", "hpipm/include", "qpOASES_e")
+        ]
+        library = (
+            f"libacados_ocp_solver_{ocp.model.name}.{'dylib' if sys.platform == 'darwin' else 'so'}"
+        )
+        links = [f"-L{acados / 'lib'}", "-lacados", "-lhpipm", "-lblasfeo", "-lm"]
+        arguments = ["-O3", "-shared", "-I.", *includes, *sources, "-o", library, *links]
+        result = subprocess.run([*command, *arguments], cwd=built, capture_output=True, text=True)
+        if result.returncode:
+            raise RuntimeError(
+                f"The acados solver did not compile. Check the acados in {acados}:\n{result.stderr[-2000:]}"
+            )
+        versions.relocate(built, folder)
+        try:
+            os.rename(built, folder)
+        except OSError:
+            if not folder.is_dir():  # else another process finished first
+                raise

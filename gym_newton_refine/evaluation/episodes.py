@@ -1,0 +1,76 @@
+"""Fly the same seed with and without refinement."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_newton_refine._arrays import flatten
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.wrappers.single import NewtonRefine
+
+
+@dataclass
+class Episode:
+    measures: dict[str, float]
+    latencies: list[float]
+
+
+class Pairs:
+    """Builds the environment once, and flies one pair of episodes for each seed."""
+
+    def __init__(
+        self,
+        make_env: Callable[[], gym.Env[Any, Any]],
+        policy: Any,
+        options: dict[str, Any],
+        max_steps: int,
+    ) -> None:
+        self.wrapper = NewtonRefine(make_env(), policy, **options)
+        snapshot = self.wrapper._controller.policy
+        if snapshot is None:
+            raise ValueError("evaluate needs a policy, to compare the refinement with.")
+        self.policy: Policy = snapshot
+        self._max_steps = max_steps
+
+    def fly(self, seed: int) -> tuple[Episode, Episode]:
+        """The bare episode, then the refined one."""
+        return self._episode(self.wrapper.env, seed), self._episode(self.wrapper, seed)
+
+    def _episode(self, env: gym.Env[Any, Any], seed: int) -> Episode:
+        observation, _ = env.reset(seed=seed)
+        rewards, violations, costs, latencies = [], [], [], []
+        memory, fallbacks, terminated, truncated = None, 0, False, False
+        while not (terminated or truncated or len(rewards) == self._max_steps):
+            flat = flatten(observation, self.wrapper._layout).reshape(1, -1)
+            actions, memory = self.policy._act(flat, memory, np.zeros(1, bool))
+            action = actions[0].astype(env.action_space.dtype)
+            observation, reward, terminated, truncated, info = env.step(action)
+            rewards.append(float(reward))
+            if env is self.wrapper:
+                action = info["refine"]["applied"]
+                fallbacks += info["refine"]["status"].fallback
+                latencies.append(self.wrapper.timings["total"])
+            if "tracking_cost" in info:
+                costs.append(info["tracking_cost"])
+            known = "violation" in info
+            violations.append(
+                info["violation"] if known else self._violation(observation, action, len(rewards))
+            )
+        measures = {
+            "return": sum(rewards),
+            **({"tracking_cost": np.mean(costs)} if costs else {}),
+            "violation": np.mean(violations),
+            "terminated": terminated,
+            "length": len(rewards),
+            "fallbacks": fallbacks,
+        }
+        return Episode({name: float(value) for name, value in measures.items()}, latencies)
+
+    def _violation(self, observation: Any, action: Any, step: int) -> float:
+        wrapper, controller = self.wrapper, self.wrapper._controller
+        wrapper._observe(observation)
+        wrapper._engine.action[:], wrapper._engine.slots["clock"] = action, step
+        return float(controller.violations()[0])

@@ -1,0 +1,95 @@
+"""`evaluate`."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_newton_refine._arrays import whole_number
+from gym_newton_refine.evaluation.episodes import Episode, Pairs
+from gym_newton_refine.evaluation.report import Evaluation
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.task import Task
+
+
+def evaluate(
+    env: str | gym.Env[Any, Any] | Callable[[], gym.Env[Any, Any]],
+    policy: Any,
+    task: Task | Problem | None = None,
+    *,
+    episodes: int = 20,
+    seed: int = 0,
+    max_steps: int = 10_000,
+    ray: bool | str = False,
+    progress_bar: bool = True,
+    **options: Any,
+) -> Evaluation:
+    """Fly the same seeded episodes with and without refinement.
+
+    Args:
+        env: An environment without `NewtonRefine`, its id, or a function that makes one.
+        policy: Anything that `load_policy` takes. It acts deterministically.
+        task: As for `NewtonRefine`.
+        episodes: The number of pairs. Their seeds count up from `seed`.
+        seed: The first seed.
+        max_steps: Where to stop an episode that does not end by itself.
+        ray: `True` spreads the episodes over a local (or already connected) Ray, and an address
+            over that cluster. The results are those of a serial run, apart from latency.
+        progress_bar: Show one.
+        **options: `NewtonRefine`'s keyword arguments.
+
+    Example:
+        >>> from stable_baselines3 import PPO
+        >>> untrained = PPO("MlpPolicy", "Pendulum-v1", seed=0)
+        >>> result = evaluate("Pendulum-v1", untrained, episodes=3, progress_bar=False)
+        >>> gain, low, high = result.difference("return")
+        >>> gain > 0
+        True
+    """
+    from tqdm.auto import tqdm
+
+    first = whole_number("seed", seed, 0)
+    seeds = list(range(first, first + whole_number("episodes", episodes, 1)))
+    whole_number("max_steps", max_steps, 1)
+    if hasattr(env, "set_policy"):
+        raise ValueError(
+            "evaluate wraps the environment itself. Pass the one inside NewtonRefine, env.env."
+        )
+    make_env = functools.partial(_make, env) if isinstance(env, str | gym.Env) else env
+    pairs = Pairs(
+        make_env, policy, {"task": task, **options}, max_steps
+    )  # bad input fails here, not on a worker
+    try:
+        flights: Iterable[tuple[Episode, Episode]] = map(pairs.fly, seeds)
+        if ray:
+            from gym_newton_refine.evaluation.distributed import fly_on_ray
+
+            if isinstance(env, str):  # workers have not seen this process's registrations
+                make_env = functools.partial(_make, pairs.wrapper.env.spec)
+            remote = {
+                **options,
+                "task": task,
+                "vec_normalize": None,
+            }  # the snapshot has the statistics
+            flights = fly_on_ray(
+                (make_env, pairs.policy, remote, max_steps), seeds, None if ray is True else ray
+            )
+        flown = list(
+            tqdm(flights, total=len(seeds), unit="pair", disable=not progress_bar, leave=False)
+        )
+    finally:
+        if not isinstance(env, gym.Env):
+            pairs.wrapper.close()
+
+    bare, refined = (
+        {name: np.array([episode.measures[name] for episode in side]) for name in side[0].measures}
+        for side in zip(*flown, strict=True)
+    )
+    median, p99 = np.quantile(np.concatenate([pair[1].latencies for pair in flown]), [0.5, 0.99])
+    return Evaluation(seeds, bare, refined, {"median": float(median), "p99": float(p99)})
+
+
+def _make(env: Any) -> gym.Env[Any, Any]:
+    return env if isinstance(env, gym.Env) else gym.make(env)

@@ -1,0 +1,103 @@
+"""The result of `evaluate`: a table, a JSON file and a plot."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine._stored import Stored, check_format
+
+
+@dataclass(eq=False)
+class Evaluation(Stored):
+    """Paired episodes. Print it for a table.
+
+    Attributes:
+        seeds: One for each pair.
+        bare: The agent alone, as arrays with an entry for each seed: `return`, `violation` (the
+            mean over the steps), `terminated`, `length`, `fallbacks` and, where the environment
+            reports it, `tracking_cost`.
+        refined: The same, with refinement.
+        latency: The `median` and `p99` of the seconds that a refinement took.
+    """
+
+    seeds: list[int]
+    bare: dict[str, Array]
+    refined: dict[str, Array]
+    latency: dict[str, float]
+
+    def difference(self, measure: str = "return") -> tuple[float, float, float]:
+        """The mean of refined minus bare, and its 95% interval by a paired bootstrap.
+
+        One pair gives no interval (NaN), and with fewer than about ten it is too narrow.
+        """
+        gaps = self.refined[measure] - self.bare[measure]
+        random = np.random.default_rng(0)
+        means = [random.choice(gaps, len(gaps)).mean() for _ in range(2000)]
+        low, high = np.quantile(means, [0.025, 0.975]) if len(gaps) > 1 else (np.nan, np.nan)
+        return float(gaps.mean()), float(low), float(high)
+
+    def __str__(self) -> str:
+        lines = [
+            f"{f'{len(self.seeds)} episodes':<15}{'bare':>11}{'refined':>11}{'difference':>12}   95% interval"
+        ]
+        for name in self.bare:
+            mean, low, high = self.difference(name)
+            interval = "" if np.isnan(low) else f"   [{low:+.4g}, {high:+.4g}]"
+            lines.append(
+                f"{name:<15}{self.bare[name].mean():>11.4g}{self.refined[name].mean():>11.4g}{mean:>+12.4g}{interval}"
+            )
+        median, p99 = (1e6 * self.latency[name] for name in ("median", "p99"))
+        return "\n".join([*lines, f"latency: median {median:.0f} us, p99 {p99:.0f} us"])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the episodes and the differences as JSON."""
+        differences = {
+            name: [None if np.isnan(v) else v for v in self.difference(name)] for name in self.bare
+        }
+        content = {
+            "format_version": self._FORMAT,
+            "seeds": self.seeds,
+            "bare": {name: values.tolist() for name, values in self.bare.items()},
+            "refined": {name: values.tolist() for name, values in self.refined.items()},
+            "differences": {
+                name: dict(zip(("mean", "low", "high"), d, strict=True))
+                for name, d in differences.items()
+            },
+            "latency": self.latency,
+        }
+        Path(path).write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Evaluation":
+        """Read what `save` wrote."""
+        try:
+            content = json.loads(Path(path).read_bytes())
+            check_format(f"evaluation, {path},", content["format_version"], cls._FORMAT)
+            bare, refined = (
+                {k: np.array(v, float) for k, v in content[side].items()}
+                for side in ("bare", "refined")
+            )
+            return cls(content["seeds"], bare, refined, content["latency"])
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by Evaluation.save ({error!r})."
+            ) from error
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw each seed's refined result against its bare one."""
+        from matplotlib.figure import Figure
+
+        better = {"return": "above", "tracking_cost": "below", "violation": "below"}
+        names = [name for name in better if name in self.bare]
+        figure = Figure(figsize=(4 * len(names), 4), layout="constrained")
+        for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
+            axes.scatter(self.bare[name], self.refined[name], s=18, zorder=2)
+            axes.axline((self.bare[name].min(),) * 2, slope=1, color="grey", linestyle="--")
+            axes.set(
+                xlabel="bare", ylabel="refined", title=f"{name} (better {better[name]} the line)"
+            )
+        figure.savefig(path, dpi=120)
