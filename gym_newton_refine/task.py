@@ -75,7 +75,9 @@ class Task(Stored):
         self.problem = problem
         self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
         self._periodic = periodic
-        self._keep_plan = not problem._has_terminal_cost  # the default of that setting
+        self._keep_plan = (
+            not problem._has_terminal_cost
+        )  # always, unless the setting says otherwise
         self._read_state = read_state
         self._clip_actions = clip_actions
         self._reference = reference_table(reference, problem._nr)

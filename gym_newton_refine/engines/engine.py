@@ -111,6 +111,8 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("clock", float),
             ("warm", float),  # the duals are worth shifting
             ("planned", float),  # the last step left a plan
+            ("merit", float),  # of that plan
+            ("parity", float),  # which of its two buffers the native engine writes next
         ]
     )
 

@@ -14,6 +14,8 @@ PENALTY = 1e4
 VIOLATION_WEIGHT = 10.0
 SAFEGUARD_ITERATIONS = 8
 
+NEVER, AFTER_SETBACK, ALWAYS = range(3)  # when to try the previous plan too, as in solver.h
+
 
 class Model:
     """With w = (x, u), the functions below take ``(w, reference, parameters, ...)``.
@@ -42,7 +44,10 @@ class Model:
         open_ended = not problem._has_terminal_cost and settings.start == "policy"
         tail = task.horizon * open_ended if settings.tail is None else settings.tail
         self.horizon = settings.horizon + tail
-        self.keep_plan = task._keep_plan if settings.keep_plan is None else settings.keep_plan
+        strict = settings.max_iterations == 1 or settings.line_search is False
+        keep = False if strict and settings.keep_plan is None else settings.keep_plan
+        keep = True if keep is None and task._keep_plan else keep
+        self.keep_plan = {False: NEVER, None: AFTER_SETBACK, True: ALWAYS}[keep]
         self.low, self.high = problem.control_bounds
         self.exact = settings.hessian == "exact"
         self.max_iterations = settings.max_iterations or SAFEGUARD_ITERATIONS

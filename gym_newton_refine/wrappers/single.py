@@ -112,15 +112,18 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             "step_size": step_size,
             "predicted_gain": gain,
         }
-        self._seconds = perf_counter() - start
-
+        paused = perf_counter()
         observation, reward, terminated, truncated, info = self.env.step(applied)
+        start += perf_counter() - paused
+
         self._observe(observation)
         if self._exploration:
             report["refined"] = refined
         if self._correction_penalty:
             reward = float(reward) - float(self._penalty(report["proposed"], refined))
-        return observation, reward, terminated, truncated, {**info, "refine": report}
+        info = {**info, "refine": report}
+        self._seconds = perf_counter() - start
+        return observation, reward, terminated, truncated, info
 
     def action(self, action: Array) -> Array:
         """Refine an action for the current observation, without stepping the environment."""

@@ -1,6 +1,7 @@
 """`VecNewtonRefine`, for Stable-Baselines3's `VecEnv`."""
 
 from collections.abc import Iterable
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,7 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
+        start = perf_counter()
         self._observe(observations, dones)
         report = self._report
         columns = [
@@ -93,6 +95,7 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         ]
         for info, row in zip(infos, zip(*columns, strict=True), strict=True):
             info["refine"] = dict(zip(report, row, strict=False))
+        self._seconds += perf_counter() - start
         return observations, self._penalized(rewards, report), dones, infos
 
 

@@ -8,11 +8,13 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome, call
-from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.model import AFTER_SETBACK, ALWAYS, Model
 from gym_newton_refine.engines.reference.newton import QP, Duals, NewtonStep
 from gym_newton_refine.engines.status import Status
 
-TRIALS = 6  # of the line search, as in line_search.h
+# line_search.h has the same constants.
+TRIALS = 6
+SETBACK = 0.25  # a plan this much worse than the last one is suspect
 
 
 class ReferenceEngine(InterpretedEngine):
@@ -40,7 +42,9 @@ class ReferenceEngine(InterpretedEngine):
             gains = self._improve(outcome, merit, duals, slot)
         except np.linalg.LinAlgError:
             return Outcome(Status.SOLVER_FAILED, w, w)
-        if model.keep_plan and self.policy is not None and slot["planned"]:
+        setback = merit - outcome.gain > slot["merit"] + SETBACK * abs(slot["merit"])
+        wanted = model.keep_plan == ALWAYS or (model.keep_plan == AFTER_SETBACK and setback)
+        if wanted and self.policy is not None and slot["planned"]:
             # The policy may not know how to finish what the previous plan began.
             kept = self.follow_previous_plan(index)
             if np.isfinite(kept).all() and (gain := merit - self.merit(kept)) > outcome.gain:
@@ -48,7 +52,7 @@ class ReferenceEngine(InterpretedEngine):
                     outcome, status=Status.REFINED, plan=kept, step_size=0, gain=gain
                 )
                 gains = np.concatenate([self._gains[index][1:], self._gains[index][-1:]])
-        self._gains[index] = gains
+        self._gains[index], slot["merit"] = gains, merit - outcome.gain
         return outcome
 
     def _improve(self, outcome: Outcome, merit: float, duals: Duals, slot: Any) -> Array:

@@ -5,6 +5,7 @@
 #include "rollout.h"
 
 #define TRIALS 6
+#define SETBACK 0.25 /* a plan this much worse than the last one is suspect */
 
 /* The cost, plus the weighted violation. NaN if the trajectory is not finite. */
 static double merit(const Step *s, Stage *trajectory) {
@@ -14,7 +15,7 @@ static double merit(const Step *s, Stage *trajectory) {
   for (int b = 0; b < s->block_count; b++) {
     const lanes stages = stages_of(b);
     load_stages(s, b, trajectory, w);
-    model_values_lanes(w, s->blocks[b].reference, parameters, &cost, g);
+    model_values_lanes(w, s->references + b * NR, parameters, &cost, g);
     costs += where(stages < (double)s->N, cost, splat(0));
     for (int i = 0; i < NW; i++) poison += 0 * w[i];
     for (int i = 0; i < NG; i++) {
@@ -31,33 +32,49 @@ static double merit(const Step *s, Stage *trajectory) {
   return solver->cost_weight * (sum(costs) + terminal) + (1 - solver->cost_weight) * proximity + sum(violation + poison);
 }
 
-/* Go on with the previous plan if it beats the new one. The policy may not know how to finish
- * what that plan began, and a step from its rollout would then abandon it halfway. */
-static bool keep_previous_plan(const Step *s, double *best) {
-  follow_previous_plan(s, s->trial);
+/* Make the trial the plan, if its merit is below `bar`. */
+static bool accept(Step *s, double bar, double step_size) {
   const double value = merit(s, s->trial);
-  if (!(value < *best)) return false;
+  if (!(value < bar)) return false;
   memcpy(s->plan, s->trial, sizeof(Stage) * (s->N + 1));
-  for (int k = 0; k < s->N; k++) s->gains[k] = s->previous_gains[k + 1 < s->N ? k + 1 : k];
-  *best = value;
+  s->searching = fabs(s->merit - value) > 1e-13 * fabs(s->first_merit);
+  s->status = REFINED, s->merit = value, s->slot->step_size = step_size;
   return true;
 }
 
-/* Halve the step until it lowers `*best` under the Riccati gains, and make that the plan. */
-static bool line_search(Step *s, double *best) {
-  const double bar = s->solver->line_search ? *best : INFINITY;
-  memcpy(s->trial[0], s->plan[0], sizeof(Stage));
-  for (int trial = 0; trial < TRIALS; trial++, s->length /= 2) {
-    for (int k = 0; k < s->N; k++) {
-      follow(&s->gains[k], s->length, s->plan[k], s->trial[k]);
-      advance(s, s->trial, k);
-    }
-    const double value = merit(s, s->trial);
-    if (value < bar) {
-      memcpy(s->plan, s->trial, sizeof(Stage) * (s->N + 1));
-      *best = value;
-      return true;
-    }
+/* Run each environment's step through the nonlinear model, under the Riccati gains. */
+static void simulate_trials(Step *const *steps, int count) {
+  Stage *w[LANES];
+  for (int l = 0; l < count; l++) w[l] = memcpy(steps[l]->trial, steps[l]->plan, sizeof(Stage));
+  for (int k = 0; k < steps[0]->N; k++) {
+    for (int l = 0; l < count; l++) follow(&steps[l]->gains[k], steps[l]->length, steps[l]->plan[k], w[l][k]);
+    if (count > 1) advance_together(steps, w, count, k);
+    else advance(steps[0], w[0], k);
   }
-  return false;
+}
+
+/* Halve each step until it lowers the merit. Uses up the list. */
+static void line_search(Step **steps, int count) {
+  for (int trial = 0; trial < TRIALS && count; trial++) {
+    simulate_trials(steps, count);
+    int rejected = 0;
+    for (int l = 0; l < count; l++) {
+      Step *s = steps[l];
+      if (accept(s, s->solver->line_search ? s->merit : INFINITY, s->length)) continue;
+      s->length /= 2, s->searching = false;
+      steps[rejected++] = s;
+    }
+    count = rejected;
+  }
+}
+
+/* Go on with the previous plan if it beats the new one. The policy may not know how to finish
+ * what that plan began, and a step from its rollout would then abandon it halfway. */
+static void consider_previous_plan(Step *s) {
+  const bool setback = s->merit > s->slot->merit + SETBACK * fabs(s->slot->merit);
+  const bool wanted = s->solver->keep_plan == ALWAYS || (s->solver->keep_plan == AFTER_SETBACK && setback);
+  if (!wanted || !s->slot->planned || !has_policy(s->solver)) return;
+  follow_previous_plan(s, s->trial);
+  if (accept(s, s->merit, 0))
+    for (int k = 0; k < s->N; k++) s->gains[k] = s->previous_gains[k + 1 < s->N ? k + 1 : k];
 }

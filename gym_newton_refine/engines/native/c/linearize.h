@@ -8,17 +8,6 @@ INLINE int stage_in_lane(const Step *s, int block, int l) {
   return block * LANES + l < s->N ? block * LANES + l : s->N;
 }
 
-/* Turn LANES rows of `width` values into `width` lanes. */
-INLINE void to_lanes(const double *const rows[LANES], lanes *out, const int width) {
-  for (int l = 0; l < LANES; l += 4)
-    for (int i = 0; i + 4 <= width; i += 4) {
-      quad tile[4];
-      ALWAYS_UNROLL for (int j = 0; j < 4; j++) memcpy(&tile[j], rows[l + j] + i, sizeof(quad));
-      transpose(tile, 1, (quad *)&out[i] + l / 4, LANES / 4);
-    }
-  for (int i = width / 4 * 4; i < width; i++) EACH_LANE(l) out[i][l] = rows[l][i];
-}
-
 INLINE void load_stages(const Step *s, int block, Stage *w, lanes *out) {
   const double *rows[LANES];
   EACH_LANE(l) rows[l] = w[stage_in_lane(s, block, l)];
@@ -29,7 +18,7 @@ static void load_references(const Step *s) {
   for (int b = 0; b < s->block_count; b++) {
     const double *rows[LANES];
     EACH_LANE(l) rows[l] = reference_at(s, stage_in_lane(s, b, l));
-    to_lanes(rows, s->blocks[b].reference, NR);
+    to_lanes(rows, s->references + b * NR, NR);
   }
 }
 
@@ -54,8 +43,8 @@ static void linearize(const Step *s) {
     for (int i = 0; i < NX * EXACT_HESSIAN; i++) costate[i] = s->costate[i * s->block_count + b];
     for (int i = 0; i < NG * EXACT_HESSIAN; i++)
       multiplier[i] = where(applies(&s->solver->rows[i], stages_of(b)), s->multiplier[i * s->block_count + b], splat(0));
-    if (b * LANES < s->N) model_jacobian_lanes(w, block->reference, parameters, block->F);
-    model_derivatives_lanes(w, block->reference, parameters, &weight, costate, multiplier, block->h, block->H,
+    if (b * LANES < s->N) model_jacobian_lanes(w, s->references + b * NR, parameters, block->F);
+    model_derivatives_lanes(w, s->references + b * NR, parameters, &weight, costate, multiplier, block->h, block->H,
                             block->g, block->G);
   }
   linearize_terminal_cost(s, multiplier);

@@ -90,7 +90,7 @@ INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, con
     floats total[BATCH][PANEL];
     ALWAYS_UNROLL for (int r = 0; r < rows; r++)
       ALWAYS_UNROLL for (int v = 0; v < PANEL; v++) total[r][v] = layer->bias[first + v];
-    for (int i = 0; i < layer->inputs; i++, weight += PANEL)
+    _Pragma("GCC unroll 2") for (int i = 0; i < layer->inputs; i++, weight += PANEL)
       ALWAYS_UNROLL for (int r = 0; r < rows; r++)
         ALWAYS_UNROLL for (int v = 0; v < PANEL; v++) total[r][v] += in[r].values[i] * weight[v];
     ALWAYS_UNROLL for (int r = 0; r < rows; r++)

@@ -24,7 +24,12 @@ INLINE mask within(int b, int first, int end) {
 }
 
 /* Move a row one stage earlier. Its last stage keeps its value. */
-INLINE void shift_row(lanes *row, int last) { memmove(row, (double *)row + 1, sizeof(double) * last); }
+INLINE void shift_row(lanes *row, int last) {
+  double *values = (double *)row;
+  int k = 0;
+  for (; k + LANES <= last; k += LANES) memmove(values + k, values + k + 1, sizeof(lanes));
+  for (; k < last; k++) values[k] = values[k + 1];
+}
 
 static void shift_duals(const Step *s) {
   for (int i = 0; i < NG; i++) {
@@ -64,8 +69,8 @@ static void condense(const Step *s, int first, int end, double tau) {
         if (G_INDEX[i][j] < 0) continue;
         const lanes slope = block->G[G_INDEX[i][j]];
         block->m[j] += slope * block->c[i];
-        for (int n = 0; n <= j; n++)
-          if (G_INDEX[i][n] >= 0) block->M[H_INDEX[j][n]] += slope * block->d[i] * block->G[G_INDEX[i][n]];
+        UNROLL for (int n = 0; n < NW; n++)
+          if (n <= j && G_INDEX[i][n] >= 0) block->M[H_INDEX[j][n]] += slope * block->d[i] * block->G[G_INDEX[i][n]];
       }
   }
 }

@@ -14,6 +14,23 @@ INLINE void advance(const Step *s, Stage *w, int k) {
   if (k + 1 == s->N) memcpy(w[k + 1] + NX, w[k] + NX, sizeof(double) * NU);
 }
 
+/* `advance` for up to LANES environments, one in each lane. Spare lanes repeat the first. */
+static void advance_together(Step *const *steps, Stage *const *w, int count, int k) {
+  const double *stages[LANES], *references[LANES], *parameters[LANES];
+  lanes stage[NW], reference[NR + 1], parameter[NP + 1], next[NX];
+  for (int l = 0; l < count; l++) clip_control(steps[l]->solver, w[l][k] + NX);
+  EACH_LANE(l) {
+    const int i = l < count ? l : 0;
+    stages[l] = w[i][k], references[l] = reference_at(steps[i], k), parameters[l] = steps[i]->slot->parameters;
+  }
+  to_lanes(stages, stage, NW), to_lanes(references, reference, NR), to_lanes(parameters, parameter, NP);
+  model_dynamics_lanes(stage, reference, parameter, next);
+  for (int l = 0; l < count; l++) {
+    UNROLL for (int i = 0; i < NX; i++) w[l][k + 1][i] = next[i][l];
+    if (k + 1 == steps[l]->N) memcpy(w[l][k + 1] + NX, w[l][k] + NX, sizeof(double) * NU);
+  }
+}
+
 /* Set the control of `w` to that of `nominal`, corrected by a stage's control law. */
 INLINE void follow(const Gain *gain, double length, const Stage nominal, Stage w) {
   double dw[NW];
@@ -28,15 +45,20 @@ INLINE void observe(const Step *s, int k, double *observation) {
   else model_observation(s->rollout[k], reference_at(s, k), s->slot->parameters, observation);
 }
 
+INLINE bool intercepted(const Step *s, int k) { return k == 0 && s->proposed; }
+
+INLINE void set_control(const Step *s, int k, const double *action) {
+  if (intercepted(s, k)) memcpy(s->rollout[0] + NX, s->anchor, sizeof s->anchor);
+  else model_control(action, s->rollout[k] + NX);
+}
+
 static void policy_control(const Step *s, int k) {
   const Solver *solver = s->solver;
-  const bool intercepted = k == 0 && s->proposed;
   double observation[NY], action[NU];
   observe(s, k, observation);
   if (solver->callback) solver->callback(s->index, k, observation, action); /* it may have a memory to feed */
-  else if (!intercepted) evaluate_network(solver->network, observation, action, s->units, 1);
-  if (intercepted) memcpy(s->rollout[0] + NX, s->anchor, sizeof s->anchor);
-  else model_control(action, s->rollout[k] + NX);
+  else if (!intercepted(s, k)) evaluate_network(solver->network, observation, action, s->units, 1);
+  set_control(s, k, action);
 }
 
 /* A predicted state as it would be measured. The two differ where an angle wraps round. */
@@ -77,37 +99,28 @@ static void rollout(const Step *s) {
   }
 }
 
-/* The same rollout for up to LANES environments in step: the network is read once for each BATCH
- * of them, and the dynamics take one lane each. Spare lanes repeat the last environment. */
-static void rollout_together(const Step *steps, int count) {
-  const Solver *solver = steps->solver;
-  const Step *lane[LANES];
-  lanes w[NW], next[NX], reference[NR + 1], parameters[NP + 1];
+/* A batch's warm starts do not fit in cache. The network leaves the memory bus idle, so fetch
+ * stage k's share of them meanwhile. */
+INLINE void prefetch_memory(const Step *s, int k) {
+  const size_t share = ((char *)(s->previous_plan + s->N) - (char *)s->slack) / s->N + 1;
+  for (size_t at = 0; at < share; at += 64) __builtin_prefetch((char *)s->slack + k * share + at, 1, 2);
+  for (size_t at = 0; at < sizeof(Gain); at += 64) __builtin_prefetch((char *)&s->gains[k] + at, 1, 2);
+}
+
+/* The same rollout for up to LANES environments, which share each read of the network's weights. */
+static void rollout_together(Step *const *steps, int count) {
+  Stage *w[LANES];
   bool all_proposed = true;
-  EACH_LANE(l) {
-    lane[l] = &steps[l < count ? l : count - 1];
-    all_proposed &= lane[l]->proposed;
-    memcpy(lane[l]->rollout[0], lane[l]->slot->state, sizeof(double) * NX);
-    for (int i = 0; i < NX; i++) w[i][l] = lane[l]->slot->state[i];
-    for (int i = 0; i < NP; i++) parameters[i][l] = lane[l]->slot->parameters[i];
+  for (int l = 0; l < count; l++) {
+    w[l] = memcpy(steps[l]->rollout, steps[l]->slot->state, sizeof(double) * NX);
+    all_proposed &= steps[l]->proposed;
   }
-  for (int k = 0; k < steps->N; k++) {
+  for (int k = 0; k < steps[0]->N; k++) {
     double observations[LANES][NY], actions[LANES][NU];
-    EACH_LANE(l) observe(lane[l], k, observations[l]);
+    EACH_LANE(l) observe(steps[l < count ? l : 0], k, observations[l]);
     for (int l = 0; l < count && (k > 0 || !all_proposed); l += BATCH)
-      evaluate_network(solver->network, observations[l], actions[l], steps->units, BATCH);
-    EACH_LANE(l) {
-      double *u = lane[l]->rollout[k] + NX;
-      if (k == 0 && lane[l]->proposed) memcpy(u, lane[l]->anchor, sizeof(double) * NU);
-      else if (l < count) model_control(actions[l], u);
-      clip_control(solver, u);
-      const double *row = reference_at(lane[l], k);
-      for (int i = 0; i < NU; i++) w[NX + i][l] = u[i];
-      for (int i = 0; i < NR; i++) reference[i][l] = row[i];
-    }
-    model_dynamics_lanes(w, reference, parameters, next);
-    memcpy(w, next, sizeof next);
-    for (int l = 0; l < count; l++)
-      for (int i = 0; i < NW; i++) steps[l].rollout[k + 1][i] = w[i][l];
+      evaluate_network(steps[0]->solver->network, observations[l], actions[l], steps[0]->units, BATCH);
+    for (int l = 0; l < count; l++) set_control(steps[l], k, actions[l]), prefetch_memory(steps[l], k);
+    advance_together(steps, w, count, k);
   }
 }

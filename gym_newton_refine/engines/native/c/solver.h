@@ -19,13 +19,14 @@
 #endif
 
 typedef enum { REFINED, NO_IMPROVEMENT, BAD_ACTION, BAD_OBSERVATION, ROLLOUT_DIVERGED, SOLVER_FAILED } Status;
+enum { NEVER, AFTER_SETBACK, ALWAYS }; /* when to try the previous plan too */
 enum { ROLLOUT, LINEARIZATION, NEWTON, LINE_SEARCH, PHASES };
 
 /* One environment's inputs and outputs: the twin of `slot_type` in engines/engine.py. */
 typedef struct {
   double observation[NY], proposal[NU], state[NX], parameters[NP], proposed, state_given, idle;
   double action[NU], control[NU], status, iterations, step_size, gain;
-  double fallback[NU], clock, warm, planned;
+  double fallback[NU], clock, warm, planned, merit, parity;
 } Slot;
 
 typedef struct { double scale, softness, violation_weight, first, last, bounds_control; } Row;
@@ -49,7 +50,6 @@ typedef struct {
 
 /* LANES consecutive stages of the quadratic program, one in each lane. */
 typedef struct {
-  lanes reference[NR];
   lanes F[F_NONZEROS];                              /* dx+ = F dw */
   lanes h[NW], H[H_NONZEROS], g[NG], G[G_NONZEROS]; /* cost h'dw + dw'H dw / 2, rows g + G dw <= 0 */
   lanes d[NG], c[NG];                               /* what is left of each row's slack and multiplier */
@@ -74,18 +74,23 @@ typedef struct {
   Slot *slot;
   lanes *slack, *multiplier, *costate;
   Stage *previous_plan;
-  Gain *previous_gains;
+  Gain *gains, *previous_gains; /* two buffers that change roles every step */
 
-  /* The thread's own. */
+  /* The thread's own: one set for each of the LANES environments that it steps together... */
+  Stage *rollout, *plan, *trial;
+  lanes *references;
+
+  /* ...and one that they take turns with. */
   Block *blocks;
-  Stage *rollout, *plan, *trial, *group; /* trajectories; `group` has LANES of them */
-  Gain *gains;
   Value *terminal, *values; /* at the end of the optimized stages; at all, for the exact Hessian */
   Units *units;
 
   bool proposed;
   double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
-  double regularization, length, *seconds, lap_start;
+  Status status;
+  bool searching;             /* whether another linearization is worth taking */
+  double first_merit, merit;  /* of the rollout, and of the plan */
+  double regularization, length;
 } Step;
 
 /* Hand out the next `bytes` of a buffer, on a cache line. A null buffer only counts. */
@@ -95,24 +100,31 @@ INLINE void *carve(char *buffer, size_t *used, size_t bytes) {
   return buffer ? buffer + start : NULL;
 }
 
-static size_t carve_memory(Step *s, char *buffer) {
+static size_t carve_memory(Step *s, char *buffer, bool parity) {
   size_t used = 0;
   s->slack = carve(buffer, &used, sizeof(lanes) * s->block_count * NG);
   s->multiplier = carve(buffer, &used, sizeof(lanes) * s->block_count * NG);
   s->costate = carve(buffer, &used, sizeof(lanes) * s->block_count * NX * EXACT_HESSIAN);
   s->previous_plan = carve(buffer, &used, sizeof(Stage) * (s->N + 1));
-  s->previous_gains = carve(buffer, &used, sizeof(Gain) * s->N);
+  *(parity ? &s->gains : &s->previous_gains) = carve(buffer, &used, sizeof(Gain) * s->N);
+  *(parity ? &s->previous_gains : &s->gains) = carve(buffer, &used, sizeof(Gain) * s->N);
   return used;
 }
 
-static size_t carve_workspace(Step *s, char *buffer) {
+static size_t carve_member(Step *s, char *buffer) {
   size_t used = 0;
-  s->blocks = carve(buffer, &used, sizeof(Block) * s->block_count);
   s->rollout = carve(buffer, &used, sizeof(Stage) * (s->N + 1));
   s->plan = carve(buffer, &used, sizeof(Stage) * (s->N + 1));
   s->trial = carve(buffer, &used, sizeof(Stage) * (s->N + 1));
-  s->group = carve(buffer, &used, sizeof(Stage) * (s->N + 1) * LANES);
-  s->gains = carve(buffer, &used, sizeof(Gain) * s->N);
+  s->references = carve(buffer, &used, sizeof(lanes) * s->block_count * NR);
+  return used;
+}
+
+static size_t carve_workspace(Step *s, char *buffer, int member) {
+  const size_t each = carve_member(s, NULL);
+  size_t used = LANES * each;
+  if (buffer) carve_member(s, buffer + member * each);
+  s->blocks = carve(buffer, &used, sizeof(Block) * s->block_count);
   s->terminal = carve(buffer, &used, sizeof(Value));
   s->values = carve(buffer, &used, sizeof(Value) * (s->N + 1) * EXACT_HESSIAN);
   s->units = carve(buffer, &used, sizeof(Units) * 2 * BATCH);
@@ -121,11 +133,11 @@ static size_t carve_workspace(Step *s, char *buffer) {
 
 INLINE Step sized(int horizon) { return (Step){.N = horizon, .block_count = horizon / LANES + 1}; }
 
-static Step open_step(const Solver *solver, int index, int thread) {
+static Step open_step(const Solver *solver, int index, int thread, int member) {
   Step s = sized(solver->horizon);
   s.solver = solver, s.index = index, s.slot = &solver->slots[index];
-  carve_memory(&s, solver->memories + index * carve_memory(&s, NULL));
-  carve_workspace(&s, solver->workspaces + thread * carve_workspace(&s, NULL));
+  carve_memory(&s, solver->memories + index * carve_memory(&s, NULL, 0), s.slot->parity);
+  carve_workspace(&s, solver->workspaces + thread * carve_workspace(&s, NULL, 0), member);
   return s;
 }
 

@@ -16,16 +16,18 @@ static double now(void) {
   return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
-static void start_clock(Step *s) {
-  s->seconds = memset(s->solver->seconds, 0, sizeof(double) * PHASES);
-  s->lap_start = now();
+/* Charges the time since its last lap to a phase. A batch has none. */
+typedef struct { double *seconds, last; } Stopwatch;
+
+static Stopwatch start(const Solver *solver) {
+  return (Stopwatch){memset(solver->seconds, 0, sizeof(double) * PHASES), now()};
 }
 
-static void lap(Step *s, int phase) {
-  if (!s->seconds) return;
+static void lap(Stopwatch *watch, int phase) {
+  if (!watch) return;
   const double time = now();
-  s->seconds[phase] += time - s->lap_start;
-  s->lap_start = time;
+  watch->seconds[phase] += time - watch->last;
+  watch->last = time;
 }
 
 /* Read the proposed action as a control, if there is a usable one. */
@@ -45,40 +47,51 @@ static bool measure(Slot *slot) {
   return all_finite(slot->state, NX);
 }
 
-/* Improve on the rollout, leaving the result in s->plan. */
-static Status optimize(Step *s) {
-  Slot *slot = s->slot;
-  Status status = NO_IMPROVEMENT;
-  slot->iterations = slot->step_size = slot->gain = 0;
+/* Take the rollout as the plan to beat. */
+static void begin(Step *s) {
+  s->slot->iterations = s->slot->step_size = 0;
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
   memcpy(s->plan, s->rollout, sizeof(Stage) * (s->N + 1));
   load_references(s);
-  const double first = merit(s, s->plan);
-  double best = first;
-  lap(s, ROLLOUT);
-  if (!isfinite(first)) return ROLLOUT_DIVERGED;
+  s->merit = s->first_merit = merit(s, s->plan);
+  s->searching = isfinite(s->merit);
+  s->status = s->searching ? NO_IMPROVEMENT : ROLLOUT_DIVERGED;
+}
 
-  if (slot->warm) shift_duals(s);
-  for (int i = 0; i < s->solver->linearizations; i++) {
-    if (!slot->warm) forget_duals(s);
-    linearize(s);
-    lap(s, LINEARIZATION);
-    if (!newton_step(s)) return SOLVER_FAILED;
-    lap(s, NEWTON);
-    const double before = best;
-    const bool found = line_search(s, &best);
-    lap(s, LINE_SEARCH);
-    if (!found) break;
-    status = REFINED, slot->step_size = s->length, slot->gain = first - best;
-    if (fabs(before - best) <= 1e-13 * fabs(first)) break;
+/* The whole step, for up to LANES environments whose states are known. */
+static void refine(Step *const *steps, int count, Stopwatch *watch) {
+  const Solver *solver = steps[0]->solver;
+  if (solver->network && count > 1) rollout_together(steps, count);
+  else for (int l = 0; l < count; l++) rollout(steps[l]);
+  for (int l = 0; l < count; l++) begin(steps[l]);
+  lap(watch, ROLLOUT);
+
+  for (int round = 0, solved = 1; round < solver->linearizations && solved; round++) {
+    Step *stepped[LANES];
+    solved = 0;
+    for (int l = 0; l < count; l++) {
+      Step *s = steps[l];
+      if (!s->searching) continue;
+      if (!s->slot->warm) forget_duals(s);
+      else if (round == 0) shift_duals(s);
+      linearize(s);
+      lap(watch, LINEARIZATION);
+      if (newton_step(s)) stepped[solved++] = s;
+      else s->status = SOLVER_FAILED, s->searching = false;
+      lap(watch, NEWTON);
+    }
+    line_search(stepped, solved);
+    lap(watch, LINE_SEARCH);
   }
-  if (s->solver->keep_plan && has_policy(s->solver) && slot->planned && keep_previous_plan(s, &best))
-    status = REFINED, slot->step_size = 0, slot->gain = first - best;
-  if (s->solver->keep_plan || !has_policy(s->solver)) {
+
+  for (int l = 0; l < count; l++) {
+    Step *s = steps[l];
+    if (s->status > NO_IMPROVEMENT) continue;
+    consider_previous_plan(s);
     memcpy(s->previous_plan, s->plan, sizeof(Stage) * (s->N + 1));
-    memcpy(s->previous_gains, s->gains, sizeof(Gain) * s->N);
+    s->slot->merit = s->merit, s->slot->gain = s->first_merit - s->merit;
   }
-  return status;
+  lap(watch, LINE_SEARCH);
 }
 
 /* Apply the plan. Failing that, the agent's action; failing that, the last plan's next control. */
@@ -97,36 +110,37 @@ static void finish(const Step *s, Status status) {
   memcpy(slot->control, control, sizeof slot->control);
   model_action(slot->control, slot->action);
   slot->status = status;
-  slot->clock++;
+  slot->clock++, slot->parity = !slot->parity;
 }
 
 void nr_step(const Solver *solver) {
-  Step s = open_step(solver, 0, 0);
+  Step s = open_step(solver, 0, 0, 0);
   if (s.slot->idle) return;
-  start_clock(&s);
+  Stopwatch watch = start(solver);
   read_proposal(&s);
-  if (measure(s.slot)) rollout(&s), finish(&s, optimize(&s));
-  else finish(&s, BAD_OBSERVATION);
+  if (measure(s.slot)) refine(&(Step *){&s}, 1, &watch);
+  else s.status = BAD_OBSERVATION;
+  finish(&s, s.status);
 }
 
 /* The real-time split: all the work, from the state that the last control should lead to... */
 void nr_prepare(const Solver *solver) {
-  Step s = open_step(solver, 0, 0);
+  Step s = open_step(solver, 0, 0, 0);
   Slot *slot = s.slot;
   Stage last, next;
-  start_clock(&s);
+  Stopwatch watch = start(solver);
   memcpy(last, slot->state, sizeof slot->state);
   memcpy(last + NX, slot->control, sizeof slot->control);
   model_dynamics(last, reference_at(&s, -1), slot->parameters, next);
   as_measured(&s, next, slot->state);
   model_observation(slot->state, reference_at(&s, 0), slot->parameters, slot->observation);
-  rollout(&s);
-  slot->status = optimize(&s);
+  refine(&(Step *){&s}, 1, &watch);
+  slot->status = s.status;
 }
 
 /* ...and then only the first stage's control law, on the state that was measured. */
 void nr_feedback(const Solver *solver) {
-  Step s = open_step(solver, 0, 0);
+  Step s = open_step(solver, 0, 0, 0);
   Status status = measure(s.slot) ? (Status)s.slot->status : BAD_OBSERVATION;
   if (status <= NO_IMPROVEMENT) {
     Stage w;
@@ -140,7 +154,7 @@ void nr_feedback(const Solver *solver) {
 }
 
 void nr_rollout(const Solver *solver, int index, Stage *trajectory) {
-  Step s = open_step(solver, index, 0);
+  Step s = open_step(solver, index, 0, 0);
   s.rollout = trajectory;
   read_proposal(&s);
   rollout(&s);
@@ -148,7 +162,7 @@ void nr_rollout(const Solver *solver, int index, Stage *trajectory) {
 
 /* Write the record that `unpack_plan` in engines/engine.py reads. */
 void nr_export(const Solver *solver, double *record) {
-  const Step s = open_step(solver, 0, 0);
+  const Step s = open_step(solver, 0, 0, 0);
   const size_t length = (size_t)NW * (s.N + 1);
   double *value = record + 2 * length;
   memcpy(record, s.rollout, sizeof(double) * length);
@@ -159,20 +173,18 @@ void nr_export(const Solver *solver, double *record) {
 
 /* Step the environments [first, first + LANES). */
 static void step_group(const Solver *solver, int first, int thread) {
-  Step steps[LANES];
+  Step members[LANES], *steps[LANES];
   int count = 0;
   for (int index = first; index < first + LANES && index < solver->count; index++) {
     if (solver->slots[index].idle) continue;
-    Step *s = &steps[count];
-    *s = open_step(solver, index, thread);
-    s->rollout = s->group + count * (s->N + 1);
+    Step *s = steps[count] = &members[count];
+    *s = open_step(solver, index, thread, count);
     read_proposal(s);
     if (measure(s->slot)) count++;
     else finish(s, BAD_OBSERVATION);
   }
-  if (solver->network && count) rollout_together(steps, count);
-  else for (int i = 0; i < count; i++) rollout(&steps[i]);
-  for (int i = 0; i < count; i++) finish(&steps[i], optimize(&steps[i]));
+  if (count) refine(steps, count, NULL);
+  for (int l = 0; l < count; l++) finish(steps[l], steps[l]->status);
 }
 
 typedef struct { const Solver *solver; int thread, *next; } Worker;
@@ -205,12 +217,12 @@ void nr_step_batch(const Solver *solver) {
 
 size_t nr_memory_size(int horizon) {
   Step s = sized(horizon);
-  return carve_memory(&s, NULL);
+  return carve_memory(&s, NULL, 0);
 }
 
 size_t nr_workspace_size(int horizon) {
   Step s = sized(horizon);
-  return carve_workspace(&s, NULL);
+  return carve_workspace(&s, NULL, 0);
 }
 
 int nr_vector_floats(void) { return FLOATS; }

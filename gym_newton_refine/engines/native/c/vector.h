@@ -73,6 +73,17 @@ INLINE void transpose(const quad *from, int from_stride, quad *to, int to_stride
   to[3 * to_stride] = SHUFFLE(odd_ab, odd_cd, 2, 3, 6, 7);
 }
 
+/* Turn LANES rows of `width` values into `width` lanes. */
+INLINE void to_lanes(const double *const rows[LANES], lanes *out, const int width) {
+  for (int l = 0; l < LANES; l += 4)
+    for (int i = 0; i + 4 <= width; i += 4) {
+      quad tile[4];
+      ALWAYS_UNROLL for (int j = 0; j < 4; j++) memcpy(&tile[j], rows[l + j] + i, sizeof(quad));
+      transpose(tile, 1, (quad *)&out[i] + l / 4, LANES / 4);
+    }
+  for (int i = width / 4 * 4; i < width; i++) EACH_LANE(l) out[i][l] = rows[l][i];
+}
+
 /* Sine and cosine together, without a branch or a call, so that a loop over it vectorizes.
  * Within 2 ulp of 1 for angles up to 1e6. */
 INLINE void sine_cosine(double angle, double *sine, double *cosine) {
