@@ -5,6 +5,7 @@ python benchmarks/learning_curves.py --plot learning_curves.png
 
 import argparse
 import multiprocessing
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,20 +13,34 @@ from common import QUADROTOR, describe_machine, fly_starts, print_table
 from matplotlib.figure import Figure
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
 
 from gym_newton_refine import NewtonRefine, VecNewtonRefine, load_policy
 from gym_newton_refine.training import RefineCallback, imitate
 
-THROUGH = {"proximity": 0.1, "correction_penalty": 10.0}
-# The algorithm, the wrapper's settings (None: no wrapper) and the callback's.
+# Proximity shrinks the correction by 1 + 50, so the penalty on its square grows to match.
+THROUGH = {"proximity": 50.0, "correction_penalty": 10 * 51**2}
+PLAIN_PPO = {"n_steps": 512, "batch_size": 256, "gamma": 0.98}  # as in examples/train_agent.py
+# The correction already sums up the future, so these learn from the immediate reward alone.
+GREEDY_PPO = {"n_steps": 64, "batch_size": 128, "n_epochs": 5, "gamma": 0.0}
+
+
+class Method(NamedTuple):
+    algorithm: type
+    options: dict
+    steps: int
+    wrapper: dict | None = None
+    relabel: bool = False
+
+
 METHODS = {
-    "plain PPO": ("ppo", None, None),
-    "PPO through the wrapper": ("ppo", THROUGH, {}),
-    "PPO through the wrapper, no penalty": ("ppo", {}, {}),
-    "SAC through the wrapper": ("sac", THROUGH, {}),
-    "SAC through the wrapper, relabelled": ("sac", {}, {"relabel": True}),
-    "imitation": ("imitate", {}, None),
+    "Plain PPO": Method(PPO, PLAIN_PPO, 200_000),
+    "PPO through the wrapper": Method(PPO, GREEDY_PPO, 200_000, THROUGH),
+    "PPO, no proximity or penalty": Method(PPO, PLAIN_PPO, 200_000, {}),
+    "SAC through the wrapper": Method(SAC, {"gamma": 0.0}, 100_000, THROUGH),
+    "SAC, relabelled": Method(SAC, {"gamma": 0.98}, 100_000, {}, relabel=True),
+    "Imitation": Method(PPO, PLAIN_PPO, 20_000, {}),
 }
 COLUMNS = ("steps", "bare cost", "refined cost", "crashes so far", "mean violation so far")
 
@@ -74,41 +89,27 @@ class Recorder(VecEnvWrapper):
         )
 
 
-def train(method, seed, steps):
-    algorithm, settings, callback = METHODS[method]
-    steps = min(steps, 20_000) if algorithm == "imitate" else steps
-    env = recorder = Recorder(make_vec_env(QUADROTOR, n_envs=8, seed=seed), steps / 10)
-    if settings is not None:
-        env = VecNewtonRefine(env, threads=1, ignore_wrappers=[Recorder], **settings)
-    if algorithm == "sac":
-        model = SAC(
-            "MlpPolicy",
-            env,
-            gamma=0.9,
-            gradient_steps=1,
-            ent_coef="auto_0.05",
-            learning_rate=1e-3,
-            policy_kwargs={"net_arch": [128, 128]},
-            seed=seed,
-        )
-    else:  # the settings of examples/train_agent.py
-        scaled = VecNormalize(env, norm_obs=False, gamma=0.98)
-        network = {"net_arch": [128, 128], "log_std_init": -2.3}
-        model = PPO(
-            "MlpPolicy",
-            scaled,
-            5e-4,
-            n_steps=512,
-            batch_size=256,
-            gamma=0.98,
-            policy_kwargs=network,
-            seed=seed,
-        )
-    recorder.model = model
-    if algorithm == "imitate":
-        imitate(model, env, steps, progress_bar=False)
+def train(name, seed):
+    method = METHODS[name]
+    env = recorder = Recorder(make_vec_env(QUADROTOR, n_envs=8, seed=seed), method.steps / 10)
+    if method.wrapper is not None:
+        env = VecNewtonRefine(env, threads=1, ignore_wrappers=[Recorder], **method.wrapper)
+    env = VecNormalize(env, norm_obs=False, gamma=method.options["gamma"])
+    network = {"net_arch": [128, 128]}
+    if method.algorithm is SAC:
+        options = {"learning_rate": 1e-3, "ent_coef": "auto_0.05", "policy_kwargs": network}
     else:
-        model.learn(steps, callback=None if callback is None else RefineCallback(**callback))
+        rate = LinearSchedule(5e-4, 1e-5, 1.0)
+        options = {"learning_rate": rate, "policy_kwargs": {**network, "log_std_init": -2.3}}
+    model = recorder.model = method.algorithm(
+        "MlpPolicy", env, seed=seed, **options, **method.options
+    )
+    if name == "Imitation":
+        imitate(model, env, method.steps, progress_bar=False)
+    else:
+        model.learn(
+            method.steps, None if method.wrapper is None else RefineCallback(relabel=method.relabel)
+        )
     del recorder.curve[10:]
     recorder.score()
     return recorder.curve
@@ -141,12 +142,11 @@ def plot(curves, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200_000, help="imitation stops at 20,000")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", default="learning_curves.png")
     args = parser.parse_args()
     describe_machine()
-    jobs = [(method, seed, args.steps) for method in METHODS for seed in range(args.seeds)]
+    jobs = [(method, seed) for method in METHODS for seed in range(args.seeds)]
     with multiprocessing.get_context("spawn").Pool() as pool:
         results = np.array(pool.starmap(train, jobs, chunksize=1))
     curves = dict(zip(METHODS, np.split(results, len(METHODS)), strict=True))

@@ -89,7 +89,7 @@ def _demo(options: argparse.Namespace) -> None:
 
     plot = options.plot or Path("demo.png")
     try:
-        _check_writable(plot)
+        _check_plot(plot)
     except OSError:
         if options.plot:
             raise
@@ -98,8 +98,10 @@ def _demo(options: argparse.Namespace) -> None:
 
 
 def _evaluate(options: argparse.Namespace) -> None:
-    for path in filter(None, (options.json, options.plot)):
-        _check_writable(path)  # before the episodes, so that none are lost
+    if options.json:  # before the episodes, so that none are lost
+        _check_writable(options.json)
+    if options.plot:
+        _check_plot(options.plot)
     with gym.make(options.env_id) as env:
         policy = load_policy(
             options.checkpoint,
@@ -139,6 +141,12 @@ def _setting(text: str) -> tuple[str, Any]:
         )
     except (ValueError, SyntaxError):
         return name, value
+
+
+def _check_plot(path: Path) -> None:
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f"The plot's name must end in .png, .pdf, .svg or .jpg, unlike {path}.")
+    _check_writable(path)
 
 
 def _check_writable(path: Path) -> None:

@@ -130,6 +130,11 @@ class Problem(Stored):
         return ca.Function("next_state", [x, u, r, p], [x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)])
 
 
+def call(function: ca.Function, *arguments: Any) -> Array:
+    """Evaluate a function that has one vector output."""
+    return np.asarray(function(*arguments).full().ravel())
+
+
 def trace(
     name: str, symbols: dict[str, Expression], value: Expression, size: int | None = None
 ) -> ca.Function:

@@ -6,6 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
+from gym_newton_refine._stored import Stored
 from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.engine import Engine, unpack_plan
 from gym_newton_refine.engines.status import STATUSES, Status
@@ -13,7 +14,7 @@ from gym_newton_refine.problem import Problem
 from gym_newton_refine.task import Task, as_task
 
 
-class Refinement:
+class Refinement(Stored):
     """The result of one step. It owns its arrays. Those of the plan are `None` after a failure.
 
     Attributes:
@@ -21,18 +22,8 @@ class Refinement:
         status: How the step ended.
         iterations: The number of Riccati recursions.
         step_size: The accepted step length, or 0.
-        predicted_gain: How much lower the plan's cost and weighted violation are than the rollout's.
+        predicted_gain: The rollout's cost and weighted violation, minus the plan's.
     """
-
-    __slots__ = (
-        "_record",
-        "_sizes",
-        "action",
-        "iterations",
-        "predicted_gain",
-        "status",
-        "step_size",
-    )
 
     def __init__(self, engine: Engine) -> None:
         code, iterations, step_size, gain = engine.report.tolist()
@@ -102,7 +93,7 @@ class Refiner:
         >>> refiner = Refiner(problem, start="previous")
         >>> result = refiner.refine([0.5, 0.0])
         >>> print(result.status, result.action.round(2), result.states.shape)
-        refined [-0.46] (41, 2)
+        refined [-0.45] (41, 2)
     """
 
     def __init__(
@@ -198,7 +189,7 @@ class Refiner:
         engine = self._engine
         if getattr(observation, "shape", None) != engine.observation.shape:
             policy = self._controller.policy
-            flat = flatten(observation, policy and policy._spaces.layout)
+            flat = flatten(observation, policy._spaces.layout if policy else None)
             observation = vector("observation", flat, engine.observation.size)
         if state is not None:
             engine.state[:] = vector("state", state, engine.state.size)

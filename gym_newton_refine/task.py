@@ -186,7 +186,7 @@ def reference_table(values: ArrayLike | None, width: int) -> Array:
 
 def reference_rows(table: Array, periodic: bool, steps: Any) -> Array:
     """The reference at the given steps since `reset`."""
-    return np.take(table, steps, axis=0, mode="wrap" if periodic else "clip")
+    return np.asarray(table[steps % len(table) if periodic else np.minimum(steps, len(table) - 1)])
 
 
 def _invert(control: ca.Function, u: ca.SX) -> Expression:

@@ -10,6 +10,8 @@ from gym_newton_refine.engines.model import Model
 from gym_newton_refine.policies.policy import Policy
 
 PHASES = ("rollout", "linearization", "newton", "line_search")
+# The state of the duals: none yet, worth shifting, or too large to be a warm start.
+COLD, WARM, WILD = range(3)
 
 
 class Engine(abc.ABC):
@@ -35,12 +37,13 @@ class Engine(abc.ABC):
 
         # Views for a single environment, made once because slicing is slow.
         first = self.slots[0]
+        self.action: Array = first["action"]
         self.observation, self.proposal, self.state = (
             first["observation"],
             first["proposal"],
             first["state"],
         )
-        self.action, self.report = first["action"], first["report"]
+        self.report = first["report"]
         self.proposed, self.state_given = self.slots["proposed"], self.slots["state_given"]
         self.planned = self.slots["planned"]
 
@@ -54,7 +57,7 @@ class Engine(abc.ABC):
     def reset(self, index: int) -> None:
         """Forget everything about one environment's episode."""
         slot = self.slots[index]
-        slot["clock"] = slot["warm"] = slot["planned"] = 0
+        slot["clock"], slot["duals"], slot["planned"] = 0, COLD, False
         slot["fallback"] = self.model.rest
         self._hidden[index] = None
 
@@ -109,7 +112,7 @@ def slot_type(model: Model) -> np.dtype[Any]:
             # Carried from step to step
             ("fallback", float, (nu,)),
             ("clock", float),
-            ("warm", float),  # the duals are worth shifting
+            ("duals", float),  # COLD, WARM or WILD
             ("planned", float),  # the last step left a plan
             ("merit", float),  # of that plan
             ("parity", float),  # which of its two buffers the native engine writes next
@@ -118,7 +121,7 @@ def slot_type(model: Model) -> np.dtype[Any]:
 
 
 def unpack_plan(record: Array, horizon: int, nx: int, nu: int) -> dict[str, Array]:
-    """Views of a record: the rollout's and the plan's rows (x, u), then the cost-to-go's P and p."""
+    """Views of a record: the rows (x, u) of the rollout and the plan, then the cost-to-go."""
     rollout, plan = record[: -nx * (nx + 1)].reshape(2, -1, nx + nu)[:, : horizon + 1]  # no tail
     value = record[-nx * (nx + 1) :].reshape(nx + 1, nx)
     return {

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.engine import PHASES, Engine
+from gym_newton_refine.engines.engine import COLD, PHASES, Engine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.status import CODES, Status
+from gym_newton_refine.problem import call
 from gym_newton_refine.task import reference_rows
 
 
@@ -32,11 +32,6 @@ class Outcome:
     @property
     def planned(self) -> bool:
         return not self.status.fallback
-
-
-def call(function: ca.Function, *arguments: Any) -> Array:
-    """Evaluate a function that has one vector output."""
-    return np.asarray(function(*arguments).full().ravel())
 
 
 class InterpretedEngine(Engine):
@@ -101,11 +96,13 @@ class InterpretedEngine(Engine):
         model = self.model
         costs, g = (m.full() for m in model.values.map(len(w))(w.T, self._r.T, self._p))
         cost = costs[0, :-1].sum() + float(model.terminal_value(w[-1], self._r[-1], self._p))
-        proximity = model.control_curvature @ (w[0, model.nx :] - self._anchor) ** 2 / 2
+        distance = w[0, model.nx :] - self._anchor
         violation = (
             np.where(model.active, np.maximum(g.T, 0), 0).sum(axis=0) @ model.violation_weight
         )
-        return float(model.cost_weight * cost + (1 - model.cost_weight) * proximity + violation)
+        return float(
+            model.cost_weight * cost + distance @ model.proximity @ distance / 2 + violation
+        )
 
     def _select(self, index: int) -> None:
         """Take up one slot: its state, its parameters and the reference along the horizon."""
@@ -169,6 +166,6 @@ class InterpretedEngine(Engine):
             slot["report"] = CODES[status], outcome.iterations, outcome.step_size, outcome.gain
         self._last[index] = outcome
         slot["planned"] = outcome is not None and outcome.planned
-        slot["warm"] *= slot["planned"]
+        slot["duals"] = slot["duals"] if slot["planned"] else COLD
         slot["control"], slot["action"] = control, call(model.task._action, control)
         slot["clock"] += 1

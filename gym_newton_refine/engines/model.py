@@ -34,16 +34,18 @@ class Model:
         row_last: The last stage of each row. There is no u at stage N.
         active: Which rows apply at which stage.
         softness: 1/Z for each row. Zero makes it hard.
+        proximity: The Hessian of the term that holds the first control near the proposal.
         rest: The cheapest control, for when there is neither a plan nor an action.
     """
 
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self.settings = task, settings
         problem = task.problem
-        self.nx, self.nu = problem._nx, problem._nu
+        self.nx: int = problem._nx
+        self.nu: int = problem._nu
         open_ended = not problem._has_terminal_cost and settings.start == "policy"
         tail = task.horizon * open_ended if settings.tail is None else settings.tail
-        self.horizon = settings.horizon + tail
+        self.horizon: int = settings.horizon + tail
         strict = settings.max_iterations == 1 or settings.line_search is False
         keep = False if strict and settings.keep_plan is None else settings.keep_plan
         keep = True if keep is None and task._keep_plan else keep
@@ -127,7 +129,7 @@ class Model:
         _, H, H_N = (np.nan_to_num(m.full()) for m in costs(np.r_[x, self.rest], *data))
         F = np.nan_to_num(self.jacobian(np.r_[x, self.rest], *data).full())
         P = H_N[:nx, :nx]
-        self.cost_scale = 1.0
+        self.cost_scale, self._control_hessian = 1.0, np.zeros((self.nu, self.nu))
         with np.errstate(all="ignore"):
             for _ in range(20):
                 M = H + F.T @ P @ F
@@ -135,6 +137,7 @@ class Model:
                 if not np.isfinite(M).all():
                     break
                 self.cost_scale = float(scale) or self.cost_scale
+                self._control_hessian = M[nx:, nx:]
                 P = M[:nx, :nx] - M[:nx, nx:] @ np.linalg.pinv(M[nx:, nx:]) @ M[nx:, :nx]
 
     def _tune(self) -> None:
@@ -151,3 +154,8 @@ class Model:
         # The cost gives way as the proximity term grows, so that the constraints keep their say.
         self.cost_weight = 1 / (1 + settings.proximity)
         self.control_curvature = scale / self.control_scale**2
+        # In the cost's own metric, every direction of the correction shrinks alike.
+        units = np.outer(self.control_scale, self.control_scale) / scale
+        values, vectors = np.linalg.eigh(self._control_hessian * units)
+        metric = (vectors * np.maximum(abs(values), 1e-4)) @ vectors.T / units
+        self.proximity = (1 - self.cost_weight) * metric

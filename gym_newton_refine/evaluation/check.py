@@ -8,8 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of, whole_number
+from gym_newton_refine._stored import Stored
 from gym_newton_refine.envs.safe_control_gym import adapted
-from gym_newton_refine.problem import Problem
+from gym_newton_refine.problem import Problem, call
 from gym_newton_refine.task import Task, reference_rows
 from gym_newton_refine.tasks.fit import fit_task
 
@@ -17,7 +18,7 @@ TOLERANCE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class TaskCheck:
+class TaskCheck(Stored):
     """How well a task predicts its environment. Print it for a table.
 
     The figures are 90th percentiles over the steps, so that a rare event such as a collision or a
@@ -50,7 +51,7 @@ class TaskCheck:
         ):
             note = "" if good else "  <- check this equation's signs, units and dt"
             lines.append(f"{f'x[{i}]':<7}{error:>10.2e}{change:>10.2e}{note}")
-        for i in np.flatnonzero(~(self.observation_error <= TOLERANCE)):
+        for i in np.flatnonzero(~(self.observation_error <= TOLERANCE)).tolist():
             lines.append(
                 f"observation[{i}] is off by {self.observation_error[i]:.0%}  <- check the task's "
                 "observation=, state= and reference="
@@ -82,24 +83,26 @@ def check_task(
 
     def measure(observation: Any) -> tuple[Array, Array]:
         y = flatten(observation, layout).ravel().astype(float)
-        return y, np.ravel(task._read_state(env.unwrapped) if task._read_state else task._state(y))
+        return y, np.ravel(task._read_state(env.unwrapped)) if task._read_state else call(
+            task._state, y
+        )
 
     records, clock = [], 0
     y, x = measure(env.reset(seed=seed)[0])
     for _ in range(steps):
         action = random.uniform(low, high).astype(space.dtype)
-        u = np.ravel(task._control(action.astype(float))).clip(*task.problem.control_bounds)
-        now, then = reference_rows(task._reference, task._periodic, [clock, clock + 1])
+        u = call(task._control, action.astype(float)).clip(*task.problem.control_bounds)
+        now, then = reference_rows(task._reference, task._periodic, clock + np.arange(2))
         p = task._shown_parameters(y, task._parameters)
-        predicted = task.problem.dynamics(x, u, now, p)
+        predicted = call(task.problem.dynamics, x, u, now, p)
         if task._read_state is None:  # as it would be measured
-            predicted = task._state(task._observation(predicted, then, p))
+            predicted = call(task._state, task._observation(predicted, then, p))
         observation, _, terminated, truncated, _ = env.step(
-            np.ravel(task._action(u)).astype(space.dtype)
+            call(task._action, u).astype(space.dtype)
         )
         before, (y, x), clock = x, measure(observation), clock + 1
-        seen = task._observation(x, then, task._shown_parameters(y, task._parameters))
-        records.append((np.ravel(predicted) - x, x - before, np.ravel(seen) - y, y))
+        seen = call(task._observation, x, then, task._shown_parameters(y, task._parameters))
+        records.append((predicted - x, x - before, seen - y, y))
         if terminated or truncated:
             (y, x), clock = measure(env.reset()[0]), 0
 

@@ -10,7 +10,7 @@ from gym_newton_refine.evaluation.episodes import Episode, Pairs
 def fly_on_ray(
     arguments: tuple[Any, ...], seeds: Sequence[int], address: str | None
 ) -> Iterator[tuple[Episode, Episode]]:
-    """Yield the pairs in the seeds' order. A Ray that is already running is used, and left running."""
+    """Yield the pairs in the seeds' order. A Ray that is already connected is left running."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
         import ray
@@ -22,7 +22,8 @@ def fly_on_ray(
         ray.init(address) if address else ray.init("local", include_dashboard=False)
     elif address:
         raise ValueError(
-            f"Ray is already connected. Pass ray=True to use it, or shut it down to reach {address}."
+            f"Ray is already connected. Pass ray=True to use it, "
+            f"or shut it down to reach {address}."
         )
     workers: list[Any] = []
     try:

@@ -41,7 +41,8 @@ class Pairs:
 
     def _episode(self, env: gym.Env[Any, Any], seed: int) -> Episode:
         observation, _ = env.reset(seed=seed)
-        rewards, violations, costs, latencies = [], [], [], []
+        rewards: list[float] = []
+        violations, costs, latencies = [], [], []
         memory, fallbacks, terminated, truncated = None, 0, False, False
         while not (terminated or truncated or len(rewards) == self._max_steps):
             flat = flatten(observation, self.wrapper._layout).reshape(1, -1)

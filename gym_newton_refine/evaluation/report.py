@@ -41,15 +41,13 @@ class Evaluation(Stored):
         return float(gaps.mean()), float(low), float(high)
 
     def __str__(self) -> str:
-        lines = [
-            f"{f'{len(self.seeds)} episodes':<15}{'bare':>11}{'refined':>11}{'difference':>12}   95% interval"
-        ]
+        title = f"{len(self.seeds)} episodes"
+        lines = [f"{title:<15}{'bare':>11}{'refined':>11}{'difference':>12}   95% interval"]
         for name in self.bare:
             mean, low, high = self.difference(name)
             interval = "" if np.isnan(low) else f"   [{low:+.4g}, {high:+.4g}]"
-            lines.append(
-                f"{name:<15}{self.bare[name].mean():>11.4g}{self.refined[name].mean():>11.4g}{mean:>+12.4g}{interval}"
-            )
+            means = "".join(f"{side[name].mean():>11.4g}" for side in (self.bare, self.refined))
+            lines.append(f"{name:<15}{means}{mean:>+12.4g}{interval}")
         median, p99 = (1e6 * self.latency[name] for name in ("median", "p99"))
         return "\n".join([*lines, f"latency: median {median:.0f} us, p99 {p99:.0f} us"])
 

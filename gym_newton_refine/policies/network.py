@@ -64,7 +64,8 @@ class NetworkPolicy(Policy):
         super().__init__(spaces or Spaces((widths[0],), action_size=widths[-1]))
         ones = np.ones(widths[-1])
         self._layers = layers
-        self._low, self._high = self._spaces.action_bounds or (-np.inf * ones, np.inf * ones)
+        bounds: tuple[Array, Array] = self._spaces.action_bounds or (-np.inf * ones, np.inf * ones)
+        self._low, self._high = bounds
         self._offset = (self._high + self._low) / 2 if squashed else 0 * ones
         self._scale = (self._high - self._low) / 2 if squashed else ones
 

@@ -24,7 +24,7 @@ class Normalizer(Stored):
         return cls(np.zeros(size), np.ones(size), np.full(size, np.inf))
 
     def __call__(self, observations: Array) -> Array:
-        return np.clip((observations - self.mean) / self.std, -self.limit, self.limit)
+        return np.asarray(np.clip((observations - self.mean) / self.std, -self.limit, self.limit))
 
 
 @dataclass(eq=False)

@@ -101,7 +101,7 @@ def _find_activation(path: Path, first_layer: torch.Tensor, sac: bool) -> str:
     default = "relu" if sac else "tanh"
     warnings.warn(
         f"{path} does not record its activation, and no config.yaml lies beside it. Assuming "
-        f"safe-control-gym's default, {default}. Pass load_policy(path, activation=...) to be sure.",
+        f"safe-control-gym's default, {default}. To be sure, pass activation= to load_policy.",
         stacklevel=5,
     )
     return default

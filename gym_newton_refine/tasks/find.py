@@ -8,10 +8,11 @@ from gym_newton_refine.task import Task, as_task
 from gym_newton_refine.tasks.classic_control import mountain_car_task, pendulum_task
 from gym_newton_refine.tasks.safe_control_gym import is_safe_control_gym, safe_control_gym_task
 
+_CLASSIC = "gymnasium.envs.classic_control"
 # By exact class: a subclass may have other dynamics.
 _KNOWN = {
-    "gymnasium.envs.classic_control.pendulum.PendulumEnv": pendulum_task,
-    "gymnasium.envs.classic_control.continuous_mountain_car.Continuous_MountainCarEnv": mountain_car_task,
+    f"{_CLASSIC}.pendulum.PendulumEnv": pendulum_task,
+    f"{_CLASSIC}.continuous_mountain_car.Continuous_MountainCarEnv": mountain_car_task,
 }
 
 

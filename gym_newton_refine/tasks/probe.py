@@ -56,13 +56,17 @@ def refuse(name: str, reason: str) -> NoReturn:
 def probe(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> tuple[Affine, Affine]:
     """The maps from inner to outer observation, and from outer to inner action."""
     name, inner = type(wrapper).__name__, _Playback(wrapper.env)
+    if isinstance(wrapper, gym.wrappers.Autoreset):
+        refuse(
+            name, "it starts episodes without a call to reset, which would leave the clock running"
+        )
     if hasattr(wrapper, "set_policy"):
         raise ValueError(f"This environment is already wrapped in {name}. Wrap it only once.")
     outer_observations, outer_actions = [], []
     try:
         twin = copy.deepcopy(wrapper, {id(wrapper.env): inner, id(wrapper.unwrapped): inner})
         twin.reset(seed=0)
-        for _ in range(200 + 4 * spaces.flatdim(inner.observation_space)):
+        for _ in range(500 + 4 * spaces.flatdim(inner.observation_space)):
             action = inner.draw(wrapper.action_space, inner.action_space)
             outer_actions.append(spaces.flatten(wrapper.action_space, action))
             outer_observations.append(
@@ -102,7 +106,7 @@ def _fit(inputs: Array, outputs: Array) -> Affine | None:
         solution[np.abs(design).max(axis=0)[:, None] * np.abs(solution) <= rounding] = 0
         invertible = np.linalg.matrix_rank(solution[:-1]) == width
         return Affine(solution[:-1].T, solution[-1]) if invertible else None
-    if outputs.shape != inputs.shape:
+    if outputs.shape != inputs.shape or (outputs[1:] == outputs[:-1]).all(axis=1).any():  # held
         return None
 
     # Noise has no bias, and does not follow the input now or a step ago.

@@ -45,7 +45,7 @@ def imitate(
         total_timesteps: The number of environment steps, over all environments.
         exploration: The standard deviation of the noise on the applied actions, in half action
             ranges. It shows the actor how to recover.
-        gradient_steps: The number of Adam steps in each round. The last round takes four times that.
+        gradient_steps: The number of Adam steps in each round. The last takes four times that.
         learning_rate: Adam's rate at the start of each round.
         seed: For the environments, the noise and the batches. By default, the model's.
         progress_bar: Show one.
@@ -64,7 +64,8 @@ def imitate(
     whole_number("gradient_steps", gradient_steps, 1)
     if not (0 <= exploration < math.inf and 0 < learning_rate < math.inf):
         raise ValueError(
-            f"exploration must be zero or more and learning_rate positive, not {exploration} and {learning_rate}."
+            f"exploration must be zero or more and learning_rate positive, "
+            f"not {exploration} and {learning_rate}."
         )
     if not isinstance(model, BaseAlgorithm) or hasattr(model.policy, "lstm_actor"):
         raise TypeError(

@@ -2,19 +2,34 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, layout_of
+from gym_newton_refine._arrays import Array, Layout, layout_of
 from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.wrappers.agreement import AgreementCheck
 
 
 class Refining:
     """Holds a wrapper's controller, and gives users their handles on it."""
+
+    _controller: Controller
+    _engine: Engine
+    _layout: Layout | None  # of a Dict observation
+    _box: Any  # one environment's action space
+    _half_range: Array
+    _correction_penalty: float
+    _read_state: Callable[[Any], ArrayLike] | None
+    _agreement: AgreementCheck | None = None
+    _check_agreement: bool = True
+    _exploration: float = 0.0
+    _noise: np.random.Generator | None = None
+    _seconds: float = 0.0
 
     def _set_up(
         self,
@@ -37,11 +52,6 @@ class Refining:
         self._correction_penalty = correction_penalty
         self._read_state = controller.task._read_state
         self._engine.state_given[:] = self._read_state is not None
-        self._agreement: AgreementCheck | None = None
-        self._check_agreement = True
-        self._exploration = 0.0
-        self._noise: np.random.Generator | None = None
-        self._seconds = 0.0
         if policy is not None:
             self.set_policy(policy)
 
@@ -104,7 +114,7 @@ class Refining:
         return np.asarray(noisy.clip(low, high), refined.dtype)
 
     def _penalty(self, proposed: Array, applied: Array) -> Array:
-        """The mean squared correction, in half ranges. A non-finite proposal counts as a full one."""
+        """The mean squared correction, in half ranges. A NaN counts as a whole range."""
         correction = np.nan_to_num(
             (applied - proposed.astype(float)) / self._half_range, nan=2
         ).clip(-1e3, 1e3)
@@ -125,9 +135,7 @@ class Refining:
                 f"this environment's is {self._box}. Wrap the environment as it was in training, "
                 "for example with RescaleAction."
             )
-        if None not in (layout, self._layout) and list(layout.items()) != list(
-            self._layout.items()
-        ):  # type: ignore[union-attr]
+        if layout and self._layout and list(layout.items()) != list(self._layout.items()):
             raise ValueError(
                 f"The policy was built for the observation space {layout}, but this environment's "
                 f"is {self._layout}. Was it trained on another environment?"

@@ -96,7 +96,7 @@ def batch_controller(
 
 def wrappers_of(descriptions: Iterable[str]) -> list[str]:
     """The wrappers' names, outermost first, from `str` of each environment in a batch."""
-    # "<Monitor<PendulumEnv<Pendulum-v1>>>" or "<Monitor<PendulumEnv instance>>": the environment is last.
+    # From "<Monitor<PendulumEnv<Pendulum-v1>>>" or "<Monitor<PendulumEnv instance>>".
     chains = {tuple(re.findall(r"<(\w+)(?=<| instance)", text)) for text in descriptions}
     if len(chains) > 1:
         raise ValueError(

@@ -87,7 +87,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     @property
     def plan(self) -> Refinement | None:
-        """The last step's result, with its rollout and plan. `None` until an episode's first step."""
+        """The last step's result, with its rollout and plan. `None` just after a reset."""
         return Refinement(self._engine) if self._stepped else None
 
     def reset(

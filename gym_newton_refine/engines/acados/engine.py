@@ -8,7 +8,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers
-from gym_newton_refine.engines.engine import PHASES
+from gym_newton_refine.engines.engine import COLD, PHASES, WARM
 from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.engine import NativeEngine
@@ -21,7 +21,7 @@ SOLVED, OUT_OF_ITERATIONS = 0, 2
 
 
 class AcadosEngine(InterpretedEngine):
-    """`linearization` and `newton` in its timings are acados's own, for preparation and feedback."""
+    """Its `linearization` and `newton` timings are acados's own preparation and feedback times."""
 
     def __init__(self, model: Model, count: int) -> None:
         _refuse_unsupported(model.settings)
@@ -79,7 +79,7 @@ class AcadosEngine(InterpretedEngine):
                 w = np.tile(np.r_[self._x, self.model.rest], (self.model.horizon + 1, 1))
             if not (np.abs(w) < 1e100).all():
                 return Outcome(Status.ROLLOUT_DIVERGED, w, w)
-            if not slot["warm"]:
+            if slot["duals"] == COLD:
                 solver.reset()
             data = np.hstack([self._r, np.tile(self._p, (len(w), 1))])
             for k, stage in enumerate(w):
@@ -95,7 +95,7 @@ class AcadosEngine(InterpretedEngine):
         for side in ("lbx", "ubx"):
             solver.set(0, side, np.array(slot["state"]))
         # Without duals, the first QP is solved outright (the paper's Remark 1).
-        warm = bool(slot["warm"])
+        warm = slot["duals"] == WARM
         versions.limit_qp(solver, self._qp_iterations if warm else QP_ITERATIONS, warm)
         status = self._solve(index, FEEDBACK)
         stages = range(model.horizon + 1)
@@ -107,7 +107,7 @@ class AcadosEngine(InterpretedEngine):
             np.isfinite(plan).all() and np.isfinite(gain)
         ):
             return Outcome(Status.SOLVER_FAILED, outcome.rollout, outcome.rollout)
-        slot["warm"] = True
+        slot["duals"] = WARM
         iterations = outcome.iterations + int(versions.statistic(solver, "qp_iter"))
         return dataclasses.replace(
             outcome, plan=plan, iterations=iterations, step_size=1.0, gain=gain

@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 import zipfile
 from pathlib import Path, PurePosixPath
 from types import ModuleType
@@ -63,7 +64,9 @@ def load() -> ModuleType:
         os.environ["ACADOS_PYTHON_INTERFACE_PATH"] = str(folder / "acados_template")
         os.environ["TERA_PATH"] = str(folder / "install" / "bin" / "t_renderer")
         sys.path.append(str(folder))
-    template = importlib.import_module("acados_template")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*invalid escape sequence")  # in 0.2.2's docstrings
+        template = importlib.import_module("acados_template")
     # Loaded in this order, the libraries find each other without LD_LIBRARY_PATH.
     libraries = Path(template.get_acados_path(), "lib")
     for name in ("blasfeo", "hpipm", "qpOASES_e", "acados"):

@@ -138,7 +138,8 @@ def _build(ocp: Any, acados: Path, command: tuple[str, ...], folder: Path) -> No
         result = subprocess.run([*command, *arguments], cwd=built, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(
-                f"The acados solver did not compile. Check the acados in {acados}:\n{result.stderr[-2000:]}"
+                f"The acados solver did not compile. Check the acados in {acados}:\n"
+                f"{result.stderr[-2000:]}"
             )
         versions.relocate(built, folder)
         try:

@@ -14,7 +14,10 @@ from gym_newton_refine.engines.cache import cache_folder, digest
 FLAGS_VARIABLE = "GYM_NEWTON_REFINE_CFLAGS"
 _SOURCES = Path(__file__).parent / "c"
 # Never -ffast-math: the fallbacks rely on seeing NaN.
-_FLAGS = "-std=gnu11 -O2 -ftree-vectorize -ffp-contract=fast -fno-math-errno -fno-trapping-math -fPIC -Wno-psabi"
+_FLAGS = (
+    "-std=gnu11 -fPIC -Wno-psabi "
+    "-O2 -ftree-vectorize -ffp-contract=fast -fno-math-errno -fno-trapping-math"
+)
 
 
 class NoCompiler(RuntimeError):

@@ -37,7 +37,7 @@ class NativeEngine(Engine):
             ]
         )
         self._controls = np.column_stack(
-            [model.low, model.high, model.rest, model.control_curvature]
+            [model.low, model.high, model.rest, model.control_curvature, model.proximity]
         )
         self._record = np.zeros(plan_size(model))
         self._solver = Solver(
@@ -115,7 +115,7 @@ class NativeEngine(Engine):
     def _call_policy(self, index: int, stage: int, observation: int, action: int) -> None:
         """The slow path. An exception cannot cross the C, so it waits until the step is over."""
         seen = np.array((ctypes.c_double * self.model.task._ny).from_address(observation))
-        result = np.frombuffer((ctypes.c_double * self.model.nu).from_address(action))
+        result = np.asarray((ctypes.c_double * self.model.nu).from_address(action))
         result[:] = np.nan
         if self._error is None:
             try:

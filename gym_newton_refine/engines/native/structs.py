@@ -84,4 +84,4 @@ class PackedNetwork:
         array = aligned(values.size * np.dtype(dtype).itemsize).view(dtype)
         array[:] = values.ravel()
         self._arrays.append(array)
-        return array.ctypes.data
+        return int(array.ctypes.data)

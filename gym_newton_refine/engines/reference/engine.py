@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome, call
-from gym_newton_refine.engines.model import AFTER_SETBACK, ALWAYS, Model
+from gym_newton_refine.engines.engine import COLD, WARM, WILD
+from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome
+from gym_newton_refine.engines.model import ALWAYS, NEVER, Model
 from gym_newton_refine.engines.reference.newton import QP, Duals, NewtonStep
 from gym_newton_refine.engines.status import Status
+from gym_newton_refine.problem import call
 
-# line_search.h has the same constants.
+# step.c and line_search.h have the same constants.
 TRIALS = 6
-SETBACK = 0.25  # a plan this much worse than the last one is suspect
+HOPELESS = 5  # cost scales for each stage by which a rollout may trail the last plan
+SETBACK = 0.25  # a plan that is worse than the last by this share is suspect
 
 
 class ReferenceEngine(InterpretedEngine):
@@ -37,30 +40,47 @@ class ReferenceEngine(InterpretedEngine):
         if not (np.isfinite(w).all() and np.isfinite(merit)):
             return Outcome(Status.ROLLOUT_DIVERGED, w, w)
 
+        # A rollout that tumbles is no place to linearize.
+        self.consider_previous_plan(
+            index, outcome, merit, HOPELESS * model.horizon * model.cost_scale
+        )
         duals.shift(model)
         try:
             gains = self._improve(outcome, merit, duals, slot)
         except np.linalg.LinAlgError:
             return Outcome(Status.SOLVER_FAILED, w, w)
-        setback = merit - outcome.gain > slot["merit"] + SETBACK * abs(slot["merit"])
-        wanted = model.keep_plan == ALWAYS or (model.keep_plan == AFTER_SETBACK and setback)
-        if wanted and self.policy is not None and slot["planned"]:
-            # The policy may not know how to finish what the previous plan began.
-            kept = self.follow_previous_plan(index)
-            if np.isfinite(kept).all() and (gain := merit - self.merit(kept)) > outcome.gain:
-                outcome = dataclasses.replace(
-                    outcome, status=Status.REFINED, plan=kept, step_size=0, gain=gain
-                )
-                gains = np.concatenate([self._gains[index][1:], self._gains[index][-1:]])
+        # The policy may not know how to finish what the previous plan began.
+        margin = -np.inf if model.keep_plan == ALWAYS else SETBACK * abs(slot["merit"])
+        if self.consider_previous_plan(index, outcome, merit, margin):
+            gains = np.concatenate([self._gains[index][1:], self._gains[index][-1:]])
         self._gains[index], slot["merit"] = gains, merit - outcome.gain
         return outcome
+
+    def consider_previous_plan(
+        self, index: int, outcome: Outcome, merit: float, margin: float
+    ) -> bool:
+        """If the plan is worse than the last step's by `margin`, try carrying on with that one."""
+        slot = self.slots[index]
+        possible = self.model.keep_plan != NEVER and slot["planned"] and self.policy is not None
+        if not possible or merit - outcome.gain <= slot["merit"] + margin:
+            return False
+        kept = self.follow_previous_plan(index)
+        if not (np.isfinite(kept).all() and (gain := merit - self.merit(kept)) > outcome.gain):
+            return False
+        outcome.status, outcome.plan, outcome.step_size, outcome.gain = (
+            Status.REFINED,
+            kept,
+            0,
+            gain,
+        )
+        return True
 
     def _improve(self, outcome: Outcome, merit: float, duals: Duals, slot: Any) -> Array:
         """Update the outcome with a Newton step for each linearization. Returns the last gains."""
         settings = self.model.settings
         for _ in range(settings.linearizations):
-            step = self.newton_step(outcome.plan, duals, warm=bool(slot["warm"]))
-            slot["warm"], before = step.tame(), outcome.gain
+            step = self.newton_step(outcome.plan, duals, slot["duals"])
+            slot["duals"], before = WARM if step.tame() else WILD, outcome.gain
             outcome.iterations += step.iterations
             outcome.value = np.vstack(
                 [step.P[settings.optimized_stages], step.p[settings.optimized_stages]]
@@ -87,7 +107,7 @@ class ReferenceEngine(InterpretedEngine):
         return self.follow_previous_plan(index) if self.policy is None else self._simulate(law)
 
     def follow_previous_plan(self, index: int) -> Array:
-        """The previous plan, one stage on, under its own feedback gains. Before there is one, rest."""
+        """The previous plan, one stage on, under its own gains. Before there is one, rest."""
         model, last, K = self.model, self._last[index], self._gains[index]
         if last is None or not self.slots[index]["planned"]:
             return self._simulate(lambda k, x: model.rest)
@@ -113,25 +133,24 @@ class ReferenceEngine(InterpretedEngine):
         last = (w[-1], self._r[-1], self._p, model.cost_weight, 0, multiplier[-1])
         h[-1], H[-1] = (m.full() for m in model.terminal_derivatives(*last))
         H += np.tril(H, -1).transpose(0, 2, 1)
-        proximity = (1 - model.cost_weight) * model.control_curvature
-        H[0, model.nx :, model.nx :] += np.diag(proximity)
-        h[0, model.nx :, 0] += proximity * (w[0, model.nx :] - self._anchor)
+        H[0, model.nx :, model.nx :] += model.proximity
+        h[0, model.nx :, 0] += model.proximity @ (w[0, model.nx :] - self._anchor)
         return QP(F, H, h[..., 0], g[..., 0], G)
 
-    def newton_step(self, w: Array, duals: Duals, warm: bool) -> NewtonStep:
+    def newton_step(self, w: Array, duals: Duals, condition: int) -> NewtonStep:
         model, fixed = self.model, self.model.settings.constraints == "barrier"
-        if not warm:
+        if condition != WARM:
             duals.costate[:] = duals.multiplier[:] = 0
         with self._timing("linearization"):
             step = NewtonStep(model, self.linearize(w, duals), duals)
         with self._timing("newton"):
             needs_duals = not fixed and model.settings.optimized_stages < model.horizon
-            if not warm and (needs_duals or model.exact):  # the paper's Remark 1
+            if condition == COLD and (needs_duals or model.exact):  # the paper's Remark 1
                 step.converge(model.horizon + 1, model.barrier)
                 step.update_costates()
                 if model.exact:
                     step.qp, step.regularization = self.linearize(w, duals), 0.0
-            if fixed:
+            if fixed or condition == WILD:
                 step.centre(slice(None), model.barrier)
             step.solve()
             step.update_costates()

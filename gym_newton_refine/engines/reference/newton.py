@@ -17,7 +17,7 @@ CONTROL_STAGES, STATE_STAGES, STATE_TOLERANCE = 5, 10, 0.02  # what the safeguar
 INTERIOR = 0.05  # the least first slack, in row scales
 ROWWISE_ITERATIONS, CONVERGE_ITERATIONS = 12, 100
 FIRST_REGULARIZATION, LAST_REGULARIZATION = 1e-4, 1e4
-WILD = 1e4  # multipliers beyond this, in cost scales for each row scale, are no warm start
+WILD_MULTIPLIER = 1e4  # in cost scales for each row scale; a larger one is no warm start
 
 
 @dataclass
@@ -84,6 +84,7 @@ class NewtonStep:
         """Solve the first `stages` stages from cold duals, lowering τ to `target`."""
         head = slice(0, stages)
         tau = max(target, self.model.barrier)
+        tolerance = 0.1 if target < self.model.barrier else 1e-3  # a tiny target is near rounding
         self.centre(head, tau)
         for iteration in range(CONVERGE_ITERATIONS):
             self.iterations += 1
@@ -93,7 +94,7 @@ class NewtonStep:
             # Row-by-row steps are quick but can cycle; a shared length always makes progress.
             _, _, clipped = self.update_duals(head, shared=iteration >= ROWWISE_ITERATIONS)
             products = (self.duals.slack * self.duals.multiplier)[head][self.active[head]]
-            if not clipped and (abs(products - target) <= 0.1 * target).all():
+            if not clipped and (abs(products - target) <= tolerance * target).all():
                 break
             if not clipped:
                 tau = max(target, 0.02 * products.mean())
@@ -180,5 +181,5 @@ class NewtonStep:
 
     def tame(self) -> bool:
         """Whether the duals are fit to start the next step."""
-        limit = WILD * self.model.cost_scale / self.model.row_scale
+        limit = WILD_MULTIPLIER * self.model.cost_scale / self.model.row_scale
         return bool((self.duals.multiplier <= limit)[self.active].all())

@@ -5,7 +5,6 @@
 #include "rollout.h"
 
 #define TRIALS 6
-#define SETBACK 0.25 /* a plan this much worse than the last one is suspect */
 
 /* The cost, plus the weighted violation. NaN if the trajectory is not finite. */
 static double merit(const Step *s, Stage *trajectory) {
@@ -20,16 +19,18 @@ static double merit(const Step *s, Stage *trajectory) {
     for (int i = 0; i < NW; i++) poison += 0 * w[i];
     for (int i = 0; i < NG; i++) {
       const Row *row = &solver->rows[i];
-      violation += where(applies(row, stages) & ~(g[i] <= 0), row->violation_weight * g[i], splat(0));
+      violation +=
+          where(applies(row, stages) & ~(g[i] <= 0), row->violation_weight * g[i], splat(0));
     }
   }
   double terminal, proximity = 0;
   model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->slot->parameters, &terminal);
-  for (int i = 0; i < NU; i++) {
-    const double distance = trajectory[0][NX + i] - s->anchor[i];
-    proximity += solver->controls[i].curvature * distance * distance / 2;
-  }
-  return solver->cost_weight * (sum(costs) + terminal) + (1 - solver->cost_weight) * proximity + sum(violation + poison);
+  const double *u = trajectory[0] + NX;
+  for (int i = 0; i < NU; i++)
+    for (int j = 0; j < NU; j++)
+      proximity +=
+          (u[i] - s->anchor[i]) * solver->controls[i].proximity[j] * (u[j] - s->anchor[j]) / 2;
+  return solver->cost_weight * (sum(costs) + terminal) + proximity + sum(violation + poison);
 }
 
 /* Make the trial the plan, if its merit is below `bar`. */
@@ -47,9 +48,12 @@ static void simulate_trials(Step *const *steps, int count) {
   Stage *w[LANES];
   for (int l = 0; l < count; l++) w[l] = memcpy(steps[l]->trial, steps[l]->plan, sizeof(Stage));
   for (int k = 0; k < steps[0]->N; k++) {
-    for (int l = 0; l < count; l++) follow(&steps[l]->gains[k], steps[l]->length, steps[l]->plan[k], w[l][k]);
-    if (count > 1) advance_together(steps, w, count, k);
-    else advance(steps[0], w[0], k);
+    for (int l = 0; l < count; l++)
+      follow(&steps[l]->gains[k], steps[l]->length, steps[l]->plan[k], w[l][k]);
+    if (count > 1)
+      advance_together(steps, w, count, k);
+    else
+      advance(steps[0], w[0], k);
   }
 }
 
@@ -68,12 +72,10 @@ static void line_search(Step **steps, int count) {
   }
 }
 
-/* Go on with the previous plan if it beats the new one. The policy may not know how to finish
- * what that plan began, and a step from its rollout would then abandon it halfway. */
-static void consider_previous_plan(Step *s) {
-  const bool setback = s->merit > s->slot->merit + SETBACK * fabs(s->slot->merit);
-  const bool wanted = s->solver->keep_plan == ALWAYS || (s->solver->keep_plan == AFTER_SETBACK && setback);
-  if (!wanted || !s->slot->planned || !has_policy(s->solver)) return;
+/* If the plan is worse than the last step's by `margin`, try carrying on with that one instead. */
+static void consider_previous_plan(Step *s, double margin) {
+  if (s->solver->keep_plan == NEVER || !s->slot->planned || !has_policy(s->solver)) return;
+  if (s->merit <= s->slot->merit + margin) return;
   follow_previous_plan(s, s->trial);
   if (accept(s, s->merit, 0))
     for (int k = 0; k < s->N; k++) s->gains[k] = s->previous_gains[k + 1 < s->N ? k + 1 : k];

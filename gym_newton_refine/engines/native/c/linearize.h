@@ -27,8 +27,8 @@ static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
   const int l = s->N % LANES;
   double mu[NG + 1] = {0}, no_costate[NX] = {0}, h[NW], H[H_NONZEROS + 1];
   for (int i = 0; i < NG * EXACT_HESSIAN; i++) mu[i] = multiplier[i][l];
-  model_terminal_derivatives(s->plan[s->N], reference_at(s, s->N), s->slot->parameters, &s->solver->cost_weight,
-                             no_costate, mu, h, H);
+  model_terminal_derivatives(s->plan[s->N], reference_at(s, s->N), s->slot->parameters,
+                             &s->solver->cost_weight, no_costate, mu, h, H);
   for (int i = 0; i < NW; i++) block->h[i][l] = h[i];
   for (int i = 0; i < H_NONZEROS; i++) block->H[i][l] = H[i];
 }
@@ -42,10 +42,11 @@ static void linearize(const Step *s) {
     load_stages(s, b, s->plan, w);
     for (int i = 0; i < NX * EXACT_HESSIAN; i++) costate[i] = s->costate[i * s->block_count + b];
     for (int i = 0; i < NG * EXACT_HESSIAN; i++)
-      multiplier[i] = where(applies(&s->solver->rows[i], stages_of(b)), s->multiplier[i * s->block_count + b], splat(0));
+      multiplier[i] = where(applies(&s->solver->rows[i], stages_of(b)),
+                            s->multiplier[i * s->block_count + b], splat(0));
     if (b * LANES < s->N) model_jacobian_lanes(w, s->references + b * NR, parameters, block->F);
-    model_derivatives_lanes(w, s->references + b * NR, parameters, &weight, costate, multiplier, block->h, block->H,
-                            block->g, block->G);
+    model_derivatives_lanes(w, s->references + b * NR, parameters, &weight, costate, multiplier,
+                            block->h, block->H, block->g, block->G);
   }
   linearize_terminal_cost(s, multiplier);
 }

@@ -4,9 +4,9 @@
 #include "vector.h"
 
 #define FLOATS (2 * LANES)
-#define PANEL 4                  /* vectors of outputs that are accumulated together */
-#define BATCH (LANES / 2)        /* observations that share each load of a weight */
-#define MAX_LAYERS 16            /* as in policies/network.py */
+#define PANEL 4           /* vectors of outputs that are accumulated together */
+#define BATCH (LANES / 2) /* observations that share each load of a weight */
+#define MAX_LAYERS 16     /* as in policies/network.py */
 #define MAX_WIDTH 4096
 
 typedef float floats __attribute__((vector_size(4 * FLOATS)));
@@ -22,7 +22,7 @@ typedef struct {
 } Layer;
 
 typedef struct {
-  const double *mean, *inverse_std, *limit; /* of the observation */
+  const double *mean, *inverse_std, *limit;  /* of the observation */
   const double *offset, *scale, *low, *high; /* of the action */
   int depth;
   Layer layers[MAX_LAYERS];
@@ -43,27 +43,47 @@ INLINE floats clamp(floats z, float low, float high) {
   return choose(z > high, high - (floats){0}, z);
 }
 
-/* exp(z) = *top / *bottom, by a (3, 3) Pade approximant. Callers fold the division into their own. */
-INLINE void exponential(floats z, floats *top, floats *bottom) {
+typedef struct {
+  floats top, bottom;
+} Ratio;
+
+/* exp(z), by a (3, 3) Pade approximant. Callers fold its division into their own. */
+INLINE Ratio exponential(floats z) {
   z = clamp(z, -30, 30);
-  const floats shifted = z * (float)M_LOG2E + 0x1.8p23f;
+  const floats shifted = z * (float)M_LOG2E + 0x1.8p23f; /* the power of two is in the low bits */
   const floats r = z - (shifted - 0x1.8p23f) * (float)M_LN2, r2 = r * r;
   const floats even = 1 + r2 * 0.1f, odd = r * (0.5f + r2 * (1.f / 120));
-  *top = (floats)((bits)(even + odd) + ((bits)shifted << 23));
-  *bottom = even - odd;
+  return (Ratio){(floats)((bits)(even + odd) + ((bits)shifted << 23)), even - odd};
+}
+
+INLINE floats sigmoid(floats z) {
+  const Ratio e = exponential(z);
+  return e.top / (e.top + e.bottom);
 }
 
 INLINE floats activation(const Layer *layer, int kind, floats z) {
-  floats t, b;
+  Ratio e;
   switch (kind) {
-    case TANH: return exponential(z + z, &t, &b), (t - b) / (t + b);
-    case CLIP: return clamp(z, layer->a, layer->b);
-    case LEAKY_RELU: return choose(z > 0, z, layer->a * z);
-    case ELU: return exponential(z, &t, &b), layer->b * choose(z > 0, z, layer->a * (t - b) / b);
-    case SIGMOID: return exponential(z, &t, &b), t / (t + b);
-    case SILU: return exponential(z, &t, &b), z * (t / (t + b));
-    case MISH: return exponential(z, &t, &b), t *= t + 2 * b, z * (t / (t + 2 * b * b));
-    case GELU_TANH: return exponential(1.5957691216f * (z + 0.044715f * z * z * z), &t, &b), z * (t / (t + b));
+    case TANH:
+      e = exponential(z + z);
+      return (e.top - e.bottom) / (e.top + e.bottom);
+    case CLIP:
+      return clamp(z, layer->a, layer->b);
+    case LEAKY_RELU:
+      return choose(z > 0, z, layer->a * z);
+    case ELU:
+      e = exponential(z);
+      return layer->b * choose(z > 0, z, layer->a * (e.top - e.bottom) / e.bottom);
+    case SIGMOID:
+      return sigmoid(z);
+    case SILU:
+      return z * sigmoid(z);
+    case MISH:
+      e = exponential(z);
+      e.top *= e.top + 2 * e.bottom;
+      return z * (e.top / (e.top + 2 * e.bottom * e.bottom));
+    case GELU_TANH:
+      return z * sigmoid(1.5957691216f * (z + 0.044715f * z * z * z));
     case SOFTPLUS:
       for (int i = 0; i < FLOATS; i++)
         if (layer->a * z[i] < 20) z[i] = log1pf(expf(layer->a * z[i])) / layer->a;
@@ -71,7 +91,8 @@ INLINE floats activation(const Layer *layer, int kind, floats z) {
     case GELU:
       for (int i = 0; i < FLOATS; i++) z[i] *= (1 + erff(z[i] * (float)M_SQRT1_2)) / 2;
       return z;
-    default: return z;
+    default:
+      return z;
   }
 }
 
@@ -88,13 +109,13 @@ INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, con
   const floats *weight = layer->weight;
   for (int first = 0; first * FLOATS < layer->outputs; first += PANEL) {
     floats total[BATCH][PANEL];
-    ALWAYS_UNROLL for (int r = 0; r < rows; r++)
-      ALWAYS_UNROLL for (int v = 0; v < PANEL; v++) total[r][v] = layer->bias[first + v];
-    _Pragma("GCC unroll 2") for (int i = 0; i < layer->inputs; i++, weight += PANEL)
-      ALWAYS_UNROLL for (int r = 0; r < rows; r++)
-        ALWAYS_UNROLL for (int v = 0; v < PANEL; v++) total[r][v] += in[r].values[i] * weight[v];
-    ALWAYS_UNROLL for (int r = 0; r < rows; r++)
-      ALWAYS_UNROLL for (int v = 0; v < PANEL; v++) out[r].vectors[first + v] = total[r][v];
+    ALWAYS_UNROLL(r, rows)
+      ALWAYS_UNROLL(v, PANEL) total[r][v] = layer->bias[first + v];
+    for (int i = 0; i < layer->inputs; i++, weight += PANEL)
+      ALWAYS_UNROLL(r, rows)
+        ALWAYS_UNROLL(v, PANEL) total[r][v] += in[r].values[i] * weight[v];
+    ALWAYS_UNROLL(r, rows)
+      ALWAYS_UNROLL(v, PANEL) out[r].vectors[first + v] = total[r][v];
   }
 }
 
@@ -104,34 +125,41 @@ INLINE void multiply_rows(const Layer *layer, const Units *in, Units *out) {
   const int count = (layer->inputs + FLOATS - 1) / FLOATS;
   out->vectors[0] = layer->bias[0];
   for (int o = 0; o < layer->outputs; o++) {
-    union { floats all; four parts[FLOATS / 4]; } total = {{0}};
+    union {
+      floats all;
+      four parts[FLOATS / 4];
+    } total = {{0}};
     for (int v = 0; v < count; v++) total.all += in->vectors[v] * layer->weight[o * count + v];
     four part = total.parts[0];
-    ALWAYS_UNROLL for (int i = 1; i < FLOATS / 4; i++) part += total.parts[i];
+    for (int i = 1; i < FLOATS / 4; i++) part += total.parts[i];
     out->values[o] += (part[0] + part[2]) + (part[1] + part[3]);
   }
 }
 
-/* Map `rows` observations to actions. `rows` is a constant, 1 or BATCH; `scratch` has twice as many Units. */
+/* Map `rows` observations to actions. `rows` is a constant, 1 or BATCH; `scratch` has twice as many
+ * Units. */
 INLINE void evaluate_network(const Network *network, const double *observations, double *actions,
                              Units *scratch, const int rows) {
   Units *in = scratch, *out = scratch + rows;
   for (int r = 0; r < rows; r++) {
     in[r].vectors[(NY - 1) / FLOATS] = (floats){0};
     for (int i = 0; i < NY; i++) {
-      const double centred = (observations[r * NY + i] - network->mean[i]) * network->inverse_std[i];
+      const double centred =
+          (observations[r * NY + i] - network->mean[i]) * network->inverse_std[i];
       in[r].values[i] = (float)clip(centred, -network->limit[i], network->limit[i]);
     }
   }
   for (const Layer *layer = network->layers; layer < network->layers + network->depth; layer++) {
-    if (layer->outputs > FLOATS / 2) multiply_panels(layer, in, out, rows);
-    else for (int r = 0; r < rows; r++) multiply_rows(layer, &in[r], &out[r]);
+    if (layer->outputs > FLOATS / 2)
+      multiply_panels(layer, in, out, rows);
+    else
+      for (int r = 0; r < rows; r++) multiply_rows(layer, &in[r], &out[r]);
     for (int r = 0; r < rows; r++) activate(layer, out[r].vectors);
     Units *next = in;
     in = out, out = next;
   }
   for (int r = 0; r < rows; r++)
     for (int i = 0; i < NU; i++)
-      actions[r * NU + i] =
-          clip(network->offset[i] + network->scale[i] * in[r].values[i], network->low[i], network->high[i]);
+      actions[r * NU + i] = clip(network->offset[i] + network->scale[i] * in[r].values[i],
+                                 network->low[i], network->high[i]);
 }

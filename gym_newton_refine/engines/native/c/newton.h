@@ -7,14 +7,15 @@
 #include "linearize.h"
 #include "riccati.h"
 
-#define KEEP 0.01 /* a slack or multiplier keeps at least this share of its value */
+#define KEEP 0.01         /* a slack or multiplier keeps at least this share of its value */
 #define CONTROL_STAGES 5. /* what the safeguard looks at */
 #define STATE_STAGES 10.
 #define STATE_TOLERANCE 0.02
 #define INTERIOR 0.05 /* the least first slack, in row scales */
 #define ROWWISE_ITERATIONS 12
 #define CONVERGE_ITERATIONS 100
-#define WILD 1e4 /* multipliers beyond this, in cost scales for each row scale, are no warm start */
+#define WILD_MULTIPLIER \
+  1e4 /* multipliers beyond this, in cost scales for each row scale, are no warm start */
 
 #define EACH_BLOCK(b, first, end) for (int b = (first) / LANES; b * LANES < (end); b++)
 #define DUAL(values, i, b) s->values[(i) * s->block_count + (b)]
@@ -60,26 +61,30 @@ static void condense(const Step *s, int first, int end, double tau) {
       const lanes sigma = DUAL(slack, i, b), mu = DUAL(multiplier, i, b);
       const lanes inverse = 1 / (sigma + mu * row->softness);
       block->d[i] = where(inside, where(active, mu * inverse, splat(0)), block->d[i]);
-      block->c[i] = where(inside, where(active, (tau + mu * (sigma + block->g[i])) * inverse, splat(0)), block->c[i]);
+      block->c[i] =
+          where(inside, where(active, (tau + mu * (sigma + block->g[i])) * inverse, splat(0)),
+                block->c[i]);
     }
     memcpy(block->m, block->h, sizeof block->h);
     memcpy(block->M, block->H, sizeof block->H);
-    UNROLL for (int i = 0; i < NG; i++)
-      UNROLL for (int j = 0; j < NW; j++) {
+    UNROLL(i, NG)
+      UNROLL(j, NW) {
         if (G_INDEX[i][j] < 0) continue;
         const lanes slope = block->G[G_INDEX[i][j]];
         block->m[j] += slope * block->c[i];
-        UNROLL for (int n = 0; n < NW; n++)
-          if (n <= j && G_INDEX[i][n] >= 0) block->M[H_INDEX[j][n]] += slope * block->d[i] * block->G[G_INDEX[i][n]];
+        UNROLL(n, NW)
+          if (n <= j && G_INDEX[i][n] >= 0)
+            block->M[H_INDEX[j][n]] += slope * block->d[i] * block->G[G_INDEX[i][n]];
       }
   }
 }
 
 /* The slacks and multipliers of a block after the full step. */
-static void full_step(const Step *s, const Block *block, lanes *restrict sigma, lanes *restrict mu) {
-  UNROLL for (int i = 0; i < NG; i++) {
+static void full_step(const Step *s, const Block *block, lanes *restrict sigma,
+                      lanes *restrict mu) {
+  UNROLL(i, NG) {
     lanes change = {0};
-    UNROLL for (int j = 0; j < NW; j++)
+    UNROLL(j, NW)
       if (G_INDEX[i][j] >= 0) change += block->G[G_INDEX[i][j]] * block->dw[j];
     mu[i] = block->c[i] + block->d[i] * change;
     sigma[i] = mu[i] * s->solver->rows[i].softness - block->g[i] - change;
@@ -87,7 +92,7 @@ static void full_step(const Step *s, const Block *block, lanes *restrict sigma, 
 }
 
 INLINE lanes room(lanes old, lanes new, mask active) {
-  return where(active & (new < KEEP * old), (1 - KEEP) * old / (old - new), splat(1));
+  return where(active & (new < KEEP *old), (1 - KEEP) * old / (old - new), splat(1));
 }
 
 /* The paper's single step length: the longest that keeps every slack and multiplier positive. */
@@ -127,12 +132,16 @@ static Update update_duals(const Step *s, int first, int end, bool shared) {
       const mask active = inside & applies(row, stages);
       const lanes old_sigma = DUAL(slack, i, b), old_mu = DUAL(multiplier, i, b);
       if (b * LANES < STATE_STAGES)
-        contradiction |= active & (row->bounds_control ? (stages < CONTROL_STAGES) & (sigma[i] < 0)
-                                                       : (stages < STATE_STAGES) & (sigma[i] < -STATE_TOLERANCE * row->scale));
+        contradiction |=
+            active & (row->bounds_control
+                          ? (stages < CONTROL_STAGES) & (sigma[i] < 0)
+                          : (stages < STATE_STAGES) & (sigma[i] < -STATE_TOLERANCE * row->scale));
       clipped |= active & ((sigma[i] < KEEP * old_sigma) | (mu[i] < KEEP * old_mu));
-      if (shared) sigma[i] = old_sigma + length * (sigma[i] - old_sigma), mu[i] = old_mu + length * (mu[i] - old_mu);
+      if (shared)
+        sigma[i] = old_sigma + length * (sigma[i] - old_sigma),
+        mu[i] = old_mu + length * (mu[i] - old_mu);
       mu[i] = at_least(mu[i], KEEP * old_mu);
-      wild |= active & ~(mu[i] * row->scale <= WILD * s->solver->cost_scale);
+      wild |= active & ~(mu[i] * row->scale <= WILD_MULTIPLIER * s->solver->cost_scale);
       DUAL(slack, i, b) = where(active, at_least(sigma[i], KEEP * old_sigma), old_sigma);
       DUAL(multiplier, i, b) = where(active, mu[i], old_mu);
     }
@@ -142,6 +151,8 @@ static Update update_duals(const Step *s, int first, int end, bool shared) {
 
 /* The mean of sigma mu over the first stages, and whether all of them are near `target`. */
 static bool complementary(const Step *s, int end, double target, double *mean) {
+  const double tolerance =
+      target < s->solver->barrier ? 0.1 : 1e-3; /* a tiny target is near rounding */
   lanes total = {0}, count = {0};
   mask far = {0};
   EACH_BLOCK(b, 0, end)
@@ -150,7 +161,8 @@ static bool complementary(const Step *s, int end, double target, double *mean) {
       const lanes product = DUAL(slack, i, b) * DUAL(multiplier, i, b);
       total += where(active, product, splat(0));
       count += where(active, splat(1), splat(0));
-      far |= active & ~((product >= 0.9 * target) & (product <= 1.1 * target));
+      far |=
+          active & ~((product >= (1 - tolerance) * target) & (product <= (1 + tolerance) * target));
     }
   *mean = sum(total) / sum(count);
   return !any(far);
@@ -190,19 +202,22 @@ static void forget_duals(const Step *s) {
 /* One step, repeated only while it contradicts its own bounds (the safeguard). */
 static bool newton_step(Step *s) {
   const Solver *solver = s->solver;
-  const int end = s->N + 1, head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
+  const int end = s->N + 1,
+            head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
   s->regularization = 0;
-  if (!s->slot->warm && !start_cold(s)) return false;
-  if (solver->fixed_barrier) centre(s, end, solver->barrier);
+  if (s->slot->duals == COLD && !start_cold(s)) return false;
+  if (solver->fixed_barrier || s->slot->duals == WILD) centre(s, end, solver->barrier);
   for (int iteration = 0; iteration < solver->max_iterations; iteration++) {
     condense(s, head, end, solver->barrier);
     if (!riccati_recursion(s, head, end)) return false;
-    if (head == 0) s->slot->iterations++;
-    else if (!converge(s, head, solver->converged_barrier)) return false;
+    if (head == 0)
+      s->slot->iterations++;
+    else if (!converge(s, head, solver->converged_barrier))
+      return false;
     if (!forward_pass(s, head, end)) return false;
     const Update update = update_duals(s, head, end, solver->shared_step);
     s->length = head ? 1 : update.length;
-    s->slot->warm = !update.wild;
+    s->slot->duals = update.wild ? WILD : WARM;
     if (!update.contradiction) break;
   }
   update_costates(s);

@@ -9,42 +9,45 @@
 #define AT(row, column) (row)[(column) / 4][(column) % 4]
 
 /* The lower triangle of one stage's quadratic in dw, and its gradient. */
-typedef struct { quad M[4 * W_QUADS][W_QUADS]; double m[NW]; } Quadratic;
+typedef struct {
+  quad M[4 * W_QUADS][W_QUADS];
+  double m[NW];
+} Quadratic;
 
 /* Start from the stage's own cost, which lies in lane l of its block. */
 INLINE void stage_cost(const Block *block, int l, int j, quad *row) {
   static const quad unit[4] = {{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}};
-  UNROLL for (int q = 0; q < W_QUADS; q++) row[q] = (quad){0};
-  UNROLL for (int i = 0; i < NW; i++)
+  UNROLL(q, W_QUADS) row[q] = (quad){0};
+  UNROLL(i, NW)
     if (H_INDEX[j][i] >= 0) row[i / 4] += block->M[H_INDEX[j][i]][l] * unit[i % 4];
 }
 
 /* M = H + F'PF and m = h + F'p. Both products scale whole rows by the nonzeros of F. */
 INLINE void add_cost_to_go(const Block *block, int l, const Value *next, Quadratic *out) {
   quad FtP[4 * W_QUADS][X_QUADS], PF[4 * X_QUADS][W_QUADS];
-  UNROLL for (int j = 0; j < 4 * W_QUADS; j++) {
+  UNROLL(j, 4 * W_QUADS) {
     quad row[X_QUADS] = {{0}};
-    UNROLL for (int i = 0; i < NX; i++)
+    UNROLL(i, NX)
       if (j < NW && F_INDEX[i][j] >= 0)
-        ALWAYS_UNROLL for (int q = 0; q < X_QUADS; q++) row[q] += block->F[F_INDEX[i][j]][l] * next->P[i][q];
-    ALWAYS_UNROLL for (int q = 0; q < X_QUADS; q++) FtP[j][q] = row[q];
+        ALWAYS_UNROLL(q, X_QUADS) row[q] += block->F[F_INDEX[i][j]][l] * next->P[i][q];
+    ALWAYS_UNROLL(q, X_QUADS) FtP[j][q] = row[q];
   }
-  UNROLL for (int j = 0; j < W_QUADS; j++)
-    UNROLL for (int q = 0; q < X_QUADS; q++) transpose(&FtP[4 * j][q], X_QUADS, &PF[4 * q][j], W_QUADS);
+  UNROLL(j, W_QUADS)
+    UNROLL(q, X_QUADS) transpose(&FtP[4 * j][q], X_QUADS, &PF[4 * q][j], W_QUADS);
 
-  UNROLL for (int j = 0; j < NW; j++) {
+  UNROLL(j, NW) {
     quad row[W_QUADS];
     double gradient = block->m[j][l];
     stage_cost(block, l, j, row);
-    UNROLL for (int i = 0; i < NX; i++) {
+    UNROLL(i, NX) {
       if (F_INDEX[i][j] < 0) continue;
       const double f = block->F[F_INDEX[i][j]][l];
       gradient += f * next->p[i];
-      UNROLL for (int q = 0; q < W_QUADS; q++)
+      UNROLL(q, W_QUADS)
         if (q <= j / 4) row[q] += f * PF[i][q];
     }
     out->m[j] = gradient;
-    UNROLL for (int q = 0; q < W_QUADS; q++) out->M[j][q] = row[q];
+    UNROLL(q, W_QUADS) out->M[j][q] = row[q];
   }
 }
 
@@ -52,19 +55,19 @@ INLINE void add_cost_to_go(const Block *block, int l, const Value *next, Quadrat
  * the Schur complement in the state rows. Fails where the curvature is not positive. */
 INLINE bool eliminate_controls(Quadratic *e, const double *curvature, Gain *gain) {
   bool convex = true;
-  UNROLL for (int i = 0; i < NU; i++) {
+  UNROLL(i, NU) {
     const int a = NU - 1 - i, r = NX + a;
     const double pivot = AT(e->M[r], r) + curvature[a], inverse = 1 / pivot;
     convex &= pivot > 0 && pivot < INFINITY;
     quad row[W_QUADS];
-    UNROLL for (int q = 0; q < W_QUADS; q++) gain->L[a][q] = row[q] = inverse * e->M[r][q];
+    UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = inverse * e->M[r][q];
     const double l = gain->l[a] = inverse * e->m[r];
-    UNROLL for (int n = 0; n < NW; n++) {
+    UNROLL(n, NW) {
       const int j = NW - 1 - n; /* the next pivot's row first */
       if (j >= r) continue;
       const double factor = AT(e->M[r], j);
       e->m[j] -= factor * l;
-      UNROLL for (int q = 0; q < W_QUADS; q++)
+      UNROLL(q, W_QUADS)
         if (q <= j / 4) e->M[j][q] -= factor * row[q];
     }
   }
@@ -74,21 +77,21 @@ INLINE bool eliminate_controls(Quadratic *e, const double *curvature, Gain *gain
 /* Mirror the lower triangle into P. Unstable dynamics would amplify any asymmetry. */
 INLINE void take_value(const Quadratic *e, Value *value) {
   static const quad lower[4] = {{0.5, 0, 0, 0}, {1, 0.5, 0, 0}, {1, 1, 0.5, 0}, {1, 1, 1, 0.5}};
-  UNROLL for (int j = 0; j < X_QUADS; j++)
-    UNROLL for (int q = 0; q < X_QUADS; q++) {
+  UNROLL(j, X_QUADS)
+    UNROLL(q, X_QUADS) {
       if (q > j) continue;
       quad tile[4], mirror[4];
-      ALWAYS_UNROLL for (int i = 0; i < 4; i++) {
+      ALWAYS_UNROLL(i, 4) {
         tile[i] = 4 * j + i < NX ? e->M[4 * j + i][q] : (quad){0};
         if (q == j) tile[i] *= lower[i];
       }
       transpose(tile, 1, mirror, 1);
-      ALWAYS_UNROLL for (int i = 0; i < 4; i++) {
+      ALWAYS_UNROLL(i, 4) {
         value->P[4 * q + i][j] = mirror[i];
         value->P[4 * j + i][q] = q == j ? tile[i] + mirror[i] : tile[i];
       }
     }
-  UNROLL for (int i = 0; i < NX; i++) value->p[i] = e->m[i];
+  UNROLL(i, NX) value->p[i] = e->m[i];
 }
 
 static void terminal_value(const Step *s, Value *value) {
@@ -101,32 +104,42 @@ static void terminal_value(const Step *s, Value *value) {
   take_value(&e, value);
 }
 
+/* The term that holds the first control near the proposal. */
+INLINE void add_proximity(const Step *s, Quadratic *e) {
+  UNROLL(i, NU)
+    UNROLL(j, NU) {
+      const double weight = s->solver->controls[i].proximity[j];
+      AT(e->M[NX + i], NX + j) += weight;
+      e->m[NX + i] += weight * (s->plan[0][NX + j] - s->anchor[j]);
+    }
+}
+
 /* Step the cost-to-go from stage k + 1 back to stage k. */
 static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value *restrict value) {
   const Solver *solver = s->solver;
-  const double proximity = k == 0 ? 1 - solver->cost_weight : 0;
   double curvature[NU];
   Quadratic e;
   add_cost_to_go(&s->blocks[k / LANES], k % LANES, value, &e);
-  UNROLL for (int i = 0; i < NU; i++) {
-    curvature[i] = (s->regularization + proximity) * solver->controls[i].curvature;
-    if (proximity) e.m[NX + i] += proximity * solver->controls[i].curvature * (s->plan[0][NX + i] - s->anchor[i]);
-  }
+  if (k == 0 && solver->cost_weight < 1) add_proximity(s, &e);
+  UNROLL(i, NU) curvature[i] = s->regularization * solver->controls[i].curvature;
   const bool convex = eliminate_controls(&e, curvature, &s->gains[k]);
   take_value(&e, value);
   return convex;
 }
 
 /* Factorize stages [first, end) backwards, adding curvature to the controls until the problem is
- * convex. A range that stops short of the horizon starts from the terminal cost that the rest left. */
+ * convex. A range that stops short of the horizon starts from the terminal cost that the rest left.
+ */
 static bool riccati_recursion(Step *s, int first, int end) {
   for (;;) {
     Value value;
     bool convex = true;
     if (end <= s->N) value = *s->terminal;
     for (int k = end - 1; k >= first && convex; k--) {
-      if (k == s->N) terminal_value(s, &value);
-      else convex = riccati_stage(s, k, &value);
+      if (k == s->N)
+        terminal_value(s, &value);
+      else
+        convex = riccati_stage(s, k, &value);
       if (k == s->solver->optimized_stages) *s->terminal = value;
       if (EXACT_HESSIAN) s->values[k] = value;
     }
@@ -138,9 +151,9 @@ static bool riccati_recursion(Step *s, int first, int end) {
 
 /* Complete dw = (dx, du) with du = length * k + K dx, by substitution. */
 INLINE void control_law(const Gain *gain, double length, double *dw) {
-  UNROLL for (int a = 0; a < NU; a++) {
+  UNROLL(a, NU) {
     double total[2] = {length * gain->l[a], 0}; /* two sums halve the wait for the last */
-    UNROLL for (int j = 0; j < NW; j++)
+    UNROLL(j, NW)
       if (j < NX + a) total[j % 2] += AT(gain->L[a], j) * dw[j];
     dw[NX + a] = -(total[0] + total[1]);
   }
@@ -157,13 +170,13 @@ static bool forward_pass(const Step *s, int first, int end) {
     const int l = k % LANES;
     double next[NX];
     control_law(&s->gains[k], 1, dw);
-    UNROLL for (int j = 0; j < NW; j++) block->dw[j][l] = dw[j];
-    UNROLL for (int i = 0; i < NX; i++) {
+    UNROLL(j, NW) block->dw[j][l] = dw[j];
+    UNROLL(i, NX) {
       next[i] = 0;
-      UNROLL for (int j = 0; j < NW; j++)
+      UNROLL(j, NW)
         if (F_INDEX[i][j] >= 0) next[i] += block->F[F_INDEX[i][j]][l] * dw[j];
     }
-    UNROLL for (int i = 0; i < NX; i++) dw[i] = next[i];
+    UNROLL(i, NX) dw[i] = next[i];
   }
   for (int i = 0; i < NX; i++) s->blocks[k / LANES].dw[i][k % LANES] = dw[i];
   return all_finite(dw, NW);
@@ -174,7 +187,8 @@ static void update_costates(const Step *s) {
   for (int k = 1; k <= s->N * EXACT_HESSIAN; k++)
     for (int i = 0; i < NX; i++) {
       double costate = s->values[k].p[i];
-      for (int j = 0; j < NX; j++) costate += AT(s->values[k].P[i], j) * s->blocks[k / LANES].dw[j][k % LANES];
+      for (int j = 0; j < NX; j++)
+        costate += AT(s->values[k].P[i], j) * s->blocks[k / LANES].dw[j][k % LANES];
       s->costate[i * s->block_count + (k - 1) / LANES][(k - 1) % LANES] = costate;
     }
 }

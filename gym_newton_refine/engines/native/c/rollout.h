@@ -21,12 +21,14 @@ static void advance_together(Step *const *steps, Stage *const *w, int count, int
   for (int l = 0; l < count; l++) clip_control(steps[l]->solver, w[l][k] + NX);
   EACH_LANE(l) {
     const int i = l < count ? l : 0;
-    stages[l] = w[i][k], references[l] = reference_at(steps[i], k), parameters[l] = steps[i]->slot->parameters;
+    stages[l] = w[i][k], references[l] = reference_at(steps[i], k),
+    parameters[l] = steps[i]->slot->parameters;
   }
-  to_lanes(stages, stage, NW), to_lanes(references, reference, NR), to_lanes(parameters, parameter, NP);
+  to_lanes(stages, stage, NW), to_lanes(references, reference, NR),
+      to_lanes(parameters, parameter, NP);
   model_dynamics_lanes(stage, reference, parameter, next);
   for (int l = 0; l < count; l++) {
-    UNROLL for (int i = 0; i < NX; i++) w[l][k + 1][i] = next[i][l];
+    UNROLL(i, NX) w[l][k + 1][i] = next[i][l];
     if (k + 1 == steps[l]->N) memcpy(w[l][k + 1] + NX, w[l][k] + NX, sizeof(double) * NU);
   }
 }
@@ -41,23 +43,29 @@ INLINE void follow(const Gain *gain, double length, const Stage nominal, Stage w
 
 /* What the policy sees at stage k: the real observation, and then predicted ones. */
 INLINE void observe(const Step *s, int k, double *observation) {
-  if (k == 0) memcpy(observation, s->slot->observation, sizeof(double) * NY);
-  else model_observation(s->rollout[k], reference_at(s, k), s->slot->parameters, observation);
+  if (k == 0)
+    memcpy(observation, s->slot->observation, sizeof(double) * NY);
+  else
+    model_observation(s->rollout[k], reference_at(s, k), s->slot->parameters, observation);
 }
 
 INLINE bool intercepted(const Step *s, int k) { return k == 0 && s->proposed; }
 
 INLINE void set_control(const Step *s, int k, const double *action) {
-  if (intercepted(s, k)) memcpy(s->rollout[0] + NX, s->anchor, sizeof s->anchor);
-  else model_control(action, s->rollout[k] + NX);
+  if (intercepted(s, k))
+    memcpy(s->rollout[0] + NX, s->anchor, sizeof s->anchor);
+  else
+    model_control(action, s->rollout[k] + NX);
 }
 
 static void policy_control(const Step *s, int k) {
   const Solver *solver = s->solver;
   double observation[NY], action[NU];
   observe(s, k, observation);
-  if (solver->callback) solver->callback(s->index, k, observation, action); /* it may have a memory to feed */
-  else if (!intercepted(s, k)) evaluate_network(solver->network, observation, action, s->units, 1);
+  if (solver->callback)
+    solver->callback(s->index, k, observation, action); /* it may have a memory to feed */
+  else if (!intercepted(s, k))
+    evaluate_network(solver->network, observation, action, s->units, 1);
   set_control(s, k, action);
 }
 
@@ -65,8 +73,10 @@ static void policy_control(const Step *s, int k) {
 static void as_measured(const Step *s, const double *x, double *measured) {
   double observation[NY];
   model_observation(x, reference_at(s, 0), s->slot->parameters, observation);
-  if (s->slot->state_given) memcpy(measured, x, sizeof(double) * NX);
-  else model_state(observation, measured);
+  if (s->slot->state_given)
+    memcpy(measured, x, sizeof(double) * NX);
+  else
+    model_state(observation, measured);
 }
 
 /* The previous plan, one stage on, under its own feedback gains. Before there is one, rest. */
@@ -79,7 +89,8 @@ static void follow_previous_plan(const Step *s, Stage *w) {
     if (s->slot->planned) {
       const int shifted = k + 1 < s->N ? k + 1 : k;
       Stage nominal;
-      for (int i = 0; i < NW; i++) nominal[i] = s->previous_plan[shifted][i] + (i < NX ? wrap[i] : 0);
+      for (int i = 0; i < NW; i++)
+        nominal[i] = s->previous_plan[shifted][i] + (i < NX ? wrap[i] : 0);
       follow(&s->previous_gains[shifted], 0, nominal, w[k]);
     } else {
       for (int i = 0; i < NU; i++) w[k][NX + i] = s->solver->controls[i].rest;
@@ -103,8 +114,10 @@ static void rollout(const Step *s) {
  * stage k's share of them meanwhile. */
 INLINE void prefetch_memory(const Step *s, int k) {
   const size_t share = ((char *)(s->previous_plan + s->N) - (char *)s->slack) / s->N + 1;
-  for (size_t at = 0; at < share; at += 64) __builtin_prefetch((char *)s->slack + k * share + at, 1, 2);
-  for (size_t at = 0; at < sizeof(Gain); at += 64) __builtin_prefetch((char *)&s->gains[k] + at, 1, 2);
+  for (size_t at = 0; at < share; at += 64)
+    __builtin_prefetch((char *)s->slack + k * share + at, 1, 2);
+  for (size_t at = 0; at < sizeof(Gain); at += 64)
+    __builtin_prefetch((char *)&s->gains[k] + at, 1, 2);
 }
 
 /* The same rollout for up to LANES environments, which share each read of the network's weights. */
@@ -119,8 +132,10 @@ static void rollout_together(Step *const *steps, int count) {
     double observations[LANES][NY], actions[LANES][NU];
     EACH_LANE(l) observe(steps[l < count ? l : 0], k, observations[l]);
     for (int l = 0; l < count && (k > 0 || !all_proposed); l += BATCH)
-      evaluate_network(steps[0]->solver->network, observations[l], actions[l], steps[0]->units, BATCH);
-    for (int l = 0; l < count; l++) set_control(steps[l], k, actions[l]), prefetch_memory(steps[l], k);
+      evaluate_network(steps[0]->solver->network, observations[l], actions[l], steps[0]->units,
+                       BATCH);
+    for (int l = 0; l < count; l++)
+      set_control(steps[l], k, actions[l]), prefetch_memory(steps[l], k);
     advance_together(steps, w, count, k);
   }
 }

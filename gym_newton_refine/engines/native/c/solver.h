@@ -13,12 +13,20 @@
 /* Unrolling a loop over a sparsity pattern removes its zeros at compile time. Large models keep
  * their loops, or they would take minutes to compile. */
 #if F_NONZEROS * W_QUADS <= 1200 && NW <= 24 && NG <= 64
-#define UNROLL ALWAYS_UNROLL
+#define UNROLL(i, count) ALWAYS_UNROLL(i, count)
 #else
-#define UNROLL _Pragma("GCC unroll 1")
+#define UNROLL(i, count) _Pragma("GCC unroll 1") for (int i = 0; i < (count); i++)
 #endif
 
-typedef enum { REFINED, NO_IMPROVEMENT, BAD_ACTION, BAD_OBSERVATION, ROLLOUT_DIVERGED, SOLVER_FAILED } Status;
+typedef enum {
+  REFINED,
+  NO_IMPROVEMENT,
+  BAD_ACTION,
+  BAD_OBSERVATION,
+  ROLLOUT_DIVERGED,
+  SOLVER_FAILED
+} Status;
+enum { COLD, WARM, WILD };             /* the state of the duals */
 enum { NEVER, AFTER_SETBACK, ALWAYS }; /* when to try the previous plan too */
 enum { ROLLOUT, LINEARIZATION, NEWTON, LINE_SEARCH, PHASES };
 
@@ -26,11 +34,15 @@ enum { ROLLOUT, LINEARIZATION, NEWTON, LINE_SEARCH, PHASES };
 typedef struct {
   double observation[NY], proposal[NU], state[NX], parameters[NP], proposed, state_given, idle;
   double action[NU], control[NU], status, iterations, step_size, gain;
-  double fallback[NU], clock, warm, planned, merit, parity;
+  double fallback[NU], clock, duals, planned, merit, parity;
 } Slot;
 
-typedef struct { double scale, softness, violation_weight, first, last, bounds_control; } Row;
-typedef struct { double low, high, rest, curvature; } Control;
+typedef struct {
+  double scale, softness, violation_weight, first, last, bounds_control;
+} Row;
+typedef struct {
+  double low, high, rest, curvature, proximity[NU];
+} Control;
 
 /* The twin of `Solver` in structs.py. engines/model.py explains the values. */
 typedef struct {
@@ -50,18 +62,25 @@ typedef struct {
 
 /* LANES consecutive stages of the quadratic program, one in each lane. */
 typedef struct {
-  lanes F[F_NONZEROS];                              /* dx+ = F dw */
-  lanes h[NW], H[H_NONZEROS], g[NG], G[G_NONZEROS]; /* cost h'dw + dw'H dw / 2, rows g + G dw <= 0 */
-  lanes d[NG], c[NG];                               /* what is left of each row's slack and multiplier */
-  lanes m[NW], M[H_NONZEROS];                       /* h + G'c and H + G'dG */
+  lanes F[F_NONZEROS]; /* dx+ = F dw */
+  lanes h[NW], H[H_NONZEROS], g[NG],
+      G[G_NONZEROS];          /* cost h'dw + dw'H dw / 2, rows g + G dw <= 0 */
+  lanes d[NG], c[NG];         /* what is left of each row's slack and multiplier */
+  lanes m[NW], M[H_NONZEROS]; /* h + G'c and H + G'dG */
   lanes dw[NW];
 } Block;
 
 /* The cost-to-go p'dx + dx'P dx / 2. */
-typedef struct { quad P[4 * X_QUADS][X_QUADS]; double p[NX]; } Value;
+typedef struct {
+  quad P[4 * X_QUADS][X_QUADS];
+  double p[NX];
+} Value;
 
 /* A stage's control law, left in the triangular form that elimination gives: see `control_law`. */
-typedef struct { quad L[NU][W_QUADS]; double l[NU]; } Gain;
+typedef struct {
+  quad L[NU][W_QUADS];
+  double l[NU];
+} Gain;
 
 typedef double Stage[NW];
 
@@ -88,8 +107,8 @@ typedef struct {
   bool proposed;
   double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
   Status status;
-  bool searching;             /* whether another linearization is worth taking */
-  double first_merit, merit;  /* of the rollout, and of the plan */
+  bool searching;            /* whether another linearization is worth taking */
+  double first_merit, merit; /* of the rollout, and of the plan */
   double regularization, length;
 } Step;
 
@@ -144,7 +163,9 @@ static Step open_step(const Solver *solver, int index, int thread, int member) {
 /* The reference `k` steps from now. */
 INLINE const double *reference_at(const Step *s, int k) {
   const int64_t step = (int64_t)s->slot->clock + k, length = s->solver->reference_length;
-  return s->solver->reference + NR * (step < length ? step : s->solver->periodic ? step % length : length - 1);
+  return s->solver->reference + NR * (step < length         ? step
+                                      : s->solver->periodic ? step % length
+                                                            : length - 1);
 }
 
 /* The stage numbers of a block. */
@@ -154,4 +175,6 @@ INLINE lanes stages_of(int block) {
   return stages + (double)(block * LANES);
 }
 
-INLINE mask applies(const Row *row, lanes stages) { return (stages >= row->first) & (stages <= row->last); }
+INLINE mask applies(const Row *row, lanes stages) {
+  return (stages >= row->first) & (stages <= row->last);
+}

@@ -9,6 +9,8 @@
 #include "newton.h"
 
 #define MAX_THREADS 256
+#define HOPELESS 5.  /* cost scales for each stage by which a rollout may trail the last plan */
+#define SETBACK 0.25 /* a plan that is worse than the last by this share is suspect */
 
 static double now(void) {
   struct timespec time;
@@ -17,7 +19,9 @@ static double now(void) {
 }
 
 /* Charges the time since its last lap to a phase. A batch has none. */
-typedef struct { double *seconds, last; } Stopwatch;
+typedef struct {
+  double *seconds, last;
+} Stopwatch;
 
 static Stopwatch start(const Solver *solver) {
   return (Stopwatch){memset(solver->seconds, 0, sizeof(double) * PHASES), now()};
@@ -56,13 +60,17 @@ static void begin(Step *s) {
   s->merit = s->first_merit = merit(s, s->plan);
   s->searching = isfinite(s->merit);
   s->status = s->searching ? NO_IMPROVEMENT : ROLLOUT_DIVERGED;
+  /* A rollout that tumbles is no place to linearize. */
+  if (s->searching) consider_previous_plan(s, HOPELESS * s->N * s->solver->cost_scale);
 }
 
 /* The whole step, for up to LANES environments whose states are known. */
 static void refine(Step *const *steps, int count, Stopwatch *watch) {
   const Solver *solver = steps[0]->solver;
-  if (solver->network && count > 1) rollout_together(steps, count);
-  else for (int l = 0; l < count; l++) rollout(steps[l]);
+  if (solver->network && count > 1)
+    rollout_together(steps, count);
+  else
+    for (int l = 0; l < count; l++) rollout(steps[l]);
   for (int l = 0; l < count; l++) begin(steps[l]);
   lap(watch, ROLLOUT);
 
@@ -72,12 +80,16 @@ static void refine(Step *const *steps, int count, Stopwatch *watch) {
     for (int l = 0; l < count; l++) {
       Step *s = steps[l];
       if (!s->searching) continue;
-      if (!s->slot->warm) forget_duals(s);
-      else if (round == 0) shift_duals(s);
+      if (s->slot->duals != WARM)
+        forget_duals(s);
+      else if (round == 0)
+        shift_duals(s);
       linearize(s);
       lap(watch, LINEARIZATION);
-      if (newton_step(s)) stepped[solved++] = s;
-      else s->status = SOLVER_FAILED, s->searching = false;
+      if (newton_step(s))
+        stepped[solved++] = s;
+      else
+        s->status = SOLVER_FAILED, s->searching = false;
       lap(watch, NEWTON);
     }
     line_search(stepped, solved);
@@ -87,7 +99,9 @@ static void refine(Step *const *steps, int count, Stopwatch *watch) {
   for (int l = 0; l < count; l++) {
     Step *s = steps[l];
     if (s->status > NO_IMPROVEMENT) continue;
-    consider_previous_plan(s);
+    /* The policy may not know how to finish what the previous plan began. */
+    consider_previous_plan(
+        s, solver->keep_plan == ALWAYS ? -INFINITY : SETBACK * fabs(s->slot->merit));
     memcpy(s->previous_plan, s->plan, sizeof(Stage) * (s->N + 1));
     s->slot->merit = s->merit, s->slot->gain = s->first_merit - s->merit;
   }
@@ -104,8 +118,9 @@ static void finish(const Step *s, Status status) {
     memcpy(slot->fallback, s->plan[1] + NX, sizeof slot->fallback);
     if (slot->proposed && !s->proposed) status = BAD_ACTION;
   } else {
-    if (!s->proposed && status != BAD_OBSERVATION && all_finite(s->rollout[0], NW)) control = s->rollout[0] + NX;
-    slot->warm = slot->iterations = slot->step_size = slot->gain = 0;
+    if (!s->proposed && status != BAD_OBSERVATION && all_finite(s->rollout[0], NW))
+      control = s->rollout[0] + NX;
+    slot->duals = COLD, slot->iterations = slot->step_size = slot->gain = 0;
   }
   memcpy(slot->control, control, sizeof slot->control);
   model_action(slot->control, slot->action);
@@ -118,8 +133,10 @@ void nr_step(const Solver *solver) {
   if (s.slot->idle) return;
   Stopwatch watch = start(solver);
   read_proposal(&s);
-  if (measure(s.slot)) refine(&(Step *){&s}, 1, &watch);
-  else s.status = BAD_OBSERVATION;
+  if (measure(s.slot))
+    refine(&(Step *){&s}, 1, &watch);
+  else
+    s.status = BAD_OBSERVATION;
   finish(&s, s.status);
 }
 
@@ -180,18 +197,24 @@ static void step_group(const Solver *solver, int first, int thread) {
     Step *s = steps[count] = &members[count];
     *s = open_step(solver, index, thread, count);
     read_proposal(s);
-    if (measure(s->slot)) count++;
-    else finish(s, BAD_OBSERVATION);
+    if (measure(s->slot))
+      count++;
+    else
+      finish(s, BAD_OBSERVATION);
   }
   if (count) refine(steps, count, NULL);
   for (int l = 0; l < count; l++) finish(steps[l], steps[l]->status);
 }
 
-typedef struct { const Solver *solver; int thread, *next; } Worker;
+typedef struct {
+  const Solver *solver;
+  int thread, *next;
+} Worker;
 
 static void *work(void *argument) {
   const Worker *worker = argument;
-  for (int first; (first = __atomic_fetch_add(worker->next, LANES, __ATOMIC_RELAXED)) < worker->solver->count;)
+  for (int first;
+       (first = __atomic_fetch_add(worker->next, LANES, __ATOMIC_RELAXED)) < worker->solver->count;)
     step_group(worker->solver, first, worker->thread);
   return NULL;
 }
@@ -208,7 +231,8 @@ void nr_step_batch(const Solver *solver) {
   pthread_attr_setstacksize(&attributes, 8 << 20);
   for (; started < wanted; started++) {
     workers[started] = (Worker){solver, started, &next};
-    if (pthread_create(&threads[started], &attributes, work, &workers[started])) break; /* the rest share its work */
+    if (pthread_create(&threads[started], &attributes, work, &workers[started]))
+      break; /* the rest share its work */
   }
   work(&(Worker){solver, 0, &next});
   while (--started) pthread_join(threads[started], NULL);

@@ -15,7 +15,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define EACH_LANE(l) for (int l = 0; l < LANES; l++)
-#define ALWAYS_UNROLL _Pragma("GCC unroll 128")
+#define ALWAYS_UNROLL(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
 
 /* One value at LANES consecutive stages, or in LANES environments. */
 typedef double lanes __attribute__((vector_size(8 * LANES)));
@@ -64,7 +64,8 @@ typedef int64_t quad_index __attribute__((vector_size(32)));
 
 /* Transpose a 4 x 4 tile. The strides are in quads. */
 INLINE void transpose(const quad *from, int from_stride, quad *to, int to_stride) {
-  const quad a = from[0], b = from[from_stride], c = from[2 * from_stride], d = from[3 * from_stride];
+  const quad a = from[0], b = from[from_stride], c = from[2 * from_stride],
+             d = from[3 * from_stride];
   const quad even_ab = SHUFFLE(a, b, 0, 4, 2, 6), odd_ab = SHUFFLE(a, b, 1, 5, 3, 7);
   const quad even_cd = SHUFFLE(c, d, 0, 4, 2, 6), odd_cd = SHUFFLE(c, d, 1, 5, 3, 7);
   to[0] = SHUFFLE(even_ab, even_cd, 0, 1, 4, 5);
@@ -78,16 +79,20 @@ INLINE void to_lanes(const double *const rows[LANES], lanes *out, const int widt
   for (int l = 0; l < LANES; l += 4)
     for (int i = 0; i + 4 <= width; i += 4) {
       quad tile[4];
-      ALWAYS_UNROLL for (int j = 0; j < 4; j++) memcpy(&tile[j], rows[l + j] + i, sizeof(quad));
+      ALWAYS_UNROLL(j, 4) memcpy(&tile[j], rows[l + j] + i, sizeof(quad));
       transpose(tile, 1, (quad *)&out[i] + l / 4, LANES / 4);
     }
-  for (int i = width / 4 * 4; i < width; i++) EACH_LANE(l) out[i][l] = rows[l][i];
+  for (int i = width / 4 * 4; i < width; i++)
+    EACH_LANE(l) out[i][l] = rows[l][i];
 }
 
 /* Sine and cosine together, without a branch or a call, so that a loop over it vectorizes.
  * Within 2 ulp of 1 for angles up to 1e6. */
 INLINE void sine_cosine(double angle, double *sine, double *cosine) {
-  typedef union { double real; uint64_t bits; } word;
+  typedef union {
+    double real;
+    uint64_t bits;
+  } word;
 
   /* Adding 1.5 * 2^52 leaves the nearest number of quarter turns in the low bits. */
   const word turns = {angle * M_2_PI + 0x1.8p52};
@@ -96,8 +101,10 @@ INLINE void sine_cosine(double angle, double *sine, double *cosine) {
 
   /* Taylor series on |r| <= pi/4, grouped for a short dependency chain. */
   const double r2 = r * r, r4 = r2 * r2, r8 = r4 * r4;
-  const word s = {r + r * r2 * (((-1. / 6 + r2 * (1. / 120)) + r4 * (-1. / 5040 + r2 * (1. / 362880))) +
-                                r8 * ((-1. / 39916800 + r2 * (1. / 6227020800)) + r4 * (-1. / 1307674368000)))};
+  const word s = {
+      r + r * r2 *
+              (((-1. / 6 + r2 * (1. / 120)) + r4 * (-1. / 5040 + r2 * (1. / 362880))) +
+               r8 * ((-1. / 39916800 + r2 * (1. / 6227020800)) + r4 * (-1. / 1307674368000)))};
   const word c = {1 + r2 * (((-1. / 2 + r2 * (1. / 24)) + r4 * (-1. / 720 + r2 * (1. / 40320))) +
                             r8 * ((-1. / 3628800 + r2 * (1. / 479001600)) +
                                   r4 * (-1. / 87178291200 + r2 * (1. / 20922789888000))))};
@@ -108,7 +115,8 @@ INLINE void sine_cosine(double angle, double *sine, double *cosine) {
   *cosine = (word){.bits = c.bits ^ swap ^ ((turns.bits + 1) & 2) << 62}.real;
 }
 
-static __attribute__((noinline, unused)) void sine_cosine_lanes(lanes angle, lanes *sine, lanes *cosine) {
+static __attribute__((noinline, unused)) void sine_cosine_lanes(lanes angle, lanes *sine,
+                                                                lanes *cosine) {
   double in[LANES], s[LANES], c[LANES];
   memcpy(in, &angle, sizeof in);
   EACH_LANE(l) sine_cosine(in[l], &s[l], &c[l]);

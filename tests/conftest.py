@@ -1,0 +1,43 @@
+import os
+
+import gymnasium as gym
+import pytest
+import torch
+from hypothesis import settings
+from support import QUADROTOR, paper_network
+
+from gym_newton_refine import load_policy
+from gym_newton_refine.evaluation.demo import AGENT
+
+torch.set_num_threads(1)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Every run compiles afresh, unless a cache is named."""
+    os.environ.setdefault("GYM_NEWTON_REFINE_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(scope="session")
+def agent():
+    return load_policy(AGENT)
+
+
+@pytest.fixture(scope="session")
+def paper_policy():
+    return load_policy(paper_network())
+
+
+@pytest.fixture
+def quadrotor():
+    with gym.make(QUADROTOR) as env:
+        yield env
+
+
+@pytest.fixture(scope="session")
+def bullet():
+    pytest.importorskip("pybullet")
+    with gym.make(QUADROTOR, physics="pybullet") as env:
+        yield env

@@ -1,0 +1,168 @@
+"""Compiling: the cache, the compilers, the generated code and the sanitizers."""
+
+import concurrent.futures
+import os
+import platform
+import shutil
+import subprocess
+import threading
+import warnings
+
+import casadi as ca
+import numpy as np
+import pytest
+from support import ROOT, double_integrator, linear, random_policy, random_task, run_python
+from test_engines import assert_engines_agree
+
+from gym_newton_refine import Problem, Refiner, load_policy
+from gym_newton_refine.engines import controller
+
+ONE_STEP = """
+import casadi as ca, gym_newton_refine as g
+x, u = ca.SX.sym("x"), ca.SX.sym("u")
+problem = g.Problem(x, u, next_state=x + u, residual=[x, u])
+print(g.Refiner(problem, start="previous").refine([1]).action[0])
+"""
+
+
+def test_eight_processes_share_a_cold_cache(tmp_path):
+    cache = tmp_path / "it's a $(cache); too"
+    with concurrent.futures.ThreadPoolExecutor(8) as pool:
+        runs = [
+            pool.submit(run_python, "-c", ONE_STEP, GYM_NEWTON_REFINE_CACHE=str(cache))
+            for _ in range(8)
+        ]
+    assert [float(run.result()) for run in runs] == pytest.approx([(1 - 5**0.5) / 2] * 8)
+    (library,) = (cache / "native").iterdir()
+
+    built = library.stat().st_mtime_ns
+    run_python("-c", ONE_STEP, GYM_NEWTON_REFINE_CACHE=str(cache))
+    assert library.stat().st_mtime_ns == built
+    library.write_text("damaged")
+    assert float(run_python("-c", ONE_STEP, GYM_NEWTON_REFINE_CACHE=str(cache))) < 0
+
+
+def test_an_unusable_cache_folder_is_no_obstacle(tmp_path):
+    (tmp_path / "file").touch()
+    assert float(run_python("-c", ONE_STEP, GYM_NEWTON_REFINE_CACHE=str(tmp_path / "file"))) < 0
+
+
+def test_only_a_new_model_compiles(tmp_path, monkeypatch):
+    monkeypatch.setenv("GYM_NEWTON_REFINE_CACHE", str(tmp_path))
+    Refiner(double_integrator(), random_policy([2, 8, 1])).set_policy(random_policy([2, 300, 5, 1]))
+    Refiner(double_integrator(), horizon=7, constraints="hard", proximity=1.0)
+    assert len(list(tmp_path.glob("native/*"))) == 1
+    Refiner(double_integrator(dt=0.2))
+    assert len(list(tmp_path.glob("native/*"))) == 2
+
+
+def test_without_a_compiler_it_warns_once_and_runs(monkeypatch):
+    expected = Refiner(double_integrator(), start="previous").refine([1, 0]).controls
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setattr(controller, "_warned_of_compiler", False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        refiners = [Refiner(double_integrator(), start="previous") for _ in range(2)]
+    assert len(caught) == 1 and "no C compiler" in str(caught[0].message)
+    np.testing.assert_allclose(refiners[1].refine([1, 0]).controls, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+@pytest.mark.parametrize("target", ["native", "haswell", "x86-64"])
+def test_each_compiler_and_vector_width(compiler, target, monkeypatch):
+    if not shutil.which(compiler) or platform.machine() != "x86_64":
+        pytest.skip(f"needs {compiler} on x86-64")
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setenv(
+        "GYM_NEWTON_REFINE_CFLAGS", f"-march={target} -Wall -Werror -Wno-unused -Wno-pass-failed"
+    )
+    assert_engines_agree(random_task(3, 2), random_policy([3, 70, 5, 2]), {})
+
+
+def test_every_elementary_operation_matches_casadi():
+    x, u = ca.SX.sym('x"); abort(); /*', 2), ca.SX.sym("u")  # names must not reach the C
+    a, b = x[0], x[1]
+    unary = "sin cos tan asin acos atan sinh cosh tanh asinh atanh"
+    unary += " exp log log1p expm1 sqrt fabs sign floor ceil erf"
+    terms = [getattr(ca, name)(0.3 + 0.2 * ca.sin(a)) for name in unary.split()]
+    terms += [
+        getattr(ca, name)(a, b + 3)
+        for name in "atan2 fmod remainder hypot copysign fmin fmax".split()
+    ]
+    terms += [
+        ca.acosh(2 + a**2),
+        (b + 3) ** a,
+        (b + 3) ** 1.5,
+        1 / (b + 3),
+        ca.sin(1000 * a + 1e5) / 1000,
+        ca.cos(7 * a),
+    ]
+    terms += [
+        ca.if_else(ca.logic_or(a < b, ca.logic_and(a >= 0, b != 1)), a, -b),
+        ca.logic_not(a == b),
+    ]
+    step = [ca.sin(sum(terms)) / 5 + u, 0.5 * b]
+    problem = Problem(x, u, next_state=step, residual=[x, u], terminal_residual=x)
+    policy = load_policy(linear([[0.0, 0.0]], 0.25))
+    ours, theirs = (
+        Refiner(problem, policy, engine=e, horizon=9).refine([0.4, -1.1])
+        for e in ("native", "reference")
+    )
+    np.testing.assert_allclose(ours.rollout_states, theirs.rollout_states, atol=1e-9)
+    np.testing.assert_allclose(ours.terminal_hessian, theirs.terminal_hessian, rtol=1e-6)
+
+
+def test_an_operation_that_cannot_be_compiled_is_named():
+    x, u = ca.SX.sym("x"), ca.SX.sym("u")
+    with pytest.raises(ValueError, match=r"ERFINV.*engine='reference'"):
+        Refiner(Problem(x, u, next_state=ca.erfinv(x) + u, residual=u))
+
+
+def test_the_step_releases_the_gil():
+    """Python sees the clock of a step that has yet to end: the iteration count, part-way."""
+    refiner = Refiner(
+        random_task(6, 5), random_policy([6, 5]), horizon=2000, linearizations=30, line_search=False
+    )
+    results, seen = [], set()
+    thread = threading.Thread(target=lambda: results.append(refiner.refine(np.zeros(6))))
+    thread.start()
+    while thread.is_alive():
+        seen.add(refiner._engine.report[1])
+    assert seen - {0, results[0].iterations}
+
+
+def test_the_c_is_clean_under_asan_and_ubsan():
+    found = (
+        subprocess.run(["gcc", "-print-file-name=libasan.so"], capture_output=True, text=True)
+        if shutil.which("gcc")
+        else None
+    )
+    if found is None or not os.path.isabs(runtime := found.stdout.strip()):
+        pytest.skip("needs GCC's sanitizer runtime")
+    tests = [
+        "test_engines.py::test_native_agrees_with_reference",
+        "test_engines.py::test_they_agree_for_any_horizon_and_widths",
+        "test_engines.py::test_they_agree_with_the_exact_hessian",
+        "test_refiner.py::test_each_failure_has_its_status_and_fallback",
+        "test_refiner.py::test_the_engines_split_the_step_alike",
+        "test_batched.py::test_a_batch_agrees_with_single_wrappers",
+    ]
+    run_python(
+        *(
+            "-m",
+            "pytest",
+            "-q",
+            "-s",
+            "-p",
+            "no:cacheprovider",
+            "-k",
+            "not 6-5 and not quadrotor",
+            *tests,
+        ),
+        cwd=ROOT / "tests",
+        CC="gcc",
+        GYM_NEWTON_REFINE_CFLAGS="-march=native -O1 -fsanitize=address,undefined "
+        "-fno-sanitize-recover=all",
+        LD_PRELOAD=f"{runtime} libstdc++.so.6",
+        ASAN_OPTIONS="detect_leaks=0",  # the interpreter's own; the step allocates nothing
+    )
