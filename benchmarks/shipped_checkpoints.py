@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from common import print_table
 
-from gym_newton_refine import NewtonRefine, SafeControlGymEnv, load_policy
+from gym_newton_refine import NewtonRefine, SafeControlGymEnv, find_task, load_policy
 
 
 def checkpoints():
@@ -62,7 +62,7 @@ def main():
     for name, path, make_env in checkpoints():
         with SafeControlGymEnv(make_env()) as env:
             policy = load_policy(path, action_space=env.action_space)
-            converged = NewtonRefine(env, policy, optimized_stages=40, linearizations=10)
+            converged = NewtonRefine(env, policy, optimized_stages=find_task(env).horizon, linearizations=10)
             scores = [score(e, policy) for e in (env, NewtonRefine(env, policy), converged)]
         rows.append(
             [

@@ -7,6 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.tasks.quadrotor import rotation
 
 # The two arms, drawn five times their size, with a gap between them.
 _ARMS = 0.14 * np.array([[1, 1, 0], [-1, -1, 0], [np.nan] * 3, [-1, 1, 0], [1, -1, 0]])
@@ -30,16 +31,6 @@ class Scene:
         """Return the RGB frame for the states flown so far."""
         self._trail.set_data_3d(*path[:, 0:6:2].T)
         self._target.set_data_3d(*target[0:6:2, None])
-        self._body.set_data_3d(*(path[-1, 0:6:2] + _ARMS @ _rotation(*path[-1, 6:9]).T).T)
+        self._body.set_data_3d(*(path[-1, 0:6:2] + _ARMS @ rotation(*path[-1, 6:9]).T).T)
         self._canvas.draw()
         return np.array(self._canvas.buffer_rgba())[..., :3]
-
-
-def _rotation(roll: float, pitch: float, yaw: float) -> Array:
-    def turn(angle: float, i: int, j: int) -> Array:
-        matrix = np.eye(3)
-        matrix[i, i] = matrix[j, j] = np.cos(angle)
-        matrix[j, i], matrix[i, j] = np.sin(angle), -np.sin(angle)
-        return matrix
-
-    return np.asarray(turn(yaw, 0, 1) @ turn(pitch, 2, 0) @ turn(roll, 1, 2))

@@ -9,6 +9,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, finite_vector
 from gym_newton_refine.task import Task
+from gym_newton_refine.tasks.quadrotor import rotation
 from gym_newton_refine.tasks.safe_control_gym import is_safe_control_gym, safe_control_gym_task
 
 _SYMBOLIC = ("symbolic_model", "symbolic_constraints")  # these cannot cross a process boundary
@@ -98,6 +99,8 @@ class SafeControlGymEnv(gym.Env[Array, Array]):
         if state is not None:
             names = [f"init_{label}" for label in raw.STATE_LABELS]
             values = finite_vector("start state", state, len(names))
+            if len(names) == 12:  # it starts the 3D quadrotor from rates in the world frame
+                values[9:] = rotation(*values[6:9]) @ values[9:]
             changes = {name.upper(): value for name, value in zip(names, values, strict=True)}
             changes["RANDOMIZED_INIT"] = False
             if hasattr(raw, "QUAD_TYPE"):  # the 1D quadrotor's own list names x instead of z

@@ -44,8 +44,20 @@ def torques(f: Expression, lever: float = LEVER) -> list[Expression]:
     ]
 
 
+def rotation(roll: float, pitch: float, yaw: float) -> Array:
+    """Body to world: Rz(yaw) Ry(pitch) Rx(roll)."""
+
+    def turn(angle: float, i: int, j: int) -> Array:
+        matrix = np.eye(3)
+        matrix[i, i] = matrix[j, j] = np.cos(angle)
+        matrix[j, i], matrix[i, j] = np.sin(angle), -np.sin(angle)
+        return matrix
+
+    return np.asarray(turn(yaw, 0, 1) @ turn(pitch, 2, 0) @ turn(roll, 1, 2))
+
+
 def ode(x: Expression, f: Expression, mass: float = MASS) -> Expression:
-    """The rigid body. Body to world is Rz(yaw) Ry(pitch) Rx(roll)."""
+    """The rigid body."""
     sin_roll, sin_pitch, sin_yaw = ca.vertsplit(ca.sin(x[6:9]))
     cos_roll, cos_pitch, cos_yaw = ca.vertsplit(ca.cos(x[6:9]))
     rates = x[9:12]

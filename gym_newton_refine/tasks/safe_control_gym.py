@@ -49,6 +49,8 @@ def safe_control_gym_task(env: Any) -> Task:
         control=env.denormalize_action,
         reference=reference_rows(goals, periodic, ahead).reshape(len(goals), -1),
         periodic=periodic,
+        # A cart must first back away from its goal, which takes about two seconds to pay.
+        horizon=max(40, 2 * env.CTRL_FREQ) if env.NAME == "cartpole" else 40,
         # A normalized quadrotor declares ±10% of hover thrust, but accepts the physical range.
         clip_actions=False,
     )

@@ -199,8 +199,8 @@ def _fit(
         )
         output = actor._predict(batch, deterministic=True)
         scaled = output if actor.squash_output else (output - centre) / half_range
-        # Nearly absolute, so that the rare saturated label does not outweigh the fine corrections.
-        loss = torch.nn.functional.smooth_l1_loss(scaled, labels[chosen], beta=0.01)
+        # Huber, so that the rare saturated label does not outweigh the fine corrections.
+        loss = torch.nn.functional.smooth_l1_loss(scaled, labels[chosen], beta=0.2)
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()

@@ -15,7 +15,7 @@ from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.probe import TRANSPARENT, refuse
 from gym_newton_refine.wrappers.base import Refining
 
-MAX_THREADS = 256  # as in step.c
+MAX_THREADS = 256  # as in threads.h
 _STATUSES = np.array(STATUSES, dtype=object)
 
 

@@ -90,11 +90,18 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         start = perf_counter()
         self._observe(observations, dones)
         report = self._report
-        columns = [
-            list(column) if column.ndim > 1 else column.tolist() for column in report.values()
-        ]
-        for info, row in zip(infos, zip(*columns, strict=True), strict=True):
-            info["refine"] = dict(zip(report, row, strict=False))
+        columns = [list(c) if c.ndim > 1 else c.tolist() for c in report.values()]
+        for info, proposed, applied, status, iterations, step_size, gain in zip(infos, *columns[:6], strict=True):
+            info["refine"] = {
+                "proposed": proposed,
+                "applied": applied,
+                "status": status,
+                "iterations": iterations,
+                "step_size": step_size,
+                "predicted_gain": gain,
+            }
+        for info, refined in zip(infos, report.get("refined", ()), strict=False):
+            info["refine"]["refined"] = refined
         self._seconds += perf_counter() - start
         return observations, self._penalized(rewards, report), dones, infos
 

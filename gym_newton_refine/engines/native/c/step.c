@@ -2,13 +2,13 @@
  *
  * This is the only translation unit; each header holds one part of the algorithm. The nr_*
  * functions are what native/engine.py calls. */
-#include <pthread.h>
+#define _GNU_SOURCE
 #include <time.h>
 
 #include "line_search.h"
 #include "newton.h"
+#include "threads.h"
 
-#define MAX_THREADS 256
 #define HOPELESS 5.  /* cost scales for each stage by which a rollout may trail the last plan */
 #define SETBACK 0.25 /* a plan that is worse than the last by this share is suspect */
 
@@ -188,8 +188,10 @@ void nr_export(const Solver *solver, double *record) {
   memcpy(value + NX * NX, s.terminal->p, sizeof s.terminal->p);
 }
 
-/* Step the environments [first, first + LANES). */
-static void step_group(const Solver *solver, int first, int thread) {
+/* Step one group of LANES consecutive environments. */
+static void step_group(const void *context, int group, int thread) {
+  const Solver *solver = context;
+  const int first = group * LANES;
   Step members[LANES], *steps[LANES];
   int count = 0;
   for (int index = first; index < first + LANES && index < solver->count; index++) {
@@ -206,37 +208,9 @@ static void step_group(const Solver *solver, int first, int thread) {
   for (int l = 0; l < count; l++) finish(steps[l], steps[l]->status);
 }
 
-typedef struct {
-  const Solver *solver;
-  int thread, *next;
-} Worker;
-
-static void *work(void *argument) {
-  const Worker *worker = argument;
-  for (int first;
-       (first = __atomic_fetch_add(worker->next, LANES, __ATOMIC_RELAXED)) < worker->solver->count;)
-    step_group(worker->solver, first, worker->thread);
-  return NULL;
-}
-
-/* Threads take groups as they come free. They last for one call, so that forking stays safe. */
 void nr_step_batch(const Solver *solver) {
   const int groups = (solver->count + LANES - 1) / LANES;
-  const int wanted = solver->callback ? 1 : solver->threads < groups ? solver->threads : groups;
-  Worker workers[MAX_THREADS];
-  pthread_t threads[MAX_THREADS];
-  pthread_attr_t attributes;
-  int next = 0, started = 1;
-  pthread_attr_init(&attributes);
-  pthread_attr_setstacksize(&attributes, 8 << 20);
-  for (; started < wanted; started++) {
-    workers[started] = (Worker){solver, started, &next};
-    if (pthread_create(&threads[started], &attributes, work, &workers[started]))
-      break; /* the rest share its work */
-  }
-  work(&(Worker){solver, 0, &next});
-  while (--started) pthread_join(threads[started], NULL);
-  pthread_attr_destroy(&attributes);
+  parallel_for(step_group, solver, groups, solver->callback ? 1 : solver->threads);
 }
 
 size_t nr_memory_size(int horizon) {
