@@ -1,7 +1,8 @@
 """speed.py's yardstick from CasADi's own wheel: the same MPC problem, converged by Fatrop."""
 
 import functools
-import time
+import os
+import tempfile
 
 import casadi as ca
 import numpy as np
@@ -13,15 +14,14 @@ HORIZON = 40
 
 @functools.cache
 def make_solver():
-    """Stage-wise variables and rows, as Fatrop needs. The functions run in CasADi's interpreter."""
+    """Stage-wise variables and rows, as Fatrop needs. Its functions are compiled."""
     problem = quadrotor.quadrotor_task().problem
-    w, r = ca.SX.sym("w", 16 * HORIZON + 12), ca.SX.sym("r", 24, HORIZON + 1)
+    stage_cost, terminal_cost = problem.stage_cost, problem.terminal_cost
+    w, r = ca.MX.sym("w", 16 * HORIZON + 12), ca.MX.sym("r", 24, HORIZON + 1)
     stages = [
         (w[16 * k : 16 * k + 12], w[16 * k + 12 : 16 * k + 16], r[:, k], []) for k in range(HORIZON)
     ]
-    cost = sum(problem.stage_cost(*stage) for stage in stages) + problem.terminal_cost(
-        w[-12:], r[:, -1], []
-    )
+    cost = sum(stage_cost(*stage) for stage in stages) + terminal_cost(w[-12:], r[:, -1], [])
     gaps = ca.vertcat(
         *(w[16 * k + 16 : 16 * k + 28] - problem.dynamics(*stage) for k, stage in enumerate(stages))
     )
@@ -29,9 +29,17 @@ def make_solver():
         "structure_detection": "auto",
         "equality": [True] * gaps.numel(),
         "print_time": False,
+        "jit": True,
+        "compiler": "shell",
+        "jit_cleanup": False,
+        "jit_options": {"flags": ["-O2", "-march=native"], "cleanup": False},
         "fatrop": {"print_level": 0, "tol": 1e-4, "mu_init": 1e-3},
     }
-    solver = ca.nlpsol("mpc", "fatrop", {"x": w, "p": ca.vec(r), "f": cost, "g": gaps}, options)
+    home = os.getcwd()
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)  # CasADi compiles in the working folder
+        solver = ca.nlpsol("mpc", "fatrop", {"x": w, "p": ca.vec(r), "f": cost, "g": gaps}, options)
+        os.chdir(home)
     return solver, np.tile(np.hstack([problem.state_bounds, problem.control_bounds]), HORIZON + 1)[
         :, :-4
     ]
@@ -45,7 +53,6 @@ def fly_fatrop(env, steps=50):
     guess, seconds = np.tile(np.r_[observation[:12], [quadrotor.HOVER] * 4], HORIZON + 1)[:-4], []
     for step in range(steps):
         low[:12] = high[:12] = observation[:12]
-        start = time.perf_counter()
         solution = solver(
             x0=guess,
             p=references[step : step + HORIZON + 1].ravel(),
@@ -54,7 +61,7 @@ def fly_fatrop(env, steps=50):
             lbg=0,
             ubg=0,
         )
-        seconds.append(time.perf_counter() - start)
+        seconds.append(solver.stats()["fatrop"]["time_total"])
         if not solver.stats()["success"]:
             raise RuntimeError(f"Fatrop failed at step {step}.")
         plan = solution["x"].full().ravel()

@@ -62,7 +62,9 @@ def main():
     for name, path, make_env in checkpoints():
         with SafeControlGymEnv(make_env()) as env:
             policy = load_policy(path, action_space=env.action_space)
-            converged = NewtonRefine(env, policy, optimized_stages=find_task(env).horizon, linearizations=10)
+            converged = NewtonRefine(
+                env, policy, optimized_stages=find_task(env).horizon, linearizations=10
+            )
             scores = [score(e, policy) for e in (env, NewtonRefine(env, policy), converged)]
         rows.append(
             [

@@ -67,7 +67,7 @@ def race(model, rounds):
             times[name].append(
                 microseconds(flights, "linearization") + microseconds(flights, "newton")
             )
-        times["CasADi with Fatrop, converged"].append(1e6 * fly_fatrop(env))
+        times["CasADi with Fatrop, converged, solver only"].append(1e6 * fly_fatrop(env))
     return ours, times, phases
 
 

@@ -68,7 +68,9 @@ class Model:
 
         step = problem.dynamics(x, u, r, p)
         self.dynamics = function("dynamics", [step])
-        self.jacobian = function("jacobian", [ca.jacobian(step, w)])
+        modes = ({"allow_reverse": False}, {"allow_forward": False})
+        jacobians = [function("jacobian", [ca.jacobian(step, w, mode)]) for mode in modes]
+        self.jacobian = min(jacobians, key=lambda candidate: candidate.n_instructions())
         self.values = function("values", [problem.stage_cost(x, u, r, p), g])
         self.terminal_value = function("terminal_value", [problem.terminal_cost(x, r, p)])
 

@@ -91,7 +91,9 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         self._observe(observations, dones)
         report = self._report
         columns = [list(c) if c.ndim > 1 else c.tolist() for c in report.values()]
-        for info, proposed, applied, status, iterations, step_size, gain in zip(infos, *columns[:6], strict=True):
+        for info, proposed, applied, status, iterations, step_size, gain in zip(
+            infos, *columns[:6], strict=True
+        ):
             info["refine"] = {
                 "proposed": proposed,
                 "applied": applied,
