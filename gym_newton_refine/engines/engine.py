@@ -43,7 +43,7 @@ class Engine(abc.ABC):
             first["proposal"],
             first["state"],
         )
-        self.report = first["report"]
+        self.report, self.expected = first["report"], first["expected"]
         self.proposed, self.state_given = self.slots["proposed"], self.slots["state_given"]
         self.planned = self.slots["planned"]
 
@@ -88,7 +88,7 @@ class Engine(abc.ABC):
             )
         self._rollout_hidden[index] = hidden
         if stage == 0:
-            self._hidden[index] = hidden
+            self._hidden[index], self.slots[index]["expected"] = hidden, action[0]
         return np.asarray(action[0], dtype=float)
 
 
@@ -108,6 +108,7 @@ def slot_type(model: Model) -> np.dtype[Any]:
             # Outputs
             ("action", float, (nu,)),
             ("control", float, (nu,)),
+            ("expected", float, (nu,)),  # the policy's own action for the observation
             ("report", float, (4,)),  # status code, iterations, step size, predicted gain
             # Carried from step to step
             ("fallback", float, (nu,)),

@@ -64,11 +64,8 @@ class Refining:
         snapshot = self._controller.read(policy, vec_normalize, self._box)
         self._check_spaces(snapshot)
         self._controller.attach(snapshot)
-        comparable = (
-            snapshot._spaces.observation_shape is not None and self._engine.policy is not None
-        )
-        watch = self._check_agreement and comparable
-        self._agreement = AgreementCheck(snapshot, self._half_range) if watch else None
+        if self._check_agreement and self._engine.policy is not None:
+            self._agreement = AgreementCheck(self._half_range)
 
     def set_reference(self, reference: ArrayLike) -> None:
         """Replace the task's reference values. Row t still belongs to step t of an episode."""
@@ -86,7 +83,7 @@ class Refining:
     def _follow_learner(self, policy: Policy) -> None:
         """`set_policy` during training, where the snapshot is complete and the agent explores."""
         statistics, self._controller._vec_normalize = self._statistics(), None
-        self._check_agreement = False
+        self._agreement, self._check_agreement = None, False
         try:
             self.set_policy(policy)
         finally:
@@ -120,12 +117,14 @@ class Refining:
         ).clip(-1e3, 1e3)
         return np.asarray(self._correction_penalty * np.mean(correction**2, axis=-1))
 
-    def _before_step(self, observation: Array, action: Array) -> None:
-        """The checks of the first steps. Callers skip this once both are done."""
+    def _watch(self) -> None:
+        """The checks of the first steps, on the first environment. Call it after a step."""
+        engine = self._engine
         if self._controller.awaits_policy:
             self._controller.warn_of_missing_policy()
-        if self._agreement is not None and not self._agreement.watch(observation, action):
-            self._agreement, self._check_agreement = None, False
+        elif self._agreement is not None and engine.planned[0]:
+            self._check_agreement = self._agreement.watch(engine.proposal, engine.expected)
+            self._agreement = self._agreement if self._check_agreement else None
 
     def _check_spaces(self, policy: Policy) -> None:
         bounds, layout = policy._spaces.action_bounds, policy._spaces.layout

@@ -43,8 +43,8 @@ class BatchRefining(Refining):
                 f"environment, not {np.shape(actions)}."
             )
         slots["proposal"] = actions
-        self._before_step(self._engine.observation, self._engine.proposal)
         self._engine.step()
+        self._watch()
         codes, iterations, step_sizes, gains = slots["report"].T
         report = {
             "proposed": slots["proposal"].astype(dtype),

@@ -138,9 +138,9 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         if getattr(action, "shape", None) != self._shape:
             action = vector("action", action, engine.proposal.size)
         engine.proposal[:] = action
-        if self._agreement is not None or self._controller.awaits_policy:
-            self._before_step(engine.observation, engine.proposal)
         engine.step()
+        if self._agreement is not None or self._controller.awaits_policy:
+            self._watch()
         self._stepped = True
         return engine.action.astype(self._dtype)
 

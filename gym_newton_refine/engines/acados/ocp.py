@@ -125,14 +125,14 @@ def _build(ocp: Any, acados: Path, command: tuple[str, ...], folder: Path) -> No
     ):
         versions.generate(ocp, Path(scratch))
         built = Path(shutil.copytree(scratch, Path(landing, "solver")))
-        sources = [f"acados_solver_{ocp.model.name}.c", *map(str, sorted(built.glob("*/*.c")))]
+        (main,) = built.glob("acados_solver_*.c")
+        sources = [main.name, *map(str, sorted(built.glob("*/*.c")))]
+        name = main.stem.removeprefix("acados_solver_")
         includes = [
             f"-I{acados / 'include' / part}"
             for part in ("", "acados", "blasfeo/include", "hpipm/include", "qpOASES_e")
         ]
-        library = (
-            f"libacados_ocp_solver_{ocp.model.name}.{'dylib' if sys.platform == 'darwin' else 'so'}"
-        )
+        library = f"libacados_ocp_solver_{name}.{'dylib' if sys.platform == 'darwin' else 'so'}"
         links = [f"-L{acados / 'lib'}", "-lacados", "-lhpipm", "-lblasfeo", "-lm"]
         arguments = ["-O3", "-shared", "-I.", *includes, *sources, "-o", library, *links]
         result = subprocess.run([*command, *arguments], cwd=built, capture_output=True, text=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import inspect
 import io
 import json
 import os
@@ -66,17 +67,17 @@ def generate(ocp: Any, folder: Path) -> None:
     with _quietly():
         if is_legacy():
             template.acados_ocp_solver.render_template = _render_without_shell
-        if hasattr(ocp, "code_gen_options"):
-            template.AcadosOcpSolver.generate(ocp)
-        else:
-            template.AcadosOcpSolver.generate(ocp, json_file=description)
+        template.AcadosOcpSolver.generate(ocp, **description)
 
 
 def relocate(built: Path, destination: Path) -> None:
     """Older versions look for the compiled solver where its description says that it is."""
     path = built / "ocp.json"
     description = json.loads(path.read_text())
-    for section in (description, description.get("code_gen_opts", {})):
+    for section in (
+        description,
+        *(description.get(f"code_gen_{name}", {}) for name in ("opts", "options")),
+    ):
         section["code_export_directory"] = str(destination)
     path.write_text(json.dumps(description))
 
@@ -84,8 +85,7 @@ def relocate(built: Path, destination: Path) -> None:
 def open_solver(ocp: Any, folder: Path) -> Any:
     description = _locate(ocp, folder)
     options: dict[str, Any] = {} if is_legacy() else {"check_reuse_possible": False}
-    if not hasattr(ocp, "code_gen_options"):
-        options["json_file"] = description
+    options |= description
     with _quietly():
         solver = load().AcadosOcpSolver(ocp, generate=False, build=False, verbose=False, **options)
     if is_legacy():
@@ -109,11 +109,13 @@ def statistic(solver: Any, name: str) -> float:
     return float(value[-1] if hasattr(value, "__len__") else value)
 
 
-def _locate(ocp: Any, folder: Path) -> str:
+def _locate(ocp: Any, folder: Path) -> dict[str, str]:
+    """Point the OCP at a folder. Before 0.6, calls must be told its description's path too."""
     description = str(folder / "ocp.json")
     options = getattr(ocp, "code_gen_options", None) or getattr(ocp, "code_gen_opts", ocp)
     options.code_export_directory, options.json_file = str(folder), description
-    return description
+    told = "json_file" in inspect.signature(load().AcadosOcpSolver.generate).parameters
+    return {"json_file": description} if told else {}
 
 
 def _render_without_shell(

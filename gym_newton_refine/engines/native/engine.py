@@ -101,6 +101,7 @@ class NativeEngine(Engine):
         w = np.empty((self.model.horizon + 1, self.model.nx + self.model.nu))
         self._rollout(index, ctypes.c_void_p(w.ctypes.data))
         self._raise()
+        slot["expected"] = self.slots[index]["expected"]
         return w
 
     def plan(self) -> Array:

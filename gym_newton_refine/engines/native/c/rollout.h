@@ -49,10 +49,10 @@ INLINE void observe(const Step *s, int k, double *observation) {
     model_observation(s->rollout[k], reference_at(s, k), s->slot->parameters, observation);
 }
 
-INLINE bool intercepted(const Step *s, int k) { return k == 0 && s->proposed; }
-
+/* Take the policy's action as stage k's control, unless one was intercepted. */
 INLINE void set_control(const Step *s, int k, const double *action) {
-  if (intercepted(s, k))
+  if (k == 0) memcpy(s->slot->expected, action, sizeof s->slot->expected);
+  if (k == 0 && s->proposed)
     memcpy(s->rollout[0] + NX, s->anchor, sizeof s->anchor);
   else
     model_control(action, s->rollout[k] + NX);
@@ -63,8 +63,8 @@ static void policy_control(const Step *s, int k) {
   double observation[NY], action[NU];
   observe(s, k, observation);
   if (solver->callback)
-    solver->callback(s->index, k, observation, action); /* it may have a memory to feed */
-  else if (!intercepted(s, k))
+    solver->callback(s->index, k, observation, action);
+  else
     evaluate_network(solver->network, observation, action, s->units, 1);
   set_control(s, k, action);
 }
@@ -123,15 +123,12 @@ INLINE void prefetch_memory(const Step *s, int k) {
 /* The same rollout for up to LANES environments, which share each read of the network's weights. */
 static void rollout_together(Step *const *steps, int count) {
   Stage *w[LANES];
-  bool all_proposed = true;
-  for (int l = 0; l < count; l++) {
+  for (int l = 0; l < count; l++)
     w[l] = memcpy(steps[l]->rollout, steps[l]->slot->state, sizeof(double) * NX);
-    all_proposed &= steps[l]->proposed;
-  }
   for (int k = 0; k < steps[0]->N; k++) {
     double observations[LANES][NY], actions[LANES][NU];
     EACH_LANE(l) observe(steps[l < count ? l : 0], k, observations[l]);
-    for (int l = 0; l < count && (k > 0 || !all_proposed); l += BATCH)
+    for (int l = 0; l < count; l += BATCH)
       evaluate_network(steps[0]->solver->network, observations[l], actions[l], steps[0]->units,
                        BATCH);
     for (int l = 0; l < count; l++)

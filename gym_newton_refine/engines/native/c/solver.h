@@ -33,7 +33,7 @@ enum { ROLLOUT, LINEARIZATION, NEWTON, LINE_SEARCH, PHASES };
 /* One environment's inputs and outputs: the twin of `slot_type` in engines/engine.py. */
 typedef struct {
   double observation[NY], proposal[NU], state[NX], parameters[NP], proposed, state_given, idle;
-  double action[NU], control[NU], status, iterations, step_size, gain;
+  double action[NU], control[NU], expected[NU], status, iterations, step_size, gain;
   double fallback[NU], clock, duals, planned, merit, parity;
 } Slot;
 

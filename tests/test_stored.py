@@ -1,0 +1,55 @@
+"""What users stored with a release must open in every later one."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import double_integrator
+
+from gym_newton_refine import Evaluation, Refiner, Status
+
+STORED = Path(__file__).parent / "stored"
+
+
+def test_pickles_of_format_1():
+    stored = pickle.loads((STORED / "objects-1.pkl").read_bytes())
+    # The policy is tanh(-x - 2v), after dividing the observation by 2.
+    assert stored["policy"].predict([1.0, 0.5])[0] == pytest.approx(np.tanh(-1))
+    assert float(stored["task"].problem.stage_cost([3, 0], 2, [1], [0.3])) == 4
+    result = Refiner(stored["task"], stored["policy"]).refine([0.0, 0.0])
+    assert result.states.shape == (21, 2) and result.states[:, 1].max() == pytest.approx(
+        0.3, abs=0.02
+    )
+    assert stored["refinement"].status is Status.REFINED and stored[
+        "refinement"
+    ].controls.shape == (20, 1)
+    assert stored["check"].ok and stored["evaluation"].difference()[0] == 1.5
+
+
+def test_json_of_format_1(tmp_path):
+    evaluation = Evaluation.load(STORED / "evaluation-1.json")
+    assert evaluation.seeds == [3, 4] and evaluation.difference()[0] == 1.5
+    evaluation.save(tmp_path / "again.json")
+    assert str(Evaluation.load(tmp_path / "again.json")) == str(evaluation)
+
+
+def test_a_later_format_is_refused(tmp_path, monkeypatch):
+    content = json.loads((STORED / "evaluation-1.json").read_text())
+    (tmp_path / "later.json").write_text(json.dumps({**content, "format_version": 99}))
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
+        Evaluation.load(tmp_path / "later.json")
+
+    problem = double_integrator()
+    with monkeypatch.context() as patch:
+        patch.setattr(type(problem), "_FORMAT", 99)
+        later = pickle.dumps(problem)
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
+        pickle.loads(later)
+
+
+def test_a_damaged_file_is_named(tmp_path):
+    (tmp_path / "cut.json").write_text((STORED / "evaluation-1.json").read_text()[:80])
+    with pytest.raises(ValueError, match="is damaged"):
+        Evaluation.load(tmp_path / "cut.json")
