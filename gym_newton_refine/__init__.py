@@ -18,6 +18,7 @@ from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement, Refiner
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
+from gym_newton_refine.wrappers import vector as _vector  # noqa: F401  (as `wrappers.vector`)
 from gym_newton_refine.wrappers.single import NewtonRefine
 
 if TYPE_CHECKING:

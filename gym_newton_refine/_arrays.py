@@ -16,7 +16,7 @@ def vector(name: str, value: ArrayLike, size: int) -> Array:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The {name} must be {size} numbers, not {value!r}.") from error
-    if value is None or array.size != size:
+    if value is None or array.size != size or array.squeeze().ndim > 1:
         found = "None" if value is None else f"shape {array.shape}"
         raise ValueError(f"The {name} must have shape ({size},), but it has {found}.")
     return array.reshape(size)

@@ -190,7 +190,7 @@ class Refiner:
         if getattr(observation, "shape", None) != engine.observation.shape:
             policy = self._controller.policy
             flat = flatten(observation, policy._spaces.layout if policy else None)
-            observation = vector("observation", flat, engine.observation.size)
+            observation = vector("observation", flat.ravel(), engine.observation.size)
         if state is not None:
             engine.state[:] = vector("state", state, engine.state.size)
         elif self._needs_state:

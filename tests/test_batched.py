@@ -192,3 +192,13 @@ def test_bad_input_is_named():
         with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
             attempt()
     remote.close()
+
+
+def test_parameters_may_be_set_for_each_environment():
+    task = crane_task().constrain(lambda x, u, limit: [u - limit, -u - limit], parameters=[3.0])
+    venv = VecNewtonRefine(DummyVecEnv([Crane] * 2), task=task, start="previous")
+    venv.set_parameters([[0, 0.3], [0, 0.15]])
+    venv.seed(0)
+    venv.reset()
+    pushes = [3 * abs(info["refine"]["applied"][0]) for info in venv.step(np.zeros((2, 1)))[3]]
+    assert pushes == pytest.approx([0.3, 0.15], abs=0.02)

@@ -174,15 +174,11 @@ def test_an_optimal_action_goes_through(engine):
 
 
 @given(st.lists(st.floats(-2, 2), min_size=5, max_size=5))
-def test_the_plan_is_never_worse_than_the_rollout_and_obeys_the_model(values):
+def test_the_plan_keeps_the_control_bounds_and_obeys_the_model(values):
     task = random_task(3, 2)
     result = Refiner(task, random_policy([3, 2])).refine(values[:3], values[3:])
     low, high = task.problem.control_bounds
-    assert (
-        result.predicted_gain >= 0
-        and (low <= result.controls).all()
-        and (result.controls <= high).all()
-    )
+    assert (low <= result.controls).all() and (result.controls <= high).all()
     following = task.problem.dynamics(result.states[:-1].T, result.controls.T, 0, task._parameters)
     np.testing.assert_allclose(following.full().T, result.states[1:], atol=1e-12)
 
@@ -234,3 +230,28 @@ def test_a_hopeless_rollout_is_not_linearized():
     refiners = [Refiner(task, policy, horizon=40, keep_plan=keep) for keep in (None, False)]
     kept, fresh = ([r.refine(np.zeros(3)).predicted_gain for _ in range(3)] for r in refiners)
     assert kept[0] == fresh[0] and kept[2] > fresh[2]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_limit_holds_however_well_it_pays_to_break_it(engine):
+    """Far from the goal, speeding gains more than the merit charges for it."""
+    problem = double_integrator(state_bounds=([-np.inf, -0.5], [np.inf, 0.5]))
+    speeder, state = load_policy(linear([[0.0, -2.0]], -2.0)), [100.0, -0.4]
+    result = Refiner(problem, speeder, engine=engine).refine(state)
+    assert result.rollout_states[:, 1].min() < -0.9 and result.states[:, 1].min() > -0.6
+    assert result.predicted_gain < 0
+
+
+@given(st.floats(-3, 3), st.floats(-3, 3), st.floats(-1, 1))
+def test_without_state_limits_the_plan_never_costs_more(position, speed, action):
+    problem = double_integrator()
+    result = Refiner(problem, random_policy([2, 1])).refine([position, speed], [action])
+
+    def cost(states, controls):
+        stages = problem.stage_cost(states[:-1].T, controls.T, [], []).full().sum()
+        return stages + float(problem.terminal_cost(states[-1], [], []))
+
+    gain = cost(result.rollout_states, result.rollout_controls) - cost(
+        result.states, result.controls
+    )
+    assert result.predicted_gain == pytest.approx(gain, abs=1e-8) and gain >= 0

@@ -119,16 +119,22 @@ def test_an_operation_that_cannot_be_compiled_is_named():
 
 
 def test_the_step_releases_the_gil():
-    """Python sees the clock of a step that has yet to end: the iteration count, part-way."""
-    refiner = Refiner(
-        random_task(6, 5), random_policy([6, 5]), horizon=2000, linearizations=30, line_search=False
-    )
-    results, seen = [], set()
-    thread = threading.Thread(target=lambda: results.append(refiner.refine(np.zeros(6))))
+    """Python can only see an iteration count part-way if it runs while the C does."""
+    refiner = Refiner(double_integrator(), start="previous", horizon=2000, optimized_stages=2000)
+    total, caught = refiner.refine([1, 0]).iterations, threading.Event()
+
+    def repeat():
+        for _ in range(2000):
+            if not caught.is_set():
+                refiner.reset()
+                refiner.refine([1, 0])
+
+    thread = threading.Thread(target=repeat)
     thread.start()
     while thread.is_alive():
-        seen.add(refiner._engine.report[1])
-    assert seen - {0, results[0].iterations}
+        if 0 < refiner._engine.report[1] < total:
+            caught.set()
+    assert caught.is_set()
 
 
 def test_the_c_is_clean_under_asan_and_ubsan():
@@ -166,3 +172,10 @@ def test_the_c_is_clean_under_asan_and_ubsan():
         LD_PRELOAD=f"{runtime} libstdc++.so.6",
         ASAN_OPTIONS="detect_leaks=0",  # the interpreter's own; the step allocates nothing
     )
+
+
+def test_a_model_too_large_to_compile_is_refused():
+    x, u = ca.SX.sym("x", 40), ca.SX.sym("u")
+    dense = ca.DM(np.random.default_rng(0).normal(size=(40, 40))) @ ca.sin(x) + u
+    with pytest.raises(ValueError, match="compiles up to 300,000"):
+        Refiner(Problem(x, u, ode=dense, dt=0.01, residual=u))

@@ -180,3 +180,9 @@ def test_memory_grows_linearly_with_the_horizon(policy):
 
     _, short, medium, long = map(size, (40, 40, 400, 760))
     assert long - medium == pytest.approx(medium - short, rel=0.1)
+
+
+def test_settings_may_be_numpy_scalars(policy):
+    plain = Refiner(double_integrator(), policy, horizon=5, line_search=False)
+    other = Refiner(double_integrator(), policy, horizon=np.int64(5), line_search=np.False_)
+    assert other.refine([0, 0]).step_size == plain.refine([0, 0]).step_size == 1

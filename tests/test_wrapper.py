@@ -91,6 +91,7 @@ def test_bad_input_is_named(quadrotor, agent):
     for attempt, message in (
         (lambda: env.step(np.zeros(4)), r"Call reset\(\) before step"),
         (lambda: (env.reset(), env.step(np.zeros(3))), r"action must have shape \(4,\)"),
+        (lambda: env.step(np.zeros((2, 2))), r"action must have shape \(4,\)"),
         (lambda: env.step(0.0), r"action must have shape \(4,\)"),
         (lambda: env.step(agent.predict(np.zeros(24))), "action must be 4 numbers"),
         (lambda: NewtonRefine(gym.make("CartPole-v1")), "discrete"),

@@ -80,8 +80,8 @@ class Controller:
     def set_parameters(self, parameters: ArrayLike) -> None:
         """One vector for all slots, or a row for each."""
         stored = self.engine.slots["parameters"]
-        shape = stored.shape if np.ndim(parameters) == 2 else stored.shape[1:]
-        stored[:] = finite_vector("parameters", parameters, int(np.prod(shape))).reshape(shape)
+        rows: Any = parameters if np.shape(parameters) == stored.shape else [parameters]
+        stored[:] = [finite_vector("parameters", row, stored.shape[1]) for row in rows]
 
     def violations(self) -> Array:
         """The summed excess over all rows, for each slot's observation and last action."""

@@ -94,15 +94,17 @@ class InterpretedEngine(Engine):
     def merit(self, w: Array) -> float:
         """The cost, plus the weighted violation."""
         model = self.model
-        costs, g = (m.full() for m in model.values.map(len(w))(w.T, self._r.T, self._p))
+        costs = model.values.map(len(w))(w.T, self._r.T, self._p)[0].full()
         cost = costs[0, :-1].sum() + float(model.terminal_value(w[-1], self._r[-1], self._p))
         distance = w[0, model.nx :] - self._anchor
-        violation = (
-            np.where(model.active, np.maximum(g.T, 0), 0).sum(axis=0) @ model.violation_weight
-        )
-        return float(
-            model.cost_weight * cost + distance @ model.proximity @ distance / 2 + violation
-        )
+        objective = model.cost_weight * cost + distance @ model.proximity @ distance / 2
+        return float(objective + model.violation_weight * self.violation(w))
+
+    def violation(self, w: Array) -> float:
+        """The summed excess, in row scales."""
+        model = self.model
+        g = model.values.map(len(w))(w.T, self._r.T, self._p)[1].full().T
+        return float((np.where(model.active, np.maximum(g, 0), 0) / model.row_scale).sum())
 
     def _select(self, index: int) -> None:
         """Take up one slot: its state, its parameters and the reference along the horizon."""

@@ -152,7 +152,7 @@ class Model:
         penalty = settings.penalty or PENALTY * scale / self.row_scale**2
         soft = ~self.control_bound_rows & (settings.constraints == "soft")
         self.softness: Array = np.where(soft, 1 / penalty, 0.0)
-        self.violation_weight = VIOLATION_WEIGHT * scale / self.row_scale
+        self.violation_weight = VIOLATION_WEIGHT * scale
         # The cost gives way as the proximity term grows, so that the constraints keep their say.
         self.cost_weight = 1 / (1 + settings.proximity)
         self.control_curvature = scale / self.control_scale**2

@@ -9,7 +9,8 @@ from typing import Any, Literal
 from gym_newton_refine._arrays import whole_number
 from gym_newton_refine.task import MAX_HORIZON
 
-_CHOICES = {
+_OPTIONAL = ("tail", "max_iterations", "keep_plan", "shared_step", "line_search")
+_CHOICES: dict[str, tuple[Any, ...]] = {
     "engine": ("native", "reference", "acados"),
     "start": ("policy", "previous"),
     "constraints": ("soft", "hard", "barrier"),
@@ -51,16 +52,19 @@ class Settings:
         return cls(**given)
 
     def __post_init__(self) -> None:
-        whole_number("horizon", self.horizon, 1, MAX_HORIZON)
-        whole_number("optimized_stages", self.optimized_stages, 0, self.horizon)
-        if self.tail is not None:
-            whole_number("tail", self.tail, 0, MAX_HORIZON)
-        whole_number("linearizations", self.linearizations, 1, 1000)
-        if self.max_iterations is not None:
-            whole_number("max_iterations", self.max_iterations, 1, 1000)
+        for name, low, high in (
+            ("horizon", 1, MAX_HORIZON),
+            ("tail", 0, MAX_HORIZON),
+            ("optimized_stages", 0, self.horizon),
+            ("linearizations", 1, 1000),
+            ("max_iterations", 1, 1000),
+        ):
+            if (value := getattr(self, name)) is not None or name not in _OPTIONAL:
+                object.__setattr__(self, name, whole_number(name, value, low, high))
         for name, choices in _CHOICES.items():
-            value = getattr(self, name)
-            if value not in choices and not (value is None and True in choices):
+            if (value := getattr(self, name)) in choices:  # NumPy's True becomes Python's
+                object.__setattr__(self, name, choices[choices.index(value)])
+            elif value is not None or name not in _OPTIONAL:
                 raise ValueError(f"{name} must be one of {choices}, not {value!r}.")
         for name in ("barrier", "penalty"):
             value = getattr(self, name)

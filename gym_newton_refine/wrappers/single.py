@@ -147,9 +147,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
     def _observe(self, observation: Any) -> None:
         engine = self._engine
         if getattr(observation, "shape", None) != engine.observation.shape:
-            observation = vector(
-                "observation", flatten(observation, self._layout), engine.observation.size
-            )
+            flat = flatten(observation, self._layout).ravel()
+            observation = vector("observation", flat, engine.observation.size)
         engine.observation[:] = observation
         if self._read_state is not None:
             engine.state[:] = vector(

@@ -11,6 +11,8 @@ import numpy as np
 
 from gym_newton_refine.engines.model import Model
 
+MAX_OPERATIONS = 300_000  # in one function: the compiler takes minutes over that many
+
 # Operations that mean the same on a double and on a vector of them.
 _ARITHMETIC = {
     "ASSIGN": "{0}",
@@ -101,6 +103,12 @@ def _index_table(name: str, pattern: ca.Sparsity) -> str:
 
 def _function(name: str, function: ca.Function, real: str) -> str:
     """Translate a function's instruction list, one constant for each instruction."""
+    if function.n_instructions() > MAX_OPERATIONS:
+        raise ValueError(
+            f"The model's {function.name()} has {function.n_instructions():,} operations, and the "
+            f"native engine compiles up to {MAX_OPERATIONS:,}. Simplify the dynamics (an Euler "
+            "step in next_state= is far smaller than RK4), or use engine='reference'."
+        )
     lanes = real == "lanes"
     arguments = [f"const {real} *restrict in{i}" for i in range(function.n_in())]
     arguments += [f"{real} *restrict out{i}" for i in range(function.n_out())]

@@ -29,8 +29,8 @@ class NativeEngine(Engine):
         self._rows = np.column_stack(
             [
                 model.row_scale,
+                1 / model.row_scale,
                 model.softness,
-                model.violation_weight,
                 model.row_first,
                 model.row_last,
                 model.control_bound_rows,
@@ -56,6 +56,7 @@ class NativeEngine(Engine):
             converged_barrier=model.converged_barrier,
             cost_scale=model.cost_scale,
             cost_weight=model.cost_weight,
+            violation_weight=model.violation_weight,
             rows=self._rows.ctypes.data,
             controls=self._controls.ctypes.data,
             slots=self.slots.ctypes.data,

@@ -38,7 +38,7 @@ class Solver(ctypes.Structure):
         *_fields(c_int, "horizon max_iterations optimized_stages linearizations"),
         *_fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
         *_fields(c_int, "count threads reference_length periodic"),
-        *_fields(c_double, "barrier converged_barrier cost_scale cost_weight"),
+        *_fields(c_double, "barrier converged_barrier cost_scale cost_weight violation_weight"),
         *_fields(c_void_p, "rows controls reference network"),
         ("callback", Callback),
         *_fields(c_void_p, "slots memories workspaces seconds"),

@@ -16,6 +16,7 @@ from gym_newton_refine.problem import call
 
 # step.c and line_search.h have the same constants.
 TRIALS = 6
+NEGLIGIBLE = 0.02  # a summed violation, in row scales
 HOPELESS = 5  # cost scales for each stage by which a rollout may trail the last plan
 SETBACK = 0.25  # a plan that is worse than the last by this share is suspect
 
@@ -66,6 +67,8 @@ class ReferenceEngine(InterpretedEngine):
             return False
         kept = self.follow_previous_plan(index)
         if not (np.isfinite(kept).all() and (gain := merit - self.merit(kept)) > outcome.gain):
+            return False
+        if self.violation(kept) > 2 * self.violation(outcome.plan) + NEGLIGIBLE:
             return False
         outcome.status, outcome.plan, outcome.step_size, outcome.gain = (
             Status.REFINED,
@@ -159,17 +162,20 @@ class ReferenceEngine(InterpretedEngine):
     def line_search(
         self, w: Array, step: NewtonStep, merit: float
     ) -> tuple[Array, float, float] | None:
-        """Halve the step until it beats `merit` on the nonlinear model, under the Riccati gains."""
+        """Halve the step, under its gains, until it beats `merit` or halves the violation."""
         nx, length = self.model.nx, step.length
 
         def law(k: int, x: Array) -> Array:
             return np.asarray(w[k, nx:] + length * step.k[k] + step.K[k] @ (x - w[k, :nx]))
 
-        bar = np.inf if self.model.settings.line_search is False else merit
+        violation, always = self.violation(w), self.model.settings.line_search is False
         for _ in range(TRIALS):
             trial = self._simulate(law)
-            if np.isfinite(trial).all() and (lower := self.merit(trial)) < bar:
-                return trial, length, lower
+            if np.isfinite(trial).all() and np.isfinite(value := self.merit(trial)):
+                # No fixed weight on the violation is enough for every limit.
+                restores = violation > NEGLIGIBLE and self.violation(trial) < violation / 2
+                if value < merit or restores or always:
+                    return trial, length, value
             length /= 2
         return None
 

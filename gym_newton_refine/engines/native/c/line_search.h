@@ -5,9 +5,10 @@
 #include "rollout.h"
 
 #define TRIALS 6
+#define NEGLIGIBLE 0.02 /* a summed violation, in row scales */
 
-/* The cost, plus the weighted violation. NaN if the trajectory is not finite. */
-static double merit(const Step *s, Stage *trajectory) {
+/* Its value is NaN if the trajectory is not finite. */
+static Merit merit(const Step *s, Stage *trajectory) {
   const Solver *solver = s->solver;
   lanes w[NW], parameters[NP + 1], g[NG + 1], cost, costs = {0}, violation = {0}, poison = {0};
   for (int i = 0; i < NP; i++) parameters[i] = splat(s->slot->parameters[i]);
@@ -19,8 +20,7 @@ static double merit(const Step *s, Stage *trajectory) {
     for (int i = 0; i < NW; i++) poison += 0 * w[i];
     for (int i = 0; i < NG; i++) {
       const Row *row = &solver->rows[i];
-      violation +=
-          where(applies(row, stages) & ~(g[i] <= 0), row->violation_weight * g[i], splat(0));
+      violation += where(applies(row, stages) & ~(g[i] <= 0), row->inverse_scale * g[i], splat(0));
     }
   }
   double terminal, proximity = 0;
@@ -30,17 +30,22 @@ static double merit(const Step *s, Stage *trajectory) {
     for (int j = 0; j < NU; j++)
       proximity +=
           (u[i] - s->anchor[i]) * solver->controls[i].proximity[j] * (u[j] - s->anchor[j]) / 2;
-  return solver->cost_weight * (sum(costs) + terminal) + proximity + sum(violation + poison);
+  const double objective = solver->cost_weight * (sum(costs) + terminal) + proximity + sum(poison);
+  return (Merit){objective + solver->violation_weight * sum(violation), sum(violation)};
 }
 
-/* Make the trial the plan, if its merit is below `bar`. */
-static bool accept(Step *s, double bar, double step_size) {
-  const double value = merit(s, s->trial);
-  if (!(value < bar)) return false;
+/* Make the trial the plan. */
+static void accept(Step *s, Merit trial, double step_size) {
   memcpy(s->plan, s->trial, sizeof(Stage) * (s->N + 1));
-  s->searching = fabs(s->merit - value) > 1e-13 * fabs(s->first_merit);
-  s->status = REFINED, s->merit = value, s->slot->step_size = step_size;
-  return true;
+  s->searching = fabs(s->merit.value - trial.value) > 1e-13 * fabs(s->first_merit.value);
+  s->status = REFINED, s->merit = trial, s->slot->step_size = step_size;
+}
+
+/* A step must lower the merit or halve the violation. No fixed weight is enough for every limit. */
+INLINE bool acceptable(const Step *s, Merit trial) {
+  const bool restores = s->merit.violation > NEGLIGIBLE && trial.violation < s->merit.violation / 2;
+  return isfinite(trial.value) &&
+         (trial.value < s->merit.value || restores || !s->solver->line_search);
 }
 
 /* Run each environment's step through the nonlinear model, under the Riccati gains. */
@@ -57,16 +62,20 @@ static void simulate_trials(Step *const *steps, int count) {
   }
 }
 
-/* Halve each step until it lowers the merit. Uses up the list. */
+/* Halve each step until it is acceptable. Uses up the list. */
 static void line_search(Step **steps, int count) {
   for (int trial = 0; trial < TRIALS && count; trial++) {
     simulate_trials(steps, count);
     int rejected = 0;
     for (int l = 0; l < count; l++) {
       Step *s = steps[l];
-      if (accept(s, s->solver->line_search ? s->merit : INFINITY, s->length)) continue;
-      s->length /= 2, s->searching = false;
-      steps[rejected++] = s;
+      const Merit value = merit(s, s->trial);
+      if (acceptable(s, value)) {
+        accept(s, value, s->length);
+      } else {
+        s->length /= 2, s->searching = false;
+        steps[rejected++] = s;
+      }
     }
     count = rejected;
   }
@@ -75,8 +84,11 @@ static void line_search(Step **steps, int count) {
 /* If the plan is worse than the last step's by `margin`, try carrying on with that one instead. */
 static void consider_previous_plan(Step *s, double margin) {
   if (s->solver->keep_plan == NEVER || !s->slot->planned || !has_policy(s->solver)) return;
-  if (s->merit <= s->slot->merit + margin) return;
+  if (s->merit.value <= s->slot->merit + margin) return;
   follow_previous_plan(s, s->trial);
-  if (accept(s, s->merit, 0))
-    for (int k = 0; k < s->N; k++) s->gains[k] = s->previous_gains[k + 1 < s->N ? k + 1 : k];
+  const Merit kept = merit(s, s->trial);
+  if (!(kept.value < s->merit.value) || kept.violation > 2 * s->merit.violation + NEGLIGIBLE)
+    return;
+  accept(s, kept, 0);
+  for (int k = 0; k < s->N; k++) s->gains[k] = s->previous_gains[k + 1 < s->N ? k + 1 : k];
 }

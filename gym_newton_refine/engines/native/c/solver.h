@@ -38,7 +38,7 @@ typedef struct {
 } Slot;
 
 typedef struct {
-  double scale, softness, violation_weight, first, last, bounds_control;
+  double scale, inverse_scale, softness, first, last, bounds_control;
 } Row;
 typedef struct {
   double low, high, rest, curvature, proximity[NU];
@@ -49,7 +49,7 @@ typedef struct {
   int horizon, max_iterations, optimized_stages, linearizations;
   int shared_step, line_search, fixed_barrier, keep_plan;
   int count, threads, reference_length, periodic;
-  double barrier, converged_barrier, cost_scale, cost_weight;
+  double barrier, converged_barrier, cost_scale, cost_weight, violation_weight;
   const Row *rows;
   const Control *controls;
   const double *reference;
@@ -84,6 +84,11 @@ typedef struct {
 
 typedef double Stage[NW];
 
+typedef struct {
+  double value;     /* the cost, plus the weighted violation */
+  double violation; /* summed, in row scales */
+} Merit;
+
 /* Everything that one environment's step touches, carved out of the caller's two buffers. */
 typedef struct {
   const Solver *solver;
@@ -107,8 +112,8 @@ typedef struct {
   bool proposed;
   double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
   Status status;
-  bool searching;            /* whether another linearization is worth taking */
-  double first_merit, merit; /* of the rollout, and of the plan */
+  bool searching;           /* whether another linearization is worth taking */
+  Merit first_merit, merit; /* of the rollout, and of the plan */
   double regularization, length;
 } Step;
 

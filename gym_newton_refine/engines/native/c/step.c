@@ -58,7 +58,7 @@ static void begin(Step *s) {
   memcpy(s->plan, s->rollout, sizeof(Stage) * (s->N + 1));
   load_references(s);
   s->merit = s->first_merit = merit(s, s->plan);
-  s->searching = isfinite(s->merit);
+  s->searching = isfinite(s->merit.value);
   s->status = s->searching ? NO_IMPROVEMENT : ROLLOUT_DIVERGED;
   /* A rollout that tumbles is no place to linearize. */
   if (s->searching) consider_previous_plan(s, HOPELESS * s->N * s->solver->cost_scale);
@@ -103,7 +103,7 @@ static void refine(Step *const *steps, int count, Stopwatch *watch) {
     consider_previous_plan(
         s, solver->keep_plan == ALWAYS ? -INFINITY : SETBACK * fabs(s->slot->merit));
     memcpy(s->previous_plan, s->plan, sizeof(Stage) * (s->N + 1));
-    s->slot->merit = s->merit, s->slot->gain = s->first_merit - s->merit;
+    s->slot->merit = s->merit.value, s->slot->gain = s->first_merit.value - s->merit.value;
   }
   lap(watch, LINE_SEARCH);
 }
