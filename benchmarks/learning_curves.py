@@ -119,14 +119,14 @@ def plot(curves, path):
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     for column, axes in enumerate(figure.subplots(2, 2).flat, start=1):
         for method, runs in curves.items():
-            steps, values = runs[0, :, 0], runs[:, :, column]
+            steps, values = runs[0, :, 0] / 1000, runs[:, :, column]
             first = int(column > 2)  # nothing has been counted at step 0
             axes.plot(steps[first:], values.mean(axis=0)[first:], label=method)
             axes.fill_between(
                 steps[first:], values.min(axis=0)[first:], values.max(axis=0)[first:], alpha=0.2
             )
         axes.set(
-            xlabel="training steps",
+            xlabel="thousands of training steps",
             title=COLUMNS[column],
             yscale="symlog" if column == 3 else "log",
         )

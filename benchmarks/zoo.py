@@ -15,9 +15,8 @@ PENDULUM = {
     "Default": {},
     "No tail, no kept plan": {"tail": 0, "keep_plan": False},
     "Tail only": {"keep_plan": False},
-    "Kept plan only": {"tail": 0},
-    "`horizon=20`, no tail, no kept plan": {"horizon": 20, "tail": 0, "keep_plan": False},
-    "`horizon=20`": {"horizon": 20},
+    "`horizon=10`, no tail, no kept plan": {"horizon": 10, "tail": 0, "keep_plan": False},
+    "`horizon=10`": {"horizon": 10},
     "Previous plan, no policy": {"start": "previous"},
 }
 
@@ -43,8 +42,9 @@ def main():
         for result in results:
             before, after = -result.bare["return"], -result.refined["return"]
             change, worse = after.mean() / before.mean() - 1, np.sum(after > before + 10)
-            rows[-1].append(f"{after.mean():.1f} ({change:+.1%}), {worse}")
-    print("Pendulum-v1: mean cost (change), and episodes that got worse by more than 10\n")
+            worst = np.max(after - before)
+            rows[-1].append(f"{after.mean():.1f} ({change:+.1%}), {worse}, {worst:+.0f}")
+    print("Pendulum-v1: mean cost (change), episodes worse by more than 10, worst change\n")
     print_table(["Settings", *(folder.parent.name.upper() for folder in agents)], rows)
 
     rows = []
