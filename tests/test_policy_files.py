@@ -11,6 +11,7 @@ import zipfile
 import numpy as np
 import pytest
 import torch
+from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
 from support import data
 from test_policies import Squares
@@ -233,3 +234,15 @@ def test_a_wrong_file_is_named(tmp_path):
             load_policy(tmp_path / name)
     with pytest.raises(ValueError, match="not a pickle"):
         load_policy(AGENT, vec_normalize=tmp_path / "cut.zip")
+
+
+def test_a_saved_recurrent_agent(tmp_path):
+    model = RecurrentPPO("MlpLstmPolicy", "Pendulum-v1", policy_kwargs={"lstm_hidden_size": 8})
+    model.save(tmp_path / "recurrent")
+    with pytest.warns(UserWarning, match="recurrent"):
+        policy = load_policy(tmp_path / "recurrent")
+    ours = theirs = None
+    for observation in OBSERVATIONS[:3, :3]:
+        action, ours = policy.predict(observation, ours)
+        expected, theirs = model.predict(observation, theirs, deterministic=True)
+        assert action == expected
