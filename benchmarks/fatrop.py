@@ -48,7 +48,7 @@ def make_solver():
 def fly_fatrop(env, steps=50):
     """The seconds of each solve on the first part of a flight, started from the last solution."""
     solver, (low, high) = make_solver()
-    references = quadrotor.quadrotor_task()._reference
+    references = quadrotor.quadrotor_task().reference
     observation, _ = env.reset(options={"state": quadrotor.STARTS[0]})
     guess, seconds = np.tile(np.r_[observation[:12], [quadrotor.HOVER] * 4], HORIZON + 1)[:-4], []
     for step in range(steps):

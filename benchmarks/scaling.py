@@ -96,8 +96,6 @@ def step_time(refiner, observation):
         state = refiner.refine(observation).states[1]
         times.append(refiner.timings["total"])
         observation = (
-            task._observation(state, task._reference[step % len(task._reference)], [])
-            .full()
-            .ravel()
+            task.observation(state, task.reference[step % len(task.reference)], []).full().ravel()
         )
     return np.median(times)

@@ -24,7 +24,7 @@ from scaling import print_scaling
 from stable_baselines3 import PPO
 
 from gym_newton_refine import NewtonRefine
-from gym_newton_refine.engines.engine import PHASES
+from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.native.build import compiler
 from gym_newton_refine.evaluation.demo import AGENT
 
@@ -60,7 +60,7 @@ def race(model, rounds):
         flights = fly_starts(ours, model)
         times[OURS].append(microseconds(flights))
         times["SB3 `predict`"].append(microseconds(flights, "predict"))
-        for phase in PHASES:
+        for phase in (member.name.lower() for member in Phase):
             phases[phase].append(microseconds(flights, phase))
         for name, rival in rivals.items():
             flights = fly_starts(rival, model)
@@ -97,15 +97,21 @@ def peak_rate():
 
 
 def print_phases(wrapper, times, phases):
-    model, layers = wrapper._controller.model, wrapper._controller.policy._layers
-    N, nx, nu, nonzeros = model.horizon, model.nx, model.nu, model.jacobian.nnz_out(0)
+    model, layers = wrapper._controller.model, wrapper._controller.policy.layers
+    N, nx, nu, nonzeros = model.horizon, model.nx, model.nu, model.dynamics.sparsity.sum()
+    motion, objective = model.dynamics, model.objective
     # A CasADi instruction is half a multiply-add, and so is one in float32.
     dynamics, values, jacobian, derivatives = (
         f.n_instructions() / 2
-        for f in (model.dynamics, model.values, model.jacobian, model.derivatives)
+        for f in (
+            motion.step_function,
+            objective.values,
+            motion.jacobian_function,
+            objective.derivatives,
+        )
     )
     riccati = (
-        nonzeros * (nx + (nx + nu) / 2 + 2) + nu * (nx + nu) ** 2 / 2 + 10 * model.row_scale.size
+        nonzeros * (nx + (nx + nu) / 2 + 2) + nu * (nx + nu) ** 2 / 2 + 10 * objective.row_count
     )
     work = {
         "rollout": (N - 1) * sum(layer.weight.size for layer in layers) / 2

@@ -1,6 +1,7 @@
 """Array types, and the checks that turn user input into them."""
 
-from collections.abc import Mapping
+import difflib
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,15 @@ def whole_number(name: str, value: Any, low: int, high: float = np.inf) -> int:
         span = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
         raise ValueError(f"{name} must be an integer {span}, not {value!r}.")
     return int(value)
+
+
+def check_names(what: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a keyword that is not `known`, and suggest the nearest one."""
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f"Did you mean {close[0]}?" if close else f"The {what}s are {', '.join(known)}."
+            raise TypeError(f"There is no {what} named {name}. {hint}")
 
 
 # The keys and shapes of a Dict observation, in the order of its flattened vector.

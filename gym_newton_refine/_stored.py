@@ -15,8 +15,8 @@ def check_format(what: str, found: Any, supported: int) -> None:
 class Stored:
     """Pickles with a format version.
 
-    A subclass that changes its attributes raises `_FORMAT` and migrates the old ones in
-    `__setstate__`. Pickles name the class's module, so that must keep importing.
+    A subclass that changes its attributes raises `_FORMAT` and converts the old ones in
+    `_migrate`. Pickles name the class's module, so that must keep importing.
     """
 
     _FORMAT: ClassVar[int] = 1
@@ -26,4 +26,8 @@ class Stored:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_format(f"pickled {type(self).__name__}", state.get("format"), self._FORMAT)
-        self.__dict__.update(state["attributes"])
+        self.__dict__.update(self._migrate(state["attributes"], state["format"]))
+
+    def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        """Today's attributes, from those that were stored in format `version`."""
+        return attributes

@@ -1,20 +1,22 @@
 """The optimal control problem."""
 
+import inspect
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, vector
+from gym_newton_refine._arrays import Array, check_names, vector
 from gym_newton_refine._stored import Stored
-
-Expression = Any  # casadi.SX or casadi.MX, a number, or a list of these
+from gym_newton_refine.symbolic import Expression, symbols_of, total_cost, trace
 
 # The Riccati recursion is dense and keeps its matrices on the stack.
 MAX_STATES = 64
 MAX_CONTROLS = 32
 MAX_CONSTRAINTS = 256
+
+_SYMBOLS = ("x", "u", "reference", "parameters")
 
 
 class Problem(Stored):
@@ -43,6 +45,10 @@ class Problem(Stored):
         parameters: Symbols for values that are the same at all stages, and may change at run time.
 
     Attributes:
+        x: The state's symbols, to write expressions for `replace` with.
+        u: The control's symbols.
+        reference: The reference's symbols.
+        parameters: The parameters' symbols.
         dynamics: The `casadi.Function` ``(x, u, reference, parameters) -> next state``.
         stage_cost: ``(x, u, reference, parameters) -> cost``.
         terminal_cost: ``(x, reference, parameters) -> cost``.
@@ -56,7 +62,11 @@ class Problem(Stored):
         >>> problem = Problem(x, u, ode=[x[1], u], dt=0.1, residual=[x, u], control_bounds=(-1, 1))
         >>> problem.dynamics([0, 1], 0, [], []).full().ravel()
         array([0.1, 1. ])
+        >>> problem.replace(dt=0.2).dynamics([0, 1], 0, [], []).full().ravel()
+        array([0.2, 1. ])
     """
+
+    _FORMAT = 2
 
     def __init__(
         self,
@@ -76,22 +86,33 @@ class Problem(Stored):
         reference: Expression = None,
         parameters: Expression = None,
     ) -> None:
-        stage = _symbols(x=x, u=u, reference=reference, parameters=parameters)
+        stage = _check_symbols(x=x, u=u, reference=reference, parameters=parameters)
         last = {name: symbol for name, symbol in stage.items() if name != "u"}
-        self._nx, self._nu, self._nr, self._np = (symbol.numel() for symbol in stage.values())
+        self.x, self.u, self.reference, self.parameters = stage.values()
+        self._nx, self._nu = self.x.numel(), self.u.numel()
         _check_size("states", self._nx, 1, MAX_STATES)
         _check_size("controls", self._nu, 1, MAX_CONTROLS)
         if residual is None and cost is None:
             raise ValueError("A Problem needs a cost: give residual=, cost= or both.")
+        _check_dynamics(ode, dt, next_state)
 
-        self.dynamics = self._discretize(stage, ode, dt, next_state)
-        self._residual = trace("residual", stage, residual)
-        self._cost = trace("cost", stage, 0 if cost is None else cost, size=1)
-        self._terminal_residual = trace("terminal_residual", last, terminal_residual)
-        self._terminal_cost = trace(
-            "terminal_cost", last, 0 if terminal_cost is None else terminal_cost, size=1
+        # Each expression that was given, as a function of the symbols.
+        self._functions = {
+            name: trace(name, symbols, value, size)
+            for name, symbols, value, size in (
+                ("ode", stage, ode, self._nx),
+                ("next_state", stage, next_state, self._nx),
+                ("residual", stage, residual, None),
+                ("cost", stage, cost, 1),
+                ("terminal_residual", last, terminal_residual, None),
+                ("terminal_cost", last, terminal_cost, 1),
+            )
+            if value is not None
+        }
+        self._dt = dt
+        self.dynamics = (
+            self._functions["next_state"] if dt is None else _rk4(self._functions["ode"], dt)
         )
-        self._has_terminal_cost = terminal_residual is not None or terminal_cost is not None
         self.constraints = trace("constraints", stage, constraints)
         _check_size("constraints", self.constraints.numel_out(0), 0, MAX_CONSTRAINTS)
         self.state_bounds = _bounds("state_bounds", state_bounds, self._nx)
@@ -99,72 +120,95 @@ class Problem(Stored):
 
     @property
     def stage_cost(self) -> ca.Function:
-        return _total_cost(self._residual, self._cost)
+        return total_cost(*cost_functions(self, "residual", "cost"))
 
     @property
     def terminal_cost(self) -> ca.Function:
-        return _total_cost(self._terminal_residual, self._terminal_cost)
+        return total_cost(*cost_functions(self, "terminal_residual", "terminal_cost"))
 
-    def _symbols(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
-        """Fresh symbols for x, u, the reference and the parameters."""
-        sym = ca.SX.sym
-        return sym("x", self._nx), sym("u", self._nu), sym("r", self._nr), sym("p", self._np)
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that give this problem. Those left out are `None`."""
+        symbols = {name: getattr(self, name) for name in _SYMBOLS}
+        arguments = dict.fromkeys(inspect.signature(Problem).parameters) | symbols
+        for name, function in (self._functions | {"constraints": self.constraints}).items():
+            arguments[name] = function(*_inputs(self, name).values())
+        for name in ("state_bounds", "control_bounds"):
+            if np.isfinite(bounds := np.array(getattr(self, name))).any():
+                arguments[name] = tuple(bounds)
+        return arguments | {"dt": self._dt}
 
-    def _discretize(
-        self, stage: dict[str, Expression], ode: Expression, dt: float | None, step: Expression
-    ) -> ca.Function:
-        if (ode is None) == (step is None):
-            raise ValueError("Give the dynamics once: either ode= with dt=, or next_state=.")
-        if ode is None:
-            if dt is not None:
-                raise ValueError("dt= goes with ode=. A next_state= map has its time step in it.")
-            return trace("next_state", stage, step, size=self._nx)
-        if dt is None or not 0 < dt < np.inf:
-            raise ValueError(f"ode= needs dt=, a positive sampling time in seconds, not {dt!r}.")
-        f = trace("ode", stage, ode, size=self._nx)
-        x, u, r, p = self._symbols()
-        k1 = f(x, u, r, p)
-        k2 = f(x + dt / 2 * k1, u, r, p)
-        k3 = f(x + dt / 2 * k2, u, r, p)
-        k4 = f(x + dt * k3, u, r, p)
-        return ca.Function("next_state", [x, u, r, p], [x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)])
+    def replace(self, **changes: Any) -> "Problem":
+        """Return a problem with some of the constructor's arguments changed.
 
+        Write new expressions with this problem's symbols, and build on the old ones with
+        `arguments`. To add states, references or parameters, append their symbols to these.
 
-def call(function: ca.Function, *arguments: Any) -> Array:
-    """Evaluate a function that has one vector output."""
-    return np.asarray(function(*arguments).full().ravel())
+        Example:
+            >>> x, u = ca.SX.sym("x"), ca.SX.sym("u")
+            >>> problem = Problem(x, u, next_state=x + u, residual=x)
+            >>> thrifty = problem.replace(residual=[problem.arguments["residual"], 2 * problem.u])
+            >>> float(thrifty.stage_cost(1, 1, [], []))
+            2.5
+        """
+        arguments = self.arguments
+        check_names("argument", changes, arguments)
+        if changes.get("next_state") is not None:
+            arguments |= {"ode": None, "dt": None}
+        if changes.get("ode") is not None:
+            arguments |= {"next_state": None}
+        return Problem(**arguments | changes)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        for name in _SYMBOLS:  # CasADi stores no symbols, so `_migrate` makes new ones
+            del state["attributes"][name]
+        return state
 
-def trace(
-    name: str, symbols: dict[str, Expression], value: Expression, size: int | None = None
-) -> ca.Function:
-    """Freeze an expression of `symbols` as a scalar-operation function with one dense column."""
-    kind = type(next(iter(symbols.values())))
-    parts = [] if value is None else value if isinstance(value, list | tuple) else [value]
-    try:
-        column = ca.densify(ca.vertcat(kind(0, 1), *(ca.vec(kind(part)) for part in parts)))
-    except (NotImplementedError, TypeError) as error:
-        raise TypeError(
-            f"{name} must be a casadi.{kind.__name__} expression or a list of them. "
-            "SX and MX do not mix."
-        ) from error
-    if size is not None and column.numel() != size:
-        raise ValueError(f"{name} must have {size} entries, but it has {column.numel()}.")
-    function = ca.Function(name, list(symbols.values()), [column], {"allow_free": True})
-    if function.has_free():
-        raise ValueError(
-            f"{name} uses the symbols {function.get_free()}, but it may only depend on "
-            f"{', '.join(symbols)}. Declare other values as reference= or parameters=."
-        )
-    try:
-        return function.expand()
-    except RuntimeError as error:
-        raise ValueError(
-            f"{name} does not expand into scalar operations. Write it with casadi.SX."
-        ) from error
+    def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        if version == 1:  # it kept the discrete map only, and a function for every part of the cost
+            costs = ["residual", "cost", "terminal_residual", "terminal_cost"]
+            functions = {name: attributes.pop(f"_{name}") for name in costs}
+            if not attributes.pop("_has_terminal_cost"):
+                del functions["terminal_residual"], functions["terminal_cost"]
+            del attributes["_nr"], attributes["_np"]
+            functions["next_state"] = attributes["dynamics"]
+            attributes |= {"_functions": functions, "_dt": None}
+        return attributes | dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
 
 
-def _symbols(**given: Expression) -> dict[str, Expression]:
+def cost_functions(problem: Problem, residual: str, cost: str) -> tuple[ca.Function, ca.Function]:
+    """The two named parts of a cost. One that was left out is empty, or zero."""
+    arguments, inputs = problem.arguments, _inputs(problem, cost)
+    scalar = 0 if arguments[cost] is None else arguments[cost]
+    return trace(residual, inputs, arguments[residual]), trace(cost, inputs, scalar)
+
+
+def _inputs(problem: Problem, argument: str) -> dict[str, Expression]:
+    """The symbols that an argument may depend on. The last stage has no control."""
+    names = [name for name in _SYMBOLS if name != "u" or not argument.startswith("terminal")]
+    return {name: getattr(problem, name) for name in names}
+
+
+def _check_dynamics(ode: Expression, dt: float | None, next_state: Expression) -> None:
+    if (ode is None) == (next_state is None):
+        raise ValueError("Give the dynamics once: either ode= with dt=, or next_state=.")
+    if ode is None and dt is not None:
+        raise ValueError("dt= goes with ode=. A next_state= map has its time step in it.")
+    if ode is not None and (dt is None or not 0 < dt < np.inf):
+        raise ValueError(f"ode= needs dt=, a positive sampling time in seconds, not {dt!r}.")
+
+
+def _rk4(f: ca.Function, dt: float) -> ca.Function:
+    x, u, r, p = symbols_of(f)
+    k1 = f(x, u, r, p)
+    k2 = f(x + dt / 2 * k1, u, r, p)
+    k3 = f(x + dt / 2 * k2, u, r, p)
+    k4 = f(x + dt * k3, u, r, p)
+    return ca.Function("next_state", [x, u, r, p], [x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)])
+
+
+def _check_symbols(**given: Expression) -> dict[str, Expression]:
     kind = ca.MX if isinstance(given["x"], ca.MX) else ca.SX
     symbols = {name: kind.sym(name, 0) if s is None else s for name, s in given.items()}
     for name, symbol in symbols.items():
@@ -199,8 +243,3 @@ def _bounds(name: str, pair: Any, size: int) -> tuple[Array, Array]:
             f"upper bound {upper[i]}. Use inf for an open side."
         )
     return lower, upper
-
-
-def _total_cost(residual: ca.Function, cost: ca.Function) -> ca.Function:
-    inputs = residual.sx_in()
-    return ca.Function(cost.name(), inputs, [ca.sumsqr(residual(*inputs)) / 2 + cost(*inputs)])

@@ -7,11 +7,13 @@ from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine._stored import Stored
+from gym_newton_refine.description import describe
 from gym_newton_refine.engines.controller import Controller
-from gym_newton_refine.engines.engine import Engine, unpack_plan
+from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.slot import unpack_plan
 from gym_newton_refine.engines.status import STATUSES, Status
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.task import Task, as_task
+from gym_newton_refine.task import Task
 
 
 class Refinement(Stored):
@@ -107,10 +109,9 @@ class Refiner:
         **settings: Any,
     ) -> None:
         settings = {"horizon": horizon, "engine": engine, **settings}
-        self._controller = Controller(as_task(task), settings, vec_normalize)
+        self._controller = Controller(describe(task), settings, vec_normalize)
         self._engine = self._controller.engine
-        self._needs_state = self._controller.task._read_state is not None
-        self._prepared = False
+        self._needs_state = self._controller.task.read_state is not None
         self._seconds = 0.0
         if policy is not None:
             self.set_policy(policy)
@@ -118,7 +119,6 @@ class Refiner:
     def reset(self) -> None:
         """Start a new episode: rewind the reference and forget the warm start."""
         self._engine.reset(0)
-        self._prepared = False
 
     def refine(
         self, observation: Any, action: ArrayLike | None = None, *, state: ArrayLike | None = None
@@ -135,7 +135,6 @@ class Refiner:
             engine.proposal[:] = vector("action", action, engine.proposal.size)
         self._measure(observation, state)
         engine.proposed[0] = action is not None
-        self._prepared = False
         if self._controller.awaits_policy:
             self._controller.warn_of_missing_policy()
         engine.step()
@@ -146,23 +145,24 @@ class Refiner:
     def prepare(self) -> None:
         """Do the next step's work now, from the state that the last action should lead to.
 
-        Call it while waiting for the measurement. After a reset or a failed step there is nothing
-        to predict from, and `feedback` then takes the whole step.
+        Call it while waiting for the measurement. It changes nothing unless `feedback` follows:
+        `refine`, `reset` and the setters drop what was prepared.
         """
         start = perf_counter()
-        if self._engine.planned[0] and not self._prepared:
-            self._engine.proposed[0] = False
-            self._engine.prepare()
-            self._prepared = True
+        self._engine.prepare()
         self._seconds = perf_counter() - start
 
     def feedback(self, observation: Any, *, state: ArrayLike | None = None) -> Refinement:
-        """Finish a prepared step: correct its first control by the Riccati gain."""
-        if not self._prepared:
+        """Finish a prepared step: correct its first control by the Riccati gain.
+
+        It takes the whole step instead if nothing is prepared, or if the measurement is too far
+        from the prediction for a linear correction.
+        """
+        if not self._engine.prepared:
             return self.refine(observation, state=state)
         start = perf_counter()
         self._measure(observation, state)
-        self._prepared = False
+        self._engine.proposed[0] = False
         self._engine.feedback()
         result = Refinement(self._engine)
         self._seconds = perf_counter() - start
@@ -189,7 +189,7 @@ class Refiner:
         engine = self._engine
         if getattr(observation, "shape", None) != engine.observation.shape:
             policy = self._controller.policy
-            flat = flatten(observation, policy._spaces.layout if policy else None)
+            flat = flatten(observation, policy.spaces.layout if policy else None)
             observation = vector("observation", flat.ravel(), engine.observation.size)
         if state is not None:
             engine.state[:] = vector("state", state, engine.state.size)

@@ -1,18 +1,18 @@
 """What ties a problem to an agent's observations and actions."""
 
-import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, finite_vector, whole_number
+from gym_newton_refine._arrays import Array, check_names, finite_vector, whole_number
 from gym_newton_refine._stored import Stored
-from gym_newton_refine.problem import MAX_CONSTRAINTS, Expression, Problem, trace
-
-MAX_HORIZON = 2000
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.settings import MAX_HORIZON, Settings
+from gym_newton_refine.symbolic import Expression, symbols_of, trace
 
 
 class Task(Stored):
@@ -38,10 +38,10 @@ class Task(Stored):
         horizon: The default number of stages.
         clip_actions: Keep refined actions inside the action space as well as the problem's
             control bounds. Turn it off for an environment that accepts more than it declares.
+        settings: This task's own defaults for the settings in docs/reference.md.
 
-    Attributes:
-        problem: As given.
-        horizon: As given.
+    Each argument can be read back under its own name, the four maps as `casadi.Function`.
+    `parameters` has the values, and `shown_parameters` the map.
 
     Example:
         >>> import casadi as ca
@@ -53,7 +53,11 @@ class Task(Stored):
         ...     state=lambda obs: [ca.atan2(obs[1], obs[0]), obs[2]],
         ...     control=lambda action: 2 * action,
         ... )
+        >>> task.replace(horizon=10).control(0.25)
+        DM(0.5)
     """
+
+    _FORMAT = 2
 
     def __init__(
         self,
@@ -69,23 +73,22 @@ class Task(Stored):
         read_state: Callable[[Any], ArrayLike] | None = None,
         horizon: int = 40,
         clip_actions: bool = True,
+        settings: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"A Task needs a Problem, not {type(problem).__name__}.")
+        x, u, r, p = symbols_of(problem.dynamics)
         self.problem = problem
         self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
-        self._periodic = periodic
-        self._keep_plan = (
-            not problem._has_terminal_cost
-        )  # always, unless the setting says otherwise
+        self._settings = _check_settings(settings, self.horizon)
+        self._periodic = bool(periodic)
         self._read_state = read_state
         self._clip_actions = clip_actions
-        self._reference = reference_table(reference, problem._nr)
+        self._reference = reference_table(reference, r.numel())
 
-        x, u, r, p = problem._symbols()
         predicted = x if observation is None else observation(x, r, p)
         self._observation = trace("observation", {"x": x, "r": r, "p": p}, predicted)
-        y = ca.SX.sym("y", self._ny)
+        y = ca.SX.sym("y", self._observation.numel_out(0))
         if state is None and read_state is None and observation is not None:
             raise ValueError(
                 "A Task with observation= also needs its inverse: state=, from the observation, "
@@ -94,23 +97,95 @@ class Task(Stored):
         measured = (
             state(y) if state is not None else y if observation is None else ca.SX(x.shape[0], 1)
         )
-        self._state = trace("state", {"y": y}, measured, size=problem._nx)
+        self._state = trace("state", {"y": y}, measured, size=x.numel())
 
-        # Each step passes the stored parameters through this map, which may overwrite them.
-        self._parameters = np.zeros(problem._np)
-        shown = p
-        if callable(parameters):
-            shown = parameters(y)
-        elif parameters is not None:
-            self._parameters = finite_vector("parameters", parameters, problem._np)
-        elif problem._np:
-            raise ValueError("The problem has parameters, so the Task needs parameters=.")
-        self._shown_parameters = trace("parameters", {"y": y, "p": p}, shown, size=problem._np)
+        both = _Parameters.parse(parameters, p.numel())
+        self._parameters = finite_vector("parameters", both.values, p.numel())
+        self._shown_parameters = trace("parameters", {"y": y, "p": p}, both.shown(y, p), p.numel())
 
-        a = ca.SX.sym("a", problem._nu)
+        a = ca.SX.sym("a", u.numel())
         self._control = trace("control", {"a": a}, a if control is None else control(a), a.numel())
         inverse = _invert(self._control, u) if action is None else action(u)
-        self._action = trace("action", {"u": u}, inverse, size=problem._nu)
+        self._action = trace("action", {"u": u}, inverse, size=u.numel())
+
+    @property
+    def observation(self) -> ca.Function:
+        """``(x, reference, parameters) -> observation``."""
+        return self._observation
+
+    @property
+    def state(self) -> ca.Function:
+        """``observation -> x``. It gives zeros where only `read_state` can tell."""
+        return self._state
+
+    @property
+    def control(self) -> ca.Function:
+        """``action -> u``."""
+        return self._control
+
+    @property
+    def action(self) -> ca.Function:
+        """``u -> action``."""
+        return self._action
+
+    @property
+    def reference(self) -> Array:
+        """A copy of the reference, with a row for each step."""
+        return self._reference.copy()
+
+    @property
+    def periodic(self) -> bool:
+        return self._periodic
+
+    @property
+    def parameters(self) -> Array:
+        """A copy of the parameters' first values. Those that the observation shows are zero."""
+        return self._parameters.copy()
+
+    @property
+    def shown_parameters(self) -> ca.Function:
+        """``(observation, parameters) -> parameters``, with the shown ones filled in."""
+        return self._shown_parameters
+
+    @property
+    def read_state(self) -> Callable[[Any], ArrayLike] | None:
+        return self._read_state
+
+    @property
+    def clip_actions(self) -> bool:
+        return self._clip_actions
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of this task's default settings."""
+        return dict(self._settings)
+
+    def replace(self, **changes: Any) -> "Task":
+        """Return a task with some of the constructor's arguments changed.
+
+        Where the new problem has more states, references or parameters, or the new observation
+        more entries, the maps that you keep read the first ones. A new `control` needs a new
+        `action`, unless it is affine.
+        """
+        y = self._state.sx_in(0)
+        plain = _is_identity(self._observation)
+        unread = not ca.depends_on(self._state(y), y) or (plain and _is_identity(self._state))
+        arguments: dict[str, Any] = {
+            "problem": self.problem,
+            "observation": None if plain else _on_first_entries(self._observation),
+            "state": None if unread else _on_first_entries(self._state),
+            "control": None if _is_identity(self._control) else self._control,
+            "action": None if "control" in changes or _is_identity(self._action) else self._action,
+            "reference": self._reference if self._reference.size else None,
+            "periodic": self._periodic,
+            "parameters": self._more_parameters(np.zeros(0)) if self._parameters.size else None,
+            "read_state": self._read_state,
+            "horizon": self.horizon,
+            "clip_actions": self._clip_actions,
+            "settings": self._settings,
+        }
+        check_names("argument", changes, arguments)
+        return Task(**arguments | changes)
 
     def constrain(
         self,
@@ -124,38 +199,54 @@ class Task(Stored):
             parameters: The first values of the new constraints' own parameters. They are
                 appended to the task's parameters, and `set_parameters` changes them.
         """
-        values = finite_vector("parameters", parameters, np.size(parameters))
-        old, task = self.problem, copy.copy(self)
-        task.problem = problem = copy.copy(old)
-        problem._np += values.size
-        x, u, r, p = problem._symbols()
-        own, added = ca.vertsplit(p, [0, old._np, problem._np])
-
-        def widen(function: ca.Function, *extra: Expression) -> ca.Function:
-            """The same function, taking the longer parameter vector as its last input."""
-            inputs = function.sx_in()[:-1]
-            return ca.Function(
-                function.name(), [*inputs, p], [ca.vertcat(function(*inputs, own), *extra)]
-            )
-
-        for name in ("dynamics", "_residual", "_cost", "_terminal_residual", "_terminal_cost"):
-            setattr(problem, name, widen(getattr(old, name)))
-        stage = {"x": x, "u": u, "r": r, "p": p}
-        new = trace("constraints", stage, constraints(x, u, added))
-        problem.constraints = trace(
-            "constraints", stage, [old.constraints(x, u, r, own), new(x, u, r, p)]
+        values, old = finite_vector("parameters", parameters, np.size(parameters)), self.problem
+        x, u, _, _ = symbols_of(old.dynamics)
+        p = ca.SX.sym("p", values.size)
+        rows = trace("constraints", {"x": x, "u": u, "p": p}, constraints(x, u, p))
+        added = type(old.x).sym("p", values.size)
+        problem = old.replace(
+            parameters=ca.vertcat(old.parameters, added),
+            constraints=[old.arguments["constraints"], rows(old.x, old.u, added)],
         )
-        whole_number(
-            "The number of constraints", problem.constraints.numel_out(0), 0, MAX_CONSTRAINTS
-        )
-        task._observation = widen(self._observation)
-        task._shown_parameters = widen(self._shown_parameters, added)
-        task._parameters = np.concatenate([self._parameters, values])
-        return task
+        return self.replace(problem=problem, parameters=self._more_parameters(values))
 
-    @property
-    def _ny(self) -> int:
-        return int(self._observation.numel_out(0))
+    def _more_parameters(self, values: Array) -> "_Parameters":
+        """This task's parameters, followed by some that the observation does not show."""
+        shown, count = _on_first_entries(self._shown_parameters), self._parameters.size
+        return _Parameters(
+            np.concatenate([self._parameters, values]),
+            lambda y, p: [shown(y, p), *ca.vertsplit(p)[count:]],
+        )
+
+    def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        if version == 1:  # its one default setting also held what the problem implies
+            own = attributes.pop("_keep_plan") and not is_open_ended(attributes["problem"])
+            attributes["_settings"] = {"keep_plan": True} if own else {}
+        return attributes
+
+
+@dataclass
+class _Parameters:
+    """First values, and the map that overwrites some of them from each observation."""
+
+    values: ArrayLike
+    shown: Callable[[Expression, Expression], Expression]
+
+    @classmethod
+    def parse(cls, given: Any, size: int) -> "_Parameters":
+        if isinstance(given, cls):
+            return given
+        if callable(given):
+            return cls(np.zeros(size), lambda y, p: given(y))
+        if given is None and size:
+            raise ValueError("The problem has parameters, so the Task needs parameters=.")
+        return cls(() if given is None else given, lambda y, p: p)
+
+
+def is_open_ended(problem: Problem) -> bool:
+    """Whether the problem was given no terminal cost."""
+    arguments = problem.arguments
+    return arguments["terminal_residual"] is None and arguments["terminal_cost"] is None
 
 
 def as_task(task: Task | Problem) -> Task:
@@ -184,9 +275,39 @@ def reference_table(values: ArrayLike | None, width: int) -> Array:
     return table
 
 
-def reference_rows(table: Array, periodic: bool, steps: Any) -> Array:
-    """The reference at the given steps since `reset`."""
-    return np.asarray(table[steps % len(table) if periodic else np.minimum(steps, len(table) - 1)])
+def _check_settings(settings: Mapping[str, Any] | None, horizon: int) -> dict[str, Any]:
+    if not isinstance(settings, Mapping | None):
+        raise TypeError(f"settings must be a dict, such as {{'tail': 20}}, not {settings!r}.")
+    stated = {name: value for name, value in (settings or {}).items() if value is not None}
+    for name, place in (("horizon", "Task"), ("engine", "wrapper or Refiner")):
+        if name in stated:
+            raise ValueError(f"A task's settings cannot have {name}. Pass {name}= to the {place}.")
+    Settings.parse(stated, {"horizon": horizon})
+    return stated
+
+
+def _is_identity(function: ca.Function) -> bool:
+    """Whether a map returns its first input."""
+    inputs = function.sx_in()
+    output = function(*inputs)
+    return output.shape == inputs[0].shape and bool(ca.is_equal(output, inputs[0]))
+
+
+def _on_first_entries(function: ca.Function) -> Callable[..., Expression]:
+    """The same map, for inputs that may have grown."""
+
+    def narrowed(*inputs: ca.SX) -> Expression:
+        sizes = [function.numel_in(i) for i in range(function.n_in())]
+        if any(value.numel() < size for value, size in zip(inputs, sizes, strict=True)):
+            raise ValueError(
+                f"The task's {function.name()}= was written for longer vectors than it now gets. "
+                "Replace it too."
+            )
+        return function(
+            *(ca.vertsplit(v, [0, n, v.numel()])[0] for v, n in zip(inputs, sizes, strict=True))
+        )
+
+    return narrowed
 
 
 def _invert(control: ca.Function, u: ca.SX) -> Expression:

@@ -7,6 +7,7 @@ from hypothesis import settings
 from support import QUADROTOR, paper_network
 
 from gym_newton_refine import load_policy
+from gym_newton_refine.engines.acados import install
 from gym_newton_refine.evaluation.demo import AGENT
 
 torch.set_num_threads(1)
@@ -18,6 +19,23 @@ settings.load_profile("seeded")
 def private_cache(tmp_path_factory):
     """Every run compiles afresh, unless a cache is named."""
     os.environ.setdefault("GYM_NEWTON_REFINE_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
+@pytest.fixture(scope="session")
+def acados():
+    try:
+        install.load()
+    except ImportError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
+
+
+@pytest.fixture(params=["native", "reference", "acados"])
+def any_engine(request):
+    if request.param == "acados":
+        request.getfixturevalue("acados")
+    return request.param
 
 
 @pytest.fixture(scope="session")

@@ -21,17 +21,6 @@ from support import (
 from gym_newton_refine import NewtonRefine, Refiner, Status, find_task
 from gym_newton_refine.engines.acados import install
 
-
-@pytest.fixture(scope="module")
-def acados():
-    try:
-        install.load()
-    except ImportError as error:
-        if os.environ.get("CI"):
-            raise
-        pytest.skip(str(error))
-
-
 needs_acados = pytest.mark.usefixtures("acados")
 
 

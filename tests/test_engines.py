@@ -147,10 +147,19 @@ def test_two_phase_spans_the_single_step_and_the_converged_qp(engine):
         )
 
     optimum = ipopt_controls(task, state, 20)
-    np.testing.assert_array_equal(plan(optimized_stages=0), plan())
     np.testing.assert_allclose(plan(optimized_stages=20), optimum, atol=1e-5)
     errors = [abs(plan(optimized_stages=stages)[0] - optimum[0]) for stages in (0, 10)]
     assert errors[1] < errors[0] / 100
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_with_no_optimized_stages_a_warm_step_is_one_riccati_recursion(engine):
+    problem, policy = double_integrator(state_bounds=(-5, 5)), load_policy(linear([[-0.5, -1.0]]))
+    counts = []
+    for stages in (0, 1):
+        refiner = Refiner(problem, policy, engine=engine, optimized_stages=stages)
+        counts.append(refiner.refine(refiner.refine([0.5, 0]).states[1]).iterations)
+    assert counts[0] == 1 and counts[1] > 1
 
 
 @pytest.mark.parametrize("engine", ENGINES)

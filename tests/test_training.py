@@ -9,7 +9,7 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
 from support import QUADROTOR, three_starts
 
-from gym_newton_refine import NewtonRefine, VecNewtonRefine, evaluate, load_policy
+from gym_newton_refine import NewtonRefine, VecNewtonRefine, evaluate, find_task, load_policy
 from gym_newton_refine.training import RefineCallback, imitate
 from gym_newton_refine.wrappers import vector
 
@@ -50,7 +50,28 @@ def test_an_rl_zoo_entry_in_other_processes_is_attached_and_logged(tmp_path):
     assert venv.get_attr("plan")[0].rollout_controls.shape == (20, 1)
     venv.close()
     log = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True)
-    assert 0 < log["refinecorrection"] < 1 and log["refineviolation"] == log["refinefallbacks"] == 0
+    assert 0 < log["refinecorrection"] < 1 and log["refinefallbacks"] == 0
+
+
+def test_the_logged_violation_is_the_excess_over_the_tasks_limits(tmp_path):
+    """No torque can hold the pendulum this slow, so there is always some excess to log."""
+    from stable_baselines3.common.logger import configure
+
+    speeds = []
+
+    def record(observation):
+        speeds.append(observation[2])
+        return observation
+
+    bare = gym.make("Pendulum-v1")
+    task = find_task(bare).constrain(lambda x, u, _: [x[1] - 0.01, -x[1] - 0.01])
+    env = gym.wrappers.TransformObservation(NewtonRefine(bare, task=task), record, None)
+    model = PPO("MlpPolicy", env, n_steps=64, seed=0)
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    model.learn(64, callback=RefineCallback())
+    log = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True)
+    excess = np.maximum(np.abs(speeds[1:]) - 0.01, 0).mean()
+    assert excess > 0.1 and log["refineviolation"] == pytest.approx(excess, rel=1e-4)
 
 
 @pytest.mark.parametrize("relabel", [False, True])

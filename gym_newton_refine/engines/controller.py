@@ -7,15 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, finite_vector
-from gym_newton_refine.engines.engine import PHASES, Engine
+from gym_newton_refine.description import Description, reference_rows
+from gym_newton_refine.engines.constants import Phase
+from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import NoCompiler
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
-from gym_newton_refine.engines.settings import Settings
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.task import Task, reference_rows, reference_table
+from gym_newton_refine.settings import Settings
+from gym_newton_refine.task import reference_table
 
 _warned_of_compiler = False
 
@@ -25,31 +27,29 @@ class Controller:
 
     def __init__(
         self,
-        task: Task,
+        task: Description,
         settings: dict[str, Any],
         vec_normalize: Any,
         count: int = 1,
         threads: int = 1,
     ) -> None:
-        if settings.get("horizon") is None:
-            settings = {**settings, "horizon": task.horizon}
         self.task = task
-        self.settings = Settings.parse(settings)
+        self.settings = Settings.parse(settings, task.settings)
         self.model = Model(task, self.settings)
         self.engine = _make_engine(self.model, count, threads)
         self.policy: Policy | None = None
         self.awaits_policy = self.settings.start == "policy"
-        self._vec_normalize = vec_normalize
+        self.vec_normalize = vec_normalize
         self._warned_of_speed = False
 
     def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
         """Snapshot a policy and check its sizes. Statistics stay in force until replaced."""
-        statistics = self._vec_normalize if vec_normalize is None else vec_normalize
+        statistics = self.vec_normalize if vec_normalize is None else vec_normalize
         policy = read_policy(source, statistics, action_space=action_space)
-        spaces, normalizer = policy._spaces, policy._normalizer
+        spaces, normalizer = policy.spaces, policy.normalizer
         inputs = spaces.observation_size if normalizer is None else normalizer.mean.size
         for what, found, needed in (
-            ("observation", inputs, self.task._ny),
+            ("observation", inputs, self.task.ny),
             ("action", spaces.action_size, self.model.nu),
         ):
             if found not in (None, needed):
@@ -57,7 +57,7 @@ class Controller:
                     f"The policy was built for an {what} space of size {found}, but this one has "
                     f"size {needed}. Was it trained on another environment, or with other wrappers?"
                 )
-        self._vec_normalize = statistics
+        self.vec_normalize = statistics
         self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, source)
         return policy
 
@@ -75,29 +75,31 @@ class Controller:
         )
 
     def set_reference(self, reference: ArrayLike) -> None:
-        self.engine.set_reference(reference_table(reference, self.task.problem._nr))
+        self.engine.set_reference(reference_table(reference, self.task.reference.shape[1]))
 
     def set_parameters(self, parameters: ArrayLike) -> None:
         """One vector for all slots, or a row for each."""
         stored = self.engine.slots["parameters"]
         rows: Any = parameters if np.shape(parameters) == stored.shape else [parameters]
-        stored[:] = [finite_vector("parameters", row, stored.shape[1]) for row in rows]
+        checked = [finite_vector("parameters", row, stored.shape[1]) for row in rows]
+        self.engine.set_parameters(np.array(checked))
 
     def violations(self) -> Array:
         """The summed excess over all rows, for each slot's observation and last action."""
         task, slots = self.task, self.engine.slots
         observations = slots["observation"].T
-        x = slots["state"].T if task._read_state else task._state(observations).full()
-        u = task._control(slots["action"].T).full().T.clip(self.model.low, self.model.high)
+        x = slots["state"].T if task.read_state else task.state(observations).full()
+        u = task.control(slots["action"].T).full().T.clip(self.model.low, self.model.high)
         references = reference_rows(
-            self.engine.reference, task._periodic, slots["clock"].astype(int)
+            self.engine.reference, task.periodic, slots["clock"].astype(int)
         )
-        parameters = task._shown_parameters(observations, slots["parameters"].T)
-        rows = self.model.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
+        parameters = task.shown_parameters(observations, slots["parameters"].T)
+        rows = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
         return np.asarray(rows.clip(0).sum(axis=0))
 
     def timings(self, total: float) -> dict[str, float]:
-        return {**dict(zip(PHASES, self.engine.seconds.tolist(), strict=True)), "total": total}
+        seconds = self.engine.seconds.tolist()
+        return {**{phase.name.lower(): seconds[phase] for phase in Phase}, "total": total}
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(

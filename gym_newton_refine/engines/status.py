@@ -11,7 +11,6 @@ class Status(str, enum.Enum):
         (True, False)
     """
 
-    # solver.h numbers these in the same order.
     REFINED = "refined"
     NO_IMPROVEMENT = "no_improvement"
     BAD_ACTION = "bad_action"

@@ -9,9 +9,11 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of, whole_number
 from gym_newton_refine._stored import Stored
+from gym_newton_refine.description import reference_rows
 from gym_newton_refine.envs.safe_control_gym import adapted
-from gym_newton_refine.problem import Problem, call
-from gym_newton_refine.task import Task, reference_rows
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.symbolic import call
+from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_task
 
 TOLERANCE = 0.05
@@ -77,31 +79,31 @@ def check_task(
     """
     whole_number("steps", steps, 1)
     env, random = adapted(env), np.random.default_rng(seed)
-    task, layout = fit_task(env, task, ignore_wrappers), layout_of(env.observation_space)
+    fitted, layout = fit_task(env, task, ignore_wrappers), layout_of(env.observation_space)
     space: Any = env.action_space
     low, high = (np.nan_to_num(side, posinf=1, neginf=-1) for side in (space.low, space.high))
 
     def measure(observation: Any) -> tuple[Array, Array]:
         y = flatten(observation, layout).ravel().astype(float)
-        return y, np.ravel(task._read_state(env.unwrapped)) if task._read_state else call(
-            task._state, y
+        return y, np.ravel(fitted.read_state(env.unwrapped)) if fitted.read_state else call(
+            fitted.state, y
         )
 
     records, clock = [], 0
     y, x = measure(env.reset(seed=seed)[0])
     for _ in range(steps):
         action = random.uniform(low, high).astype(space.dtype)
-        u = call(task._control, action.astype(float)).clip(*task.problem.control_bounds)
-        now, then = reference_rows(task._reference, task._periodic, clock + np.arange(2))
-        p = task._shown_parameters(y, task._parameters)
-        predicted = call(task.problem.dynamics, x, u, now, p)
-        if task._read_state is None:  # as it would be measured
-            predicted = call(task._state, task._observation(predicted, then, p))
+        u = call(fitted.control, action.astype(float)).clip(*fitted.control_bounds)
+        now, then = reference_rows(fitted.reference, fitted.periodic, clock + np.arange(2))
+        p = fitted.shown_parameters(y, fitted.parameters)
+        predicted = call(fitted.dynamics, x, u, now, p)
+        if fitted.read_state is None:  # as it would be measured
+            predicted = call(fitted.state, fitted.observation(predicted, then, p))
         observation, _, terminated, truncated, _ = env.step(
-            call(task._action, u).astype(space.dtype)
+            call(fitted.action, u).astype(space.dtype)
         )
         before, (y, x), clock = x, measure(observation), clock + 1
-        seen = call(task._observation, x, then, task._shown_parameters(y, task._parameters))
+        seen = call(fitted.observation, x, then, fitted.shown_parameters(y, fitted.parameters))
         records.append((predicted - x, x - before, seen - y, y))
         if terminated or truncated:
             (y, x), clock = measure(env.reset()[0]), 0

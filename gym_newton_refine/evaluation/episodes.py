@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_newton_refine._arrays import flatten
+from gym_newton_refine._arrays import flatten, layout_of
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.wrappers.single import NewtonRefine
 
@@ -16,6 +16,20 @@ from gym_newton_refine.wrappers.single import NewtonRefine
 class Episode:
     measures: dict[str, float]
     latencies: list[float]
+
+
+class _Evaluated(NewtonRefine):
+    """The wrapper, with its snapshot and its task's limits put to use for the bare episodes too."""
+
+    @property
+    def snapshot(self) -> Policy | None:
+        return self._controller.policy
+
+    def violation(self, observation: Any, action: Any, step: int) -> float:
+        """The excess over the task's limits, of an action and the observation that it led to."""
+        self._observe(observation)
+        self._engine.action[:], self._engine.slots["clock"] = action, step
+        return float(self._violations()[0])
 
 
 class Pairs:
@@ -28,11 +42,12 @@ class Pairs:
         options: dict[str, Any],
         max_steps: int,
     ) -> None:
-        self.wrapper = NewtonRefine(make_env(), policy, **options)
-        snapshot = self.wrapper._controller.policy
+        self.wrapper = _Evaluated(make_env(), policy, **options)
+        snapshot = self.wrapper.snapshot
         if snapshot is None:
             raise ValueError("evaluate needs a policy, to compare the refinement with.")
         self.policy: Policy = snapshot
+        self._layout = layout_of(self.wrapper.observation_space)
         self._max_steps = max_steps
 
     def fly(self, seed: int) -> tuple[Episode, Episode]:
@@ -45,8 +60,8 @@ class Pairs:
         violations, costs, latencies = [], [], []
         memory, fallbacks, terminated, truncated = None, 0, False, False
         while not (terminated or truncated or len(rewards) == self._max_steps):
-            flat = flatten(observation, self.wrapper._layout).reshape(1, -1)
-            actions, memory = self.policy._act(flat, memory, np.zeros(1, bool))
+            flat = flatten(observation, self._layout).reshape(1, -1)
+            actions, memory = self.policy.act(flat, memory, np.zeros(1, bool))
             action = actions[0].astype(env.action_space.dtype)
             observation, reward, terminated, truncated, info = env.step(action)
             rewards.append(float(reward))
@@ -56,10 +71,10 @@ class Pairs:
                 latencies.append(self.wrapper.timings["total"])
             if "tracking_cost" in info:
                 costs.append(info["tracking_cost"])
-            known = "violation" in info
-            violations.append(
-                info["violation"] if known else self._violation(observation, action, len(rewards))
-            )
+            if "violation" in info:
+                violations.append(info["violation"])
+            else:
+                violations.append(self.wrapper.violation(observation, action, len(rewards)))
         measures = {
             "return": sum(rewards),
             **({"tracking_cost": np.mean(costs)} if costs else {}),
@@ -69,9 +84,3 @@ class Pairs:
             "fallbacks": fallbacks,
         }
         return Episode({name: float(value) for name, value in measures.items()}, latencies)
-
-    def _violation(self, observation: Any, action: Any, step: int) -> float:
-        wrapper, controller = self.wrapper, self.wrapper._controller
-        wrapper._observe(observation)
-        wrapper._engine.action[:], wrapper._engine.slots["clock"] = action, step
-        return float(controller.violations()[0])

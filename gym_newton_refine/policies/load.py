@@ -69,8 +69,8 @@ def read_policy(
         policy = _read_object(source)
         if vec_normalize is None and hasattr(source, "get_vec_normalize_env"):
             vec_normalize = source.get_vec_normalize_env()
-    normalizer = None if vec_normalize is None else read_normalizer(vec_normalize, policy._spaces)
-    return policy if normalizer is None else policy._normalized(normalizer)
+    normalizer = None if vec_normalize is None else read_normalizer(vec_normalize, policy.spaces)
+    return policy if normalizer is None else policy.normalized(normalizer)
 
 
 def warn_if_slow(policy: Policy, source: Any) -> bool:
@@ -78,7 +78,7 @@ def warn_if_slow(policy: Policy, source: Any) -> bool:
     if isinstance(source, Policy) or not isinstance(policy, OpaquePolicy):
         return False
     warnings.warn(
-        f"The policy cannot be compiled, because {policy._reason}. The rollout will call it from "
+        f"The policy cannot be compiled, because {policy.reason}. The rollout will call it from "
         "Python at every stage, which is much slower.",
         stacklevel=3,
     )

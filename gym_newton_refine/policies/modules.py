@@ -64,10 +64,11 @@ def verify(policy: NetworkPolicy, original: Callable[[Array], Array]) -> None:
     """Compare the copy with the original, from small inputs to ones that saturate it."""
     rng = np.random.default_rng(0)
     scales = np.repeat([0.01, 0.1, 1.0, 10.0], 16)[:, None]
-    probes = (scales * rng.normal(size=(64, policy._layers[0].weight.shape[1]))).astype(np.float32)
-    ours = policy._act(probes)[0]
+    probes = (scales * rng.normal(size=(64, policy.layers[0].weight.shape[1]))).astype(np.float32)
+    ours = policy.act(probes)[0]
     theirs = np.reshape(original(probes), (len(probes), -1))
-    span = policy._high - policy._low
+    *_, low, high = policy.output_map
+    span = high - low
     span = np.where(np.isfinite(span), span, 1 + np.abs(ours).max())
     # Wider than float32 rounding on the largest probes, and far below any misreading.
     if ours.shape != theirs.shape or not (np.abs(ours - theirs) <= 1e-4 * span).all():

@@ -16,7 +16,7 @@ MAX_WIDTH = 4096
 
 _erf = np.vectorize(math.erf, otypes=[np.float32])
 
-# Each takes the input and the layer's two constants. network.h numbers them in this order.
+# Each takes the input and the layer's two constants.
 ACTIVATIONS: dict[str, Callable[[Array, float, float], Array]] = {
     "identity": lambda z, a, b: z,
     "tanh": lambda z, a, b: np.tanh(z),
@@ -68,6 +68,15 @@ class NetworkPolicy(Policy):
         self._low, self._high = bounds
         self._offset = (self._high + self._low) / 2 if squashed else 0 * ones
         self._scale = (self._high - self._low) / 2 if squashed else ones
+
+    @property
+    def layers(self) -> list[Layer]:
+        return self._layers
+
+    @property
+    def output_map(self) -> tuple[Array, Array, Array, Array]:
+        """The offset, scale, low and high."""
+        return self._offset, self._scale, self._low, self._high
 
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         z = rows.astype(np.float32)

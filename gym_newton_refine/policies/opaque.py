@@ -16,6 +16,11 @@ class OpaquePolicy(Policy):
         self._agent = agent
         self._reason = reason
 
+    @property
+    def reason(self) -> str:
+        """Why it cannot be compiled."""
+        return self._reason
+
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         if not hasattr(self._agent, "predict"):
             actions = [np.ravel(self._agent(self._shaped(row))) for row in rows]
@@ -31,11 +36,6 @@ class OpaquePolicy(Policy):
         if layout is not None:
             return unflatten(rows.copy(), layout)
         return rows.reshape(*rows.shape[:-1], *(shape or (-1,))).copy()
-
-    def __copy__(self) -> "OpaquePolicy":
-        twin = OpaquePolicy(self._agent, self._reason, self._spaces)
-        twin._normalizer = self._normalizer
-        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # lambdas and local classes are the usual reason to be here

@@ -1,7 +1,6 @@
 """What every policy has in common."""
 
 import abc
-import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,11 +41,22 @@ class Spaces(Stored):
 
 
 class Policy(Stored, abc.ABC):
-    """A deterministic, picklable snapshot of an agent. `load_policy` makes one."""
+    """A deterministic, picklable snapshot of an agent. `load_policy` makes one.
+
+    Only `predict` is for users.
+    """
 
     def __init__(self, spaces: Spaces) -> None:
         self._spaces = spaces
         self._normalizer: Normalizer | None = None
+
+    @property
+    def spaces(self) -> Spaces:
+        return self._spaces
+
+    @property
+    def normalizer(self) -> Normalizer | None:
+        return self._normalizer
 
     def predict(
         self,
@@ -67,12 +77,10 @@ class Policy(Stored, abc.ABC):
                 f"not of shape {array.shape}."
             )
         rows = array.reshape(-1, int(np.prod(shape)))
-        actions, state = self._act(rows, state, episode_start)
+        actions, state = self.act(rows, state, episode_start)
         return (actions[0] if array.shape == shape else actions), state
 
-    def _act(
-        self, rows: Array, state: Any = None, starts: Array | None = None
-    ) -> tuple[Array, Any]:
+    def act(self, rows: Array, state: Any = None, starts: Array | None = None) -> tuple[Array, Any]:
         """Map a batch of flat, raw observations to a batch of actions."""
         if self._normalizer is not None:
             rows = self._normalizer(rows)
@@ -81,17 +89,17 @@ class Policy(Stored, abc.ABC):
 
     @abc.abstractmethod
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
-        """As `_act`, after normalization."""
+        """As `act`, after normalization."""
 
-    def _normalized(self, normalizer: Normalizer) -> "Policy":
+    def normalized(self, normalizer: Normalizer) -> "Policy":
         size = self._spaces.observation_size
         if size not in (None, normalizer.mean.size):
             raise ValueError(
                 f"The normalization statistics are for {normalizer.mean.size} observations, but "
                 f"the policy takes {size}. Use the vecnormalize.pkl from the agent's own run."
             )
-        policy = copy.copy(self)
-        policy._normalizer = normalizer
+        policy = object.__new__(type(self))  # `copy` would go through the pickle
+        vars(policy).update(vars(self), _normalizer=normalizer)
         return policy
 
     def __deepcopy__(self, memo: Any) -> "Policy":

@@ -79,7 +79,7 @@ def read_checkpoint(path: Path, activation: str | None, action_space: Any) -> Po
         return policy
     mean, std = np.ravel(moments["mean"]), np.sqrt(np.ravel(moments["var"]) + 1e-8)
     limit = float(_configured(path, "clip_obs") or 10)
-    return policy._normalized(Normalizer(mean, std, np.full(mean.size, limit)))
+    return policy.normalized(Normalizer(mean, std, np.full(mean.size, limit)))
 
 
 def _linear(weights: dict[str, torch.Tensor], name: str) -> nn.Module:

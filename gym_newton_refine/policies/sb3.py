@@ -24,7 +24,7 @@ def from_sb3(source: Any) -> Policy:
     try:
         modules, squashed = _deterministic_path(actor)
         network = NetworkPolicy(read_layers(modules), shapes, squashed=squashed)
-        verify(network, lambda rows: OpaquePolicy(source, "", shapes)._act(rows)[0])
+        verify(network, lambda rows: OpaquePolicy(source, "", shapes).act(rows)[0])
     except NotCompilable as reason:
         if type(source).predict not in (BaseAlgorithm.predict, type(actor).predict):
             return OpaquePolicy(source, str(reason), shapes)  # only the model knows how it acts

@@ -5,7 +5,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from gym_newton_refine.problem import Expression, Problem
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.symbolic import Expression
 from gym_newton_refine.task import Task
 
 
@@ -59,9 +60,8 @@ def mountain_car_task(env: Any) -> Task:
         terminal_residual=2 * lacking,
         control_bounds=(env.min_action, env.max_action),
     )
-    task = Task(problem)
-    task._keep_plan = True  # a step from a wasteful rollout may not get as far as the last plan did
-    return task
+    # A step from a wasteful rollout may not get as far as the last plan did.
+    return Task(problem, settings={"keep_plan": True})
 
 
 def _clip(value: Expression, low: float, high: float) -> Expression:

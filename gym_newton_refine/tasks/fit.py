@@ -1,7 +1,7 @@
 """Fit a task, which describes the bare environment, to that environment with its wrappers."""
 
-import copy
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -10,18 +10,20 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_newton_refine._arrays import layout_of
-from gym_newton_refine.problem import Problem, trace
-from gym_newton_refine.task import Task, as_task
+from gym_newton_refine.description import Description, describe
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.symbolic import trace
+from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.probe import Affine, is_transparent, probe
 
 
 def fit_task(
     env: gym.Env[Any, Any], task: Task | Problem | None, ignored: Iterable[Any] = ()
-) -> Task:
+) -> Description:
     """Return the task in the units of `env`'s outermost observations and actions."""
     check_spaces(env.observation_space, env.action_space)
-    fitted = find_task(env) if task is None else as_task(task)
+    fitted = describe(find_task(env) if task is None else task)
     names, wrappers, inner = wrapper_names(ignored), [], env
     while isinstance(inner, gym.Wrapper):
         if type(inner).__name__ not in names and not is_transparent(inner):
@@ -30,17 +32,20 @@ def fit_task(
 
     for wrapper, observation, action in reversed(wrappers):
         _check_sizes(fitted, wrapper.env.observation_space, wrapper.env.action_space)
-        if fitted._clip_actions or isinstance(wrapper, gym.ActionWrapper):  # which may clip
+        if fitted.clip_actions or isinstance(wrapper, gym.ActionWrapper):  # which may clip
             fitted = _bounded(fitted, wrapper.env.action_space)
         fitted = _through(fitted, observation, action)
     return fit_spaces(fitted, env.observation_space, env.action_space)
 
 
-def fit_spaces(task: Task, observation_space: spaces.Space[Any], action_space: Any) -> Task:
+def fit_spaces(
+    given: Task | Problem | Description, observation_space: spaces.Space[Any], action_space: Any
+) -> Description:
     """Check a task against the spaces, and keep its actions within them."""
+    task = describe(given)
     check_spaces(observation_space, action_space)
     _check_sizes(task, observation_space, action_space)
-    return _bounded(task, action_space) if task._clip_actions else task
+    return _bounded(task, action_space) if task.clip_actions else task
 
 
 def wrapper_names(wrappers: Iterable[Any]) -> set[str]:
@@ -64,10 +69,10 @@ def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Spac
     layout_of(observation_space)
 
 
-def _check_sizes(task: Task, observation_space: Any, action_space: Any) -> None:
+def _check_sizes(task: Description, observation_space: Any, action_space: Any) -> None:
     for what, space, size, fix in (
-        ("observation", observation_space, task._ny, "observation= and state="),
-        ("action", action_space, task.problem._nu, "problem"),
+        ("observation", observation_space, task.ny, "observation= and state="),
+        ("action", action_space, task.nu, "problem"),
     ):
         if spaces.flatdim(space) != size:
             raise ValueError(
@@ -76,50 +81,53 @@ def _check_sizes(task: Task, observation_space: Any, action_space: Any) -> None:
             )
 
 
-def _bounded(task: Task, space: Any) -> Task:
+def _bounded(task: Description, space: Any) -> Description:
     """Narrow the controls to those whose action lies in `space`."""
     low, high = space.low.astype(float), space.high.astype(float)
-    if task._control.jac_sparsity(0, 0).is_diag():
-        ends = np.hstack([task._control(side).full() for side in (low, high)])
+    x, u, r, p = task.symbols()
+    if task.control.jac_sparsity(0, 0).is_diag():
+        ends = np.hstack([task.control(side).full() for side in (low, high)])
         ends = np.sort(np.where(np.isnan(ends), [-np.inf, np.inf], ends), axis=1)
-        lower = np.maximum(task.problem.control_bounds[0], ends[:, 0])
-        upper = np.minimum(task.problem.control_bounds[1], ends[:, 1])
+        lower = np.maximum(task.control_bounds[0], ends[:, 0])
+        upper = np.minimum(task.control_bounds[1], ends[:, 1])
         if not (lower < upper).all():
             raise ValueError(
-                f"The problem's control_bounds {task.problem.control_bounds} do not overlap the "
+                f"The problem's control_bounds {task.control_bounds} do not overlap the "
                 f"action space {space}. Check the units, and the task's control=."
             )
-        task = copy.copy(task)
-        task.problem = copy.copy(task.problem)
-        task.problem.control_bounds = (lower, upper)
+        task = replace(task, control_bounds=(lower, upper))
     else:  # a mixer: the box of actions is no box of controls
-        action, finite = task._action, np.flatnonzero(np.isfinite(np.r_[low, high])).tolist()
-        task = task.constrain(lambda x, u, _: ca.vertcat(low - action(u), action(u) - high)[finite])
-    u, largest = task._action.sx_in(0), float(np.finfo(space.dtype).max)
-    clipped = ca.fmin(ca.fmax(task._action(u), low.clip(-largest)), high.clip(None, largest))
-    task._action = trace("action", {"u": u}, clipped)
-    return task
+        finite = np.flatnonzero(np.isfinite(np.r_[low, high])).tolist()
+        rows = ca.vertcat(low - task.action(u), task.action(u) - high)[finite]
+        stage = {"x": x, "u": u, "r": r, "p": p}
+        task = replace(
+            task, constraints=trace("constraints", stage, [task.constraints(x, u, r, p), rows])
+        )
+    largest = float(np.finfo(space.dtype).max)
+    clipped = ca.fmin(ca.fmax(task.action(u), low.clip(-largest)), high.clip(None, largest))
+    return replace(task, action=trace("action", {"u": u}, clipped))
 
 
-def _through(task: Task, observation: Affine, action: Affine) -> Task:
+def _through(task: Description, observation: Affine, action: Affine) -> Description:
     """Compose a task's maps with those of one wrapper."""
-    outer = copy.copy(task)
-    x, u, r, p = task.problem._symbols()
+    x, u, r, p = task.symbols()
     if not observation.identity:
         y = ca.SX.sym("y", len(observation.offset))
-        inner_y = _undo(observation, y)
-        outer._observation = trace(
-            "observation", {"x": x, "r": r, "p": p}, _do(observation, task._observation(x, r, p))
-        )
-        outer._state = trace("state", {"y": y}, task._state(inner_y))
-        outer._shown_parameters = trace(
-            "parameters", {"y": y, "p": p}, task._shown_parameters(inner_y, p)
+        inner, outer = _undo(observation, y), _do(observation, task.observation(x, r, p))
+        task = replace(
+            task,
+            observation=trace("observation", {"x": x, "r": r, "p": p}, outer),
+            state=trace("state", {"y": y}, task.state(inner)),
+            shown_parameters=trace("parameters", {"y": y, "p": p}, task.shown_parameters(inner, p)),
         )
     if not action.identity:
-        a = ca.SX.sym("a", u.numel())
-        outer._control = trace("control", {"a": a}, task._control(_do(action, a)))
-        outer._action = trace("action", {"u": u}, _undo(action, task._action(u)))
-    return outer
+        a = ca.SX.sym("a", task.nu)
+        task = replace(
+            task,
+            control=trace("control", {"a": a}, task.control(_do(action, a))),
+            action=trace("action", {"u": u}, _undo(action, task.action(u))),
+        )
+    return task
 
 
 def _do(affine: Affine, value: ca.SX) -> ca.SX:

@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.problem import Expression, Problem
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.symbolic import Expression
 from gym_newton_refine.task import Task
 
 MASS = 0.027

@@ -121,7 +121,8 @@ def imitate(
                 bar.update(min(steps, total_timesteps) - bar.n)
     finally:
         call_wrappers(env, "_explore", 0.0)
-        model._last_obs = None  # a later `learn` must not go on from an observation that is stale
+        # A later `learn` must not go on from an observation that is stale.
+        model._last_obs = None  # noqa: SLF001
     return model
 
 
@@ -139,7 +140,7 @@ def _flights(env: Any, current: list[Policy], seed: int | None) -> Flights:
         rows = _rows(
             normalize.get_original_obs() if normalize else observations, current[0], venv.num_envs
         )
-        observations, _, _, infos = venv.step(current[0]._act(rows)[0])
+        observations, _, _, infos = venv.step(current[0].act(rows)[0])
         reports = [info["refine"] for info in infos]
         actions = np.array([report.get("refined", report["applied"]) for report in reports])
         yield rows, actions, np.array([not report["status"].fallback for report in reports])
@@ -150,7 +151,7 @@ def _vector_flights(env: Any, current: list[Policy], seed: int | None) -> Flight
     observations, _ = env.reset(seed=seed)
     while True:
         rows = _rows(observations, current[0], env.num_envs)
-        observations, _, terminated, truncated, info = env.step(current[0]._act(rows)[0])
+        observations, _, terminated, truncated, info = env.step(current[0].act(rows)[0])
         if report := info.get("refine"):  # absent while every environment is resetting
             planned = [
                 stepped and not Status(status).fallback
@@ -162,7 +163,7 @@ def _vector_flights(env: Any, current: list[Policy], seed: int | None) -> Flight
 
 
 def _rows(observations: Any, policy: Policy, count: int) -> Array:
-    return flatten(observations, policy._spaces.layout).reshape(count, -1).copy()
+    return flatten(observations, policy.spaces.layout).reshape(count, -1).copy()
 
 
 def _fit(
@@ -176,8 +177,8 @@ def _fit(
 ) -> float:
     """Regress the deterministic action on the labels, in half action ranges. Returns the loss."""
     actor: Any = model.policy
-    spaces, space = snapshot._spaces, actor.action_space
-    rows = observations if snapshot._normalizer is None else snapshot._normalizer(observations)
+    spaces, space = snapshot.spaces, actor.action_space
+    rows = observations if snapshot.normalizer is None else snapshot.normalizer(observations)
     inputs, labels, centre, half_range = (
         torch.as_tensor(values, dtype=torch.float32, device=actor.device)
         for values in (
@@ -197,7 +198,7 @@ def _fit(
             if spaces.layout
             else batch.reshape(BATCH, *actor.observation_space.shape)
         )
-        output = actor._predict(batch, deterministic=True)
+        output = actor._predict(batch, deterministic=True)  # noqa: SLF001
         scaled = output if actor.squash_output else (output - centre) / half_range
         # Huber, so that the rare saturated label does not outweigh the fine corrections.
         loss = torch.nn.functional.smooth_l1_loss(scaled, labels[chosen], beta=0.2)

@@ -50,7 +50,7 @@ class Refining:
         span = action_space.high.astype(float) - action_space.low
         self._half_range = np.where(np.isfinite(span) & (span > 0), span / 2, 1.0)
         self._correction_penalty = correction_penalty
-        self._read_state = controller.task._read_state
+        self._read_state = controller.task.read_state
         self._engine.state_given[:] = self._read_state is not None
         if policy is not None:
             self.set_policy(policy)
@@ -82,15 +82,15 @@ class Refining:
 
     def _follow_learner(self, policy: Policy) -> None:
         """`set_policy` during training, where the snapshot is complete and the agent explores."""
-        statistics, self._controller._vec_normalize = self._statistics(), None
+        statistics, self._controller.vec_normalize = self._statistics(), None
         self._agreement, self._check_agreement = None, False
         try:
             self.set_policy(policy)
         finally:
-            self._controller._vec_normalize = statistics
+            self._controller.vec_normalize = statistics
 
     def _statistics(self) -> Any:
-        return self._controller._vec_normalize
+        return self._controller.vec_normalize
 
     def _violations(self) -> Array:
         return self._controller.violations()
@@ -127,7 +127,7 @@ class Refining:
             self._agreement = self._agreement if self._check_agreement else None
 
     def _check_spaces(self, policy: Policy) -> None:
-        bounds, layout = policy._spaces.action_bounds, policy._spaces.layout
+        bounds, layout = policy.spaces.action_bounds, policy.spaces.layout
         if bounds is not None and not np.allclose(bounds, (self._box.low, self._box.high)):
             raise ValueError(
                 f"The policy was built for the action space from {bounds[0]} to {bounds[1]}, but "

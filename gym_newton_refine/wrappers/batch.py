@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, vector, whole_number
+from gym_newton_refine.description import Description
 from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.native.structs import MAX_THREADS
 from gym_newton_refine.engines.status import STATUSES
-from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.probe import TRANSPARENT, refuse
 from gym_newton_refine.wrappers.base import Refining
 
-MAX_THREADS = 256  # as in threads.h
 _STATUSES = np.array(STATUSES, dtype=object)
 
 
@@ -45,14 +45,13 @@ class BatchRefining(Refining):
         slots["proposal"] = actions
         self._engine.step()
         self._watch()
-        codes, iterations, step_sizes, gains = slots["report"].T
         report = {
             "proposed": slots["proposal"].astype(dtype),
             "applied": slots["action"].astype(dtype),
-            "status": _STATUSES[codes.astype(int)],
-            "iterations": iterations.astype(int),
-            "step_size": step_sizes.copy(),
-            "predicted_gain": gains.copy(),
+            "status": _STATUSES[slots["status"].astype(int)],
+            "iterations": slots["iterations"].astype(int),
+            "step_size": slots["step_size"].copy(),
+            "predicted_gain": slots["gain"].copy(),
         }
         if self._exploration:
             report["refined"], report["applied"] = (
@@ -83,7 +82,7 @@ class BatchRefining(Refining):
 
 
 def batch_controller(
-    task: Task, settings: dict[str, Any], vec_normalize: Any, count: int, threads: int | None
+    task: Description, settings: dict[str, Any], vec_normalize: Any, count: int, threads: int | None
 ) -> Controller:
     if threads is None:  # starting a thread costs about as much as one environment's step
         usable: Callable[[int], Any] | None = getattr(os, "sched_getaffinity", None)

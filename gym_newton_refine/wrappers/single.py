@@ -100,12 +100,17 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         return observation, info
 
     def step(self, action: Array) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        start = perf_counter()
-        refined = self._refine(action)
-        code, iterations, step_size, gain = self._engine.report.tolist()
+        start, engine = perf_counter(), self._engine
+        engine.proposal[:] = self._checked(action)
+        engine.step()
+        if self._agreement is not None or self._controller.awaits_policy:
+            self._watch()
+        self._stepped = True
+        refined = engine.action.astype(self._dtype)
+        code, iterations, step_size, gain = engine.report.tolist()
         applied = self._perturb(refined) if self._exploration else refined
         report = {
-            "proposed": self._engine.proposal.astype(self._dtype),
+            "proposed": engine.proposal.astype(self._dtype),
             "applied": applied.copy(),
             "status": STATUSES[int(code)],
             "iterations": int(iterations),
@@ -126,23 +131,15 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         return observation, reward, terminated, truncated, info
 
     def action(self, action: Array) -> Array:
-        """Refine an action for the current observation, without stepping the environment."""
-        refined = self._refine(action)
-        self._engine.slots["clock"] -= 1
-        return refined
+        """Return what `step` would apply for this action now. This changes nothing."""
+        return self._engine.look(self._checked(action)).astype(self._dtype)
 
-    def _refine(self, action: Array) -> Array:
-        engine = self._engine
+    def _checked(self, action: Array) -> Array:
         if not self._running:
             raise gym.error.ResetNeeded("Call reset() before step(): there is no observation yet.")
-        if getattr(action, "shape", None) != self._shape:
-            action = vector("action", action, engine.proposal.size)
-        engine.proposal[:] = action
-        engine.step()
-        if self._agreement is not None or self._controller.awaits_policy:
-            self._watch()
-        self._stepped = True
-        return engine.action.astype(self._dtype)
+        if getattr(action, "shape", None) == self._shape:
+            return action
+        return vector("action", action, self._engine.proposal.size)
 
     def _observe(self, observation: Any) -> None:
         engine = self._engine

@@ -9,8 +9,9 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.description import Description
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.task import Task, as_task
+from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.fit import fit_spaces, fit_task, wrapper_names
 from gym_newton_refine.tasks.probe import refuse
@@ -108,7 +109,9 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         return observations, self._penalized(rewards, report), dones, infos
 
 
-def _fit(venv: vec_env.VecEnv, plants: Any, task: Task | Problem | None, ignored: set[str]) -> Task:
+def _fit(
+    venv: vec_env.VecEnv, plants: Any, task: Task | Problem | None, ignored: set[str]
+) -> Description:
     inner = venv
     while isinstance(inner, vec_env.VecEnvWrapper):
         name = type(inner).__name__
@@ -125,4 +128,4 @@ def _fit(venv: vec_env.VecEnv, plants: Any, task: Task | Problem | None, ignored
         task = inner.env_method("refine_task", indices=0)[0]
     elif task is None:
         task = find_task(inner.get_attr("unwrapped", indices=0)[0])
-    return fit_spaces(as_task(task), venv.observation_space, venv.action_space)
+    return fit_spaces(task, venv.observation_space, venv.action_space)

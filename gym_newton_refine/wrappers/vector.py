@@ -9,8 +9,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.description import Description
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.task import Task, as_task
+from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_spaces, fit_task, wrapper_names
 from gym_newton_refine.tasks.probe import TRANSPARENT, refuse
 from gym_newton_refine.wrappers.batch import BatchRefining, batch_controller, wrappers_of
@@ -97,7 +98,9 @@ class NewtonRefine(BatchRefining, VectorWrapper):
         )
 
 
-def _fit(env: VectorEnv[Any, Any, Any], task: Task | Problem | None, ignored: set[str]) -> Task:
+def _fit(
+    env: VectorEnv[Any, Any, Any], task: Task | Problem | None, ignored: set[str]
+) -> Description:
     inner: Any = env
     while isinstance(inner, VectorWrapper):
         if type(inner).__name__ not in TRANSPARENT | ignored:
@@ -113,4 +116,4 @@ def _fit(env: VectorEnv[Any, Any, Any], task: Task | Problem | None, ignored: se
             return fit_task(local, task, ignored)
     if task is None:
         raise ValueError(f"No task can be read from {env}. Pass task=.")
-    return fit_spaces(as_task(task), env.single_observation_space, env.single_action_space)
+    return fit_spaces(task, env.single_observation_space, env.single_action_space)

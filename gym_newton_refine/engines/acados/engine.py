@@ -8,13 +8,14 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers
-from gym_newton_refine.engines.engine import COLD, PHASES, WARM
-from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome
+from gym_newton_refine.engines.constants import FAR, Duals, Phase
+from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.engine import NativeEngine
-from gym_newton_refine.engines.settings import Settings
 from gym_newton_refine.engines.status import Status
+from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.settings import Settings
 
 PREPARATION, FEEDBACK = 1, 2
 SOLVED, OUT_OF_ITERATIONS = 0, 2
@@ -27,7 +28,7 @@ class AcadosEngine(InterpretedEngine):
         _refuse_unsupported(model.settings)
         super().__init__(model, count)
         self._solvers = make_solvers(model, count)
-        self._native = NativeEngine(model, count)
+        self._native = NativeEngine(model, count, ask_policy=self._ask_policy)
         converged = model.settings.optimized_stages > 0
         self._qp_iterations = QP_ITERATIONS if converged else model.settings.max_iterations or 1
 
@@ -39,86 +40,87 @@ class AcadosEngine(InterpretedEngine):
         super().set_reference(table)
         self._native.set_reference(table)
 
-    def reset(self, index: int) -> None:
-        super().reset(index)
-        self._native.reset(index)
-        self._solvers[index].reset()
+    def _look(self) -> None:
+        with versions.restored_afterwards(self._solvers[0]):  # it keeps its own warm start
+            super()._look()
 
-    def _optimize(self, index: int, proposal: Array | None) -> Outcome:
-        outcome = self._initialize(index)
+    def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
+        outcome = self._initialize(step)
         for _ in range(self.model.settings.linearizations):
             if not outcome.planned:
                 break
             before = outcome.plan
-            self._solve(index, PREPARATION)
-            outcome = self._solve_qp(index, outcome)
+            self._solve(step.index, PREPARATION)
+            outcome = self._solve_qp(step, outcome, step.x)
             if np.abs(outcome.plan - before).max() < 1e-9:
                 break
         return outcome
 
-    def _prepare(self) -> Outcome:
-        outcome = self._initialize(0)
+    def _anticipate(self, step: Step) -> Outcome:
+        outcome = self._initialize(step)
         if outcome.planned:
             self._solve(0, PREPARATION)
         return outcome
 
-    def _correct(self, prepared: Outcome) -> Outcome:
-        return self._solve_qp(0, prepared)
+    def _correct(self, step: Step, prepared: Outcome) -> Outcome | None:
+        """The QP answers for the limits, so only the linearization can be too far off."""
+        tuning, predicted = self.model.tuning, prepared.rollout[0, : self.model.nx]
+        miss = self.model.dynamics.difference(step.x, predicted)
+        if not abs(miss @ tuning.cost_to_go @ miss) / 2 <= FAR * tuning.cost_scale:
+            return None
+        return self._solve_qp(step, prepared, predicted + miss)
 
-    def _initialize(self, index: int) -> Outcome:
+    def _initialize(self, step: Step) -> Outcome:
         """Give acados the rollout, or the previous plan, to linearize along."""
-        slot, solver, nx = self.slots[index], self._solvers[index], self.model.nx
-        self._select(index)
-        with self._timing("rollout"):
+        model, solver, nx = self.model, self._solvers[step.index], self.model.nx
+        with self._timing(Phase.ROLLOUT):
             if self.policy is not None:
-                w = self._native.rollout(index, slot)
-            elif (last := self._last[index]) is not None and slot["planned"]:
-                w = np.concatenate([last.plan[1:], last.plan[-1:]])
-                w[:, :nx] += self._as_measured(index, w[0, :nx]) - w[0, :nx]
+                w = self._native.rollout(step.index, step.slot)
+            elif step.last is not None:
+                w = np.concatenate([step.last.plan[1:], step.last.plan[-1:]])
+                turns = step.x - w[0, :nx] - model.dynamics.difference(step.x, w[0, :nx])
+                w[:, :nx] += turns
             else:
-                w = np.tile(np.r_[self._x, self.model.rest], (self.model.horizon + 1, 1))
+                w = np.tile(np.r_[step.x, model.tuning.rest], (model.horizon + 1, 1))
             if not (np.abs(w) < 1e100).all():
                 return Outcome(Status.ROLLOUT_DIVERGED, w, w)
-            if slot["duals"] == COLD:
+            if step.last is None:
                 solver.reset()
-            data = np.hstack([self._r, np.tile(self._p, (len(w), 1))])
+            data = np.hstack([step.r, np.tile(step.p, (len(w), 1))])
             for k, stage in enumerate(w):
                 solver.set(k, "x", stage[:nx])
-                if k < self.model.horizon:
+                if k < model.horizon:
                     solver.set(k, "u", stage[nx:])
                 if data.size:
                     solver.set(k, "p", data[k])
-        return Outcome(Status.REFINED, w, w)
+        return Outcome(Status.REFINED, w, w, duals=step.slot["duals"])
 
-    def _solve_qp(self, index: int, outcome: Outcome) -> Outcome:
-        model, slot, solver = self.model, self.slots[index], self._solvers[index]
+    def _solve_qp(self, step: Step, outcome: Outcome, state: Array) -> Outcome:
+        model, solver = self.model, self._solvers[step.index]
         for side in ("lbx", "ubx"):
-            solver.set(0, side, np.array(slot["state"]))
+            solver.set(0, side, np.array(state))
         # Without duals, the first QP is solved outright (the paper's Remark 1).
-        warm = slot["duals"] == WARM
+        warm = outcome.duals == Duals.USABLE
         versions.limit_qp(solver, self._qp_iterations if warm else QP_ITERATIONS, warm)
-        status = self._solve(index, FEEDBACK)
+        status = self._solve(step.index, FEEDBACK)
         stages = range(model.horizon + 1)
         states = [solver.get(k, "x") for k in stages]
         controls = [solver.get(min(k, model.horizon - 1), "u") for k in stages]
         plan = np.hstack([states, np.clip(controls, model.low, model.high)])
-        gain = self.merit(outcome.rollout) - self.merit(plan)
-        if status not in (SOLVED, OUT_OF_ITERATIONS) or not (
-            np.isfinite(plan).all() and np.isfinite(gain)
-        ):
+        gain = step.merit(outcome.rollout).value - step.merit(plan).value
+        if status not in (SOLVED, OUT_OF_ITERATIONS) or not np.isfinite(gain):
             return Outcome(Status.SOLVER_FAILED, outcome.rollout, outcome.rollout)
-        slot["duals"] = WARM
         iterations = outcome.iterations + int(versions.statistic(solver, "qp_iter"))
         return dataclasses.replace(
-            outcome, plan=plan, iterations=iterations, step_size=1.0, gain=gain
+            outcome, plan=plan, iterations=iterations, step_size=1.0, gain=gain, duals=Duals.USABLE
         )
 
     def _solve(self, index: int, phase: int) -> Any:
         solver = self._solvers[index]
         solver.options_set("rti_phase", phase)
         status = solver.solve()
-        name = "linearization" if phase == PREPARATION else "newton"
-        self.seconds[PHASES.index(name)] += versions.statistic(solver, "time_tot")
+        ours = Phase.LINEARIZATION if phase == PREPARATION else Phase.NEWTON
+        self.seconds[ours] += versions.statistic(solver, "time_tot")
         return status
 
 

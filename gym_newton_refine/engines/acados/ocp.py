@@ -28,41 +28,45 @@ def make_solvers(model: Model, count: int) -> list[Any]:
     command, target = compiler()
     stamps = [f"{path}{path.stat().st_mtime}" for path in sorted(acados.glob("lib/libacados.*"))]
     sources = [Path(file).read_text(encoding="utf-8") for file in (__file__, versions.__file__)]
-    numbers = repr((model.horizon, model.softness.tolist()))
+    numbers = repr((model.horizon, model.tuning.softness.tolist()))
     name = "ocp_" + digest(model_header(model), numbers, *sources, *stamps, *command, target)
     folder = cache_folder("acados") / name
     if not folder.is_dir():
         _build(_describe(model, name), acados, command, folder)
     solvers = [versions.open_solver(_describe(model, name), folder) for _ in range(count)]
-    general = slice(model.bounded.size, None)
-    for solver in solvers if model.row_scale[general].size else ():
-        solver.constraints_set(0, "uh", np.where(model.active[0, general], 0, versions.infinity()))
-        for side in ("Zl", "Zu") if model.softness[general].any() else ():
-            solver.cost_set(0, side, 1 / model.softness[general])
+    general = slice(model.objective.bounded.size, None)
+    for solver in solvers if model.tuning.row_scale[general].size else ():
+        solver.constraints_set(
+            0, "uh", np.where(model.objective.active[0, general], 0, versions.infinity())
+        )
+        for side in ("Zl", "Zu") if model.tuning.softness[general].any() else ():
+            solver.cost_set(0, side, 1 / model.tuning.softness[general])
     return solvers
 
 
 def _describe(model: Model, name: str) -> Any:
     ocp, nx = load().AcadosOcp(), model.nx
-    x, u, r, p = model.task.problem._symbols()
+    x, u, r, p = model.task.symbols()
     stage, last = (ca.vertcat(x, u), r, p), (ca.vertcat(x, ca.SX.zeros(model.nu)), r, p)
     ocp.model.name, ocp.model.x, ocp.model.u = name, x, u
-    ocp.model.disc_dyn_expr = model.dynamics(*stage)
+    ocp.model.disc_dyn_expr = model.dynamics.step_function(*stage)
     if r.numel() + p.numel():
         ocp.model.p = ca.vertcat(r, p)
         ocp.parameter_values = np.zeros(ocp.model.p.numel())
 
     # The same Gauss-Newton Hessians as the other engines. acados orders them u first.
     order = [*range(nx, nx + model.nu), *range(nx)]
-    hessian = ca.tril2symm(model.derivatives(*stage, 1, 0, 0)[1])[order, order]
+    hessian = ca.tril2symm(model.objective.derivatives(*stage, 1, 0, 0)[1])[order, order]
     ocp.cost.cost_type = ocp.cost.cost_type_0 = ocp.cost.cost_type_e = "EXTERNAL"
-    ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_0 = model.values(*stage)[0]
+    ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_0 = model.objective.values(*stage)[
+        0
+    ]
     ocp.model.cost_expr_ext_cost_custom_hess = ocp.model.cost_expr_ext_cost_custom_hess_0 = hessian
-    ocp.model.cost_expr_ext_cost_e = model.terminal_value(*last)
+    ocp.model.cost_expr_ext_cost_e = model.objective.terminal_value(*last)
     ocp.model.cost_expr_ext_cost_custom_hess_e = ca.tril2symm(
-        model.terminal_derivatives(*last, 1, 0, 0)[1]
+        model.objective.terminal_derivatives(*last, 1, 0, 0)[1]
     )[:nx, :nx]
-    _constrain(ocp, model, model.values(*stage)[1], model.values(*last)[1])
+    _constrain(ocp, model, model.objective.values(*stage)[1], model.objective.values(*last)[1])
 
     options = ocp.solver_options
     options.nlp_solver_type, options.integrator_type = "SQP_RTI", "DISCRETE"
@@ -75,26 +79,25 @@ def _describe(model: Model, name: str) -> Any:
 
 
 def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
-    limits, infinity, bounds = ocp.constraints, versions.infinity(), model.bounded.size
+    limits, infinity, bounds = ocp.constraints, versions.infinity(), model.objective.bounded.size
     limits.x0 = np.zeros(model.nx)
-    problem = model.task.problem
     for kind, (low, high) in (
-        ("bu", problem.control_bounds),
-        ("bx", problem.state_bounds),
-        ("bx_e", problem.state_bounds),
+        ("bu", model.task.control_bounds),
+        ("bx", model.task.state_bounds),
+        ("bx_e", model.task.state_bounds),
     ):
         if (index := np.flatnonzero(np.isfinite(low) | np.isfinite(high))).size:
             setattr(limits, f"idx{kind}", index)
             setattr(limits, f"l{kind}", np.maximum(low[index], -infinity))
             setattr(limits, f"u{kind}", np.minimum(high[index], infinity))
 
-    entries, first_row = np.unique(model.bounded, return_index=True)
+    entries, first_row = np.unique(model.objective.bounded, return_index=True)
     state_rows = first_row[entries < model.nx]
     general = np.arange(bounds, rows.numel())
     soft = model.settings.constraints == "soft"
     for suffix, expressions, chosen in (
         ("", rows, general),
-        ("_e", last_rows, general[model.active[-1, general]]),
+        ("_e", last_rows, general[model.objective.active[-1, general]]),
     ):
         if chosen.size:
             setattr(ocp.model, f"con_h_expr{suffix}", expressions[chosen.tolist()])
@@ -103,7 +106,7 @@ def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
         if soft and state_rows.size + chosen.size:
             setattr(limits, f"idxsbx{suffix}", np.arange(state_rows.size))
             setattr(limits, f"idxsh{suffix}", np.arange(chosen.size))
-            penalty = 1 / model.softness[np.concatenate([state_rows, chosen])]
+            penalty = 1 / model.tuning.softness[np.concatenate([state_rows, chosen])]
             for name, value in (
                 ("Zl", penalty),
                 ("Zu", penalty),
@@ -111,7 +114,7 @@ def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
                 ("zu", 0 * penalty),
             ):
                 setattr(ocp.cost, f"{name}{suffix}", value)
-    penalty = 1 / model.softness[general] if soft else np.zeros(0)
+    penalty = 1 / model.tuning.softness[general] if soft else np.zeros(0)
     versions.constrain_first_stage(ocp, rows[general.tolist()], limits.lh, limits.uh, penalty)
 
 

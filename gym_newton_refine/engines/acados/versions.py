@@ -103,6 +103,27 @@ def limit_qp(solver: Any, iterations: int, warm: bool) -> None:
     )
 
 
+@contextlib.contextmanager
+def restored_afterwards(solver: Any) -> Iterator[None]:
+    """Undo whatever the solver learns meanwhile.
+
+    No interface copies HPIPM's warm start. But in every version `ocp_nlp_solver` begins with five
+    pointers, and the last two enclose all that it keeps between solves, apart from the iterate.
+    """
+    start, end = ctypes.cast(solver.nlp_solver, ctypes.POINTER(ctypes.c_void_p))[3:5]
+    memory = ctypes.string_at(start, end - start)
+    fields = ["lam", "sl", "su", *(["t"] if is_legacy() else [])]
+    entries = [(k, name) for k in range(solver.N + 1) for name in fields]
+    entries += [(k, "pi") for k in range(solver.N)]
+    iterate = [(k, name, solver.get(k, name)) for k, name in entries]
+    try:
+        yield
+    finally:
+        ctypes.memmove(start, memory, len(memory))
+        for k, name, value in iterate:
+            solver.set(k, name, value)
+
+
 def statistic(solver: Any, name: str) -> float:
     """A scalar in one version is an array with a leading zero in the other."""
     value = solver.get_stats(name)

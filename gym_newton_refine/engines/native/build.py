@@ -1,4 +1,4 @@
-"""Compile the C with a model's header, once for each content, compiler and CPU."""
+"""Compile the C with a model's headers, once for each content, compiler and CPU."""
 
 import ctypes
 import functools
@@ -24,19 +24,20 @@ class NoCompiler(RuntimeError):
     """There is no working C compiler."""
 
 
-def build(header: str) -> ctypes.CDLL:
-    """Load the library for a model, from the cache where possible."""
+def build(headers: dict[str, str]) -> ctypes.CDLL:
+    """Load the library for a model's generated headers, from the cache where possible."""
     command, target = compiler()
     sources = [path.read_text(encoding="utf-8") for path in sorted(_SOURCES.glob("*.[ch]"))]
-    library = cache_folder("native") / f"{digest(header, *sources, *command, target)}.so"
+    library = cache_folder("native") / f"{digest(*headers.values(), *sources, *command, target)}.so"
     try:
         return ctypes.CDLL(str(library))
     except OSError:  # not built yet, or damaged
         pass
     # Racing processes each build their own copy, and a rename is atomic.
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
-        Path(folder, "model.h").write_text(header)
-        arguments = ["-I.", str(_SOURCES / "step.c"), "-shared", "-o", "step.so", "-lm", "-pthread"]
+        for name, text in headers.items():
+            Path(folder, name).write_text(text + "\n")
+        arguments = ["-I.", str(_SOURCES / "host.c"), "-shared", "-o", "step.so", "-lm", "-pthread"]
         result = subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(

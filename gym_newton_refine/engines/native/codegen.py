@@ -49,14 +49,15 @@ _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP
 
 
 def model_header(model: Model) -> str:
-    task = model.task
-    F, H, G = model.jacobian.sparsity_out(0), *map(model.derivatives.sparsity_out, (1, 3))
+    task, dynamics, objective = model.task, model.dynamics, model.objective
+    F = dynamics.jacobian_function.sparsity_out(0)
+    H, G = map(objective.derivatives.sparsity_out, (1, 3))
     sizes = {
         "NX": model.nx,
         "NU": model.nu,
-        "NY": task._ny,
-        "NR": task.problem._nr,
-        "NP": task.problem._np,
+        "NY": task.ny,
+        "NR": task.reference.shape[1],
+        "NP": task.parameters.size,
         "NG": G.size1(),
         "F_NONZEROS": F.nnz(),
         "H_NONZEROS": H.nnz(),
@@ -64,20 +65,21 @@ def model_header(model: Model) -> str:
         "EXACT_HESSIAN": int(model.exact),
     }
     scalar = {
-        "state": task._state,
-        "parameters": task._shown_parameters,
-        "observation": task._observation,
-        "control": task._control,
-        "action": task._action,
-        "dynamics": model.dynamics,
-        "terminal_value": model.terminal_value,
-        "terminal_derivatives": model.terminal_derivatives,
+        "state": task.state,
+        "parameters": task.shown_parameters,
+        "observation": task.observation,
+        "control": task.control,
+        "action": task.action,
+        "dynamics": dynamics.step_function,
+        "difference": dynamics.difference_function,
+        "terminal_value": objective.terminal_value,
+        "terminal_derivatives": objective.terminal_derivatives,
     }
     vector = {
-        "dynamics": model.dynamics,
-        "jacobian": model.jacobian,
-        "values": model.values,
-        "derivatives": model.derivatives,
+        "dynamics": dynamics.step_function,
+        "jacobian": dynamics.jacobian_function,
+        "values": objective.values,
+        "derivatives": objective.derivatives,
     }
     return "\n".join(
         [

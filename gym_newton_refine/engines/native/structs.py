@@ -1,4 +1,4 @@
-"""The ctypes twins of the structures in solver.h and network.h."""
+"""The structures of solver.h and network.h. `definitions.py` has the compiler check them."""
 
 import ctypes
 from ctypes import c_double, c_float, c_int, c_void_p
@@ -9,6 +9,9 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.policies.network import ACTIVATIONS, MAX_LAYERS, NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer
+
+PANEL = 4  # vectors of outputs that a wide layer accumulates together
+MAX_THREADS = 256
 
 Callback = ctypes.CFUNCTYPE(None, c_int, c_int, c_void_p, c_void_p)
 
@@ -33,6 +36,24 @@ class Network(ctypes.Structure):
     )
 
 
+def row_type() -> np.dtype[Any]:
+    names = "scale inverse_scale softness first last bounds_control"
+    return np.dtype(_fields(float, names))
+
+
+def control_type(nu: int) -> np.dtype[Any]:
+    return np.dtype([*_fields(float, "low high rest curvature"), ("proximity", float, (nu,))])
+
+
+def table(kind: np.dtype[Any], **columns: Array) -> Array:
+    """An array of structures, from the values of each field."""
+    assert kind.names is not None
+    rows = np.zeros(len(columns[kind.names[0]]), kind)
+    for name in kind.names:
+        rows[name] = columns[name]
+    return rows
+
+
 class Solver(ctypes.Structure):
     _fields_ = (
         *_fields(c_int, "horizon max_iterations optimized_stages linearizations"),
@@ -41,7 +62,7 @@ class Solver(ctypes.Structure):
         *_fields(c_double, "barrier converged_barrier cost_scale cost_weight violation_weight"),
         *_fields(c_void_p, "rows controls reference network"),
         ("callback", Callback),
-        *_fields(c_void_p, "slots memories workspaces seconds"),
+        *_fields(c_void_p, "slots draft memories workspaces seconds"),
     )
 
 
@@ -57,15 +78,13 @@ class PackedNetwork:
 
     def __init__(self, policy: NetworkPolicy, floats: int) -> None:
         self._arrays: list[Array] = []
-        normalizer = policy._normalizer or Normalizer.identity(policy._layers[0].weight.shape[1])
+        normalizer = policy.normalizer or Normalizer.identity(policy.layers[0].weight.shape[1])
         inputs = (normalizer.mean, 1 / normalizer.std, normalizer.limit)
-        outputs = (policy._offset, policy._scale, policy._low, policy._high)
-        self.struct = Network(
-            *(self._keep(a, float) for a in inputs + outputs), len(policy._layers)
-        )
-        for i, layer in enumerate(policy._layers):
+        outputs = policy.output_map
+        self.struct = Network(*(self._keep(a, float) for a in inputs + outputs), len(policy.layers))
+        for i, layer in enumerate(policy.layers):
             height, width = layer.weight.shape
-            panel = 4 * floats
+            panel = PANEL * floats
             if height <= floats // 2:  # a dot product for each output
                 weight = np.pad(layer.weight, ((0, 0), (0, -width % floats)))
             else:  # panels of outputs, each stored input by input

@@ -1,202 +1,121 @@
 """Roll out, linearize, take the Newton step, search the line."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.engine import COLD, WARM, WILD
-from gym_newton_refine.engines.interpreted import InterpretedEngine, Outcome
-from gym_newton_refine.engines.model import ALWAYS, NEVER, Model
-from gym_newton_refine.engines.reference.newton import QP, Duals, NewtonStep
+from gym_newton_refine.engines import constants
+from gym_newton_refine.engines.constants import Duals, KeepPlan, Phase
+from gym_newton_refine.engines.interpreted import InterpretedEngine
+from gym_newton_refine.engines.reference.line_search import (
+    consider_previous_plan,
+    follow_plan,
+    follow_previous_plan,
+    line_search,
+)
+from gym_newton_refine.engines.reference.linearize import linearize
+from gym_newton_refine.engines.reference.newton import DualVariables, NewtonStep
 from gym_newton_refine.engines.status import Status
-from gym_newton_refine.problem import call
-
-# step.c and line_search.h have the same constants.
-TRIALS = 6
-NEGLIGIBLE = 0.02  # a summed violation, in row scales
-HOPELESS = 5  # cost scales for each stage by which a rollout may trail the last plan
-SETBACK = 0.25  # a plan that is worse than the last by this share is suspect
+from gym_newton_refine.engines.step import Outcome, Step
+from gym_newton_refine.symbolic import call
 
 
 class ReferenceEngine(InterpretedEngine):
-    """The step in NumPy. A trajectory has a row w = (x, u) for each of the N + 1 stages."""
+    """The step in NumPy."""
 
-    def __init__(self, model: Model, count: int) -> None:
-        super().__init__(model, count)
-        rows, states = (model.horizon + 1, model.row_scale.size), (model.horizon + 1, model.nx)
-        self._duals = [Duals(np.ones(rows), np.ones(rows), np.zeros(states)) for _ in range(count)]
-        self._gains = [np.zeros(0)] * count
-
-    def _optimize(self, index: int, proposal: Array | None) -> Outcome:
-        model, slot, duals = self.model, self.slots[index], self._duals[index]
-        self._select(index)
-        with self._timing("rollout"):
-            w = self.rollout(index, proposal)
-        self._anchor = w[0, model.nx :] if proposal is None else proposal
-        outcome = Outcome(Status.NO_IMPROVEMENT, rollout=w, plan=w)
-        merit = self.merit(w)
-        if not (np.isfinite(w).all() and np.isfinite(merit)):
+    def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
+        model, last = self.model, step.last
+        with self._timing(Phase.ROLLOUT):
+            w = self.rollout(step, proposal)
+        step.anchor = w[0, model.nx :] if proposal is None else proposal
+        first = step.merit(w)
+        if not np.isfinite(first.value):
             return Outcome(Status.ROLLOUT_DIVERGED, w, w)
+        outcome = Outcome(Status.NO_IMPROVEMENT, w, w, merit=first, duals=step.slot["duals"])
 
-        # A rollout that tumbles is no place to linearize.
-        self.consider_previous_plan(
-            index, outcome, merit, HOPELESS * model.horizon * model.cost_scale
-        )
-        duals.shift(model)
+        keeps = model.keep_plan != KeepPlan.NEVER and self.policy is not None
+        if keeps and last:  # a rollout that tumbles is no place to linearize
+            hopeless = constants.HOPELESS * model.horizon * model.tuning.cost_scale
+            consider_previous_plan(step, outcome, hopeless)
         try:
-            gains = self._improve(outcome, merit, duals, slot)
+            self._improve(step, outcome)
         except np.linalg.LinAlgError:
             return Outcome(Status.SOLVER_FAILED, w, w)
-        # The policy may not know how to finish what the previous plan began.
-        margin = -np.inf if model.keep_plan == ALWAYS else SETBACK * abs(slot["merit"])
-        if self.consider_previous_plan(index, outcome, merit, margin):
-            gains = np.concatenate([self._gains[index][1:], self._gains[index][-1:]])
-        self._gains[index], slot["merit"] = gains, merit - outcome.gain
+        if keeps and last:  # the policy may not know how to finish what the previous plan began
+            always = model.keep_plan == KeepPlan.ALWAYS
+            setback = -np.inf if always else constants.SETBACK * abs(last.merit.value)
+            consider_previous_plan(step, outcome, setback)
+        outcome.gain = first.value - outcome.merit.value
         return outcome
 
-    def consider_previous_plan(
-        self, index: int, outcome: Outcome, merit: float, margin: float
-    ) -> bool:
-        """If the plan is worse than the last step's by `margin`, try carrying on with that one."""
-        slot = self.slots[index]
-        possible = self.model.keep_plan != NEVER and slot["planned"] and self.policy is not None
-        if not possible or merit - outcome.gain <= slot["merit"] + margin:
-            return False
-        kept = self.follow_previous_plan(index)
-        if not (np.isfinite(kept).all() and (gain := merit - self.merit(kept)) > outcome.gain):
-            return False
-        if self.violation(kept) > 2 * self.violation(outcome.plan) + NEGLIGIBLE:
-            return False
-        outcome.status, outcome.plan, outcome.step_size, outcome.gain = (
-            Status.REFINED,
-            kept,
-            0,
-            gain,
-        )
-        return True
-
-    def _improve(self, outcome: Outcome, merit: float, duals: Duals, slot: Any) -> Array:
-        """Update the outcome with a Newton step for each linearization. Returns the last gains."""
-        settings = self.model.settings
+    def _improve(self, step: Step, outcome: Outcome) -> None:
+        """Update the outcome with a Newton step for each linearization."""
+        model, settings = self.model, self.model.settings
+        duals = step.last.newton.duals.shifted(model) if step.last else None
         for _ in range(settings.linearizations):
-            step = self.newton_step(outcome.plan, duals, slot["duals"])
-            slot["duals"], before = WARM if step.tame() else WILD, outcome.gain
-            outcome.iterations += step.iterations
-            outcome.value = np.vstack(
-                [step.P[settings.optimized_stages], step.p[settings.optimized_stages]]
-            )
-            with self._timing("line_search"):
-                found = self.line_search(outcome.plan, step, merit - before)
-            if found is None:
+            if duals is None or outcome.duals != Duals.USABLE:
+                duals = DualVariables.blank(model)
+            outcome.newton = newton = self.newton_step(step, outcome.plan, duals, outcome.duals)
+            outcome.duals, outcome.gains = newton.condition(), newton.K
+            outcome.iterations += newton.iterations
+            stage = settings.optimized_stages
+            outcome.value = np.vstack([newton.P[stage], newton.p[stage]])
+            before = outcome.merit.value
+            with self._timing(Phase.LINE_SEARCH):
+                line_search(step, outcome, newton)
+            if abs(outcome.merit.value - before) <= constants.STALLED * abs(before):
                 break
-            outcome.plan, outcome.step_size, lower = found
-            outcome.status, outcome.gain = Status.REFINED, merit - lower
-            if abs(outcome.gain - before) <= 1e-13 * abs(merit):
-                break
-        return step.K
 
-    def rollout(self, index: int, proposal: Array | None) -> Array:
+    def rollout(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, and then the policy."""
-        task, slot = self.model.task, self.slots[index]
 
         def law(k: int, x: Array) -> Array:
-            seen = call(task._observation, x, self._r[k], self._p) if k else slot["observation"]
-            control = call(task._control, self._ask_policy(index, k, seen))
+            seen = step.observe(k, x) if k else step.slot["observation"]
+            action = self._ask_policy(step.index, k, seen)
+            if k == 0:
+                step.slot["expected"] = action
+            control = call(self.model.task.control, action)
             return proposal if k == 0 and proposal is not None else control
 
-        return self.follow_previous_plan(index) if self.policy is None else self._simulate(law)
+        return follow_previous_plan(step) if self.policy is None else step.simulate(law)
 
-    def follow_previous_plan(self, index: int) -> Array:
-        """The previous plan, one stage on, under its own gains. Before there is one, rest."""
-        model, last, K = self.model, self._last[index], self._gains[index]
-        if last is None or not self.slots[index]["planned"]:
-            return self._simulate(lambda k, x: model.rest)
-        states, controls = np.hsplit(last.plan, [model.nx])
-        states = states + (self._as_measured(index, states[1]) - states[1])
-
-        def law(k: int, x: Array) -> Array:
-            k = min(k + 1, model.horizon - 1)
-            return np.asarray(controls[k] + K[k] @ (x - states[k]))
-
-        return self._simulate(law)
-
-    def linearize(self, w: Array, duals: Duals) -> QP:
-        model, stages = self.model, len(w)
-        multiplier = np.where(model.active, duals.multiplier, 0)
-        inputs = (w.T, self._r.T, self._p, model.cost_weight, duals.costate.T, multiplier.T)
-
-        def by_stage(side_by_side: Array) -> Array:
-            return np.stack(np.hsplit(side_by_side, stages))
-
-        F = by_stage(model.jacobian.map(stages)(*inputs[:3]).full())
-        h, H, g, G = (by_stage(m.full()) for m in model.derivatives.map(stages)(*inputs))
-        last = (w[-1], self._r[-1], self._p, model.cost_weight, 0, multiplier[-1])
-        h[-1], H[-1] = (m.full() for m in model.terminal_derivatives(*last))
-        H += np.tril(H, -1).transpose(0, 2, 1)
-        H[0, model.nx :, model.nx :] += model.proximity
-        h[0, model.nx :, 0] += model.proximity @ (w[0, model.nx :] - self._anchor)
-        return QP(F, H, h[..., 0], g[..., 0], G)
-
-    def newton_step(self, w: Array, duals: Duals, condition: int) -> NewtonStep:
+    def newton_step(
+        self, step: Step, w: Array, duals: DualVariables, condition: Duals
+    ) -> NewtonStep:
         model, fixed = self.model, self.model.settings.constraints == "barrier"
-        if condition != WARM:
-            duals.costate[:] = duals.multiplier[:] = 0
-        with self._timing("linearization"):
-            step = NewtonStep(model, self.linearize(w, duals), duals)
-        with self._timing("newton"):
+        with self._timing(Phase.LINEARIZATION):
+            newton = NewtonStep(model, linearize(step, w, duals), duals)
+        with self._timing(Phase.NEWTON):
             needs_duals = not fixed and model.settings.optimized_stages < model.horizon
-            if condition == COLD and (needs_duals or model.exact):  # the paper's Remark 1
-                step.converge(model.horizon + 1, model.barrier)
-                step.update_costates()
+            if condition == Duals.NONE and (needs_duals or model.exact):  # the paper's Remark 1
+                newton.converge(model.horizon + 1, model.tuning.barrier)
+                newton.update_costates()
                 if model.exact:
-                    step.qp, step.regularization = self.linearize(w, duals), 0.0
-            if fixed or condition == WILD:
-                step.centre(slice(None), model.barrier)
-            step.solve()
-            step.update_costates()
-        return step
+                    newton.qp, newton.regularization = linearize(step, w, duals), 0.0
+            if fixed or condition == Duals.TOO_LARGE:
+                newton.centre(slice(None), model.tuning.barrier)
+            newton.solve()
+            newton.update_costates()
+        return newton
 
-    def line_search(
-        self, w: Array, step: NewtonStep, merit: float
-    ) -> tuple[Array, float, float] | None:
-        """Halve the step, under its gains, until it beats `merit` or halves the violation."""
-        nx, length = self.model.nx, step.length
+    def _anticipate(self, step: Step) -> Outcome:
+        return self._optimize(step, None)
 
-        def law(k: int, x: Array) -> Array:
-            return np.asarray(w[k, nx:] + length * step.k[k] + step.K[k] @ (x - w[k, :nx]))
-
-        violation, always = self.violation(w), self.model.settings.line_search is False
-        for _ in range(TRIALS):
-            trial = self._simulate(law)
-            if np.isfinite(trial).all() and np.isfinite(value := self.merit(trial)):
-                # No fixed weight on the violation is enough for every limit.
-                restores = violation > NEGLIGIBLE and self.violation(trial) < violation / 2
-                if value < merit or restores or always:
-                    return trial, length, value
-            length /= 2
-        return None
-
-    def _simulate(self, law: Callable[[int, Array], Array]) -> Array:
-        """Run a control law on the model, clipped to the bounds. Stage N repeats the last u."""
-        model, x = self.model, self._x
-        w = np.empty((model.horizon + 1, model.nx + model.nu))
-        for k in range(model.horizon):
-            w[k] = np.concatenate([x, law(k, x).clip(model.low, model.high)])
-            x = call(model.dynamics, w[k], self._r[k], self._p)
-        w[-1] = np.concatenate([x, w[-2, model.nx :]])
-        return w
-
-    def _prepare(self) -> Outcome:
-        return self._optimize(0, None)
-
-    def _correct(self, prepared: Outcome) -> Outcome:
-        model, plan = self.model, prepared.plan.copy()
-        state = self.slots[0]["state"]
-        control = plan[0, model.nx :] + self._gains[0][0] @ (state - plan[0, : model.nx])
-        if not np.isfinite(control).all():
-            return Outcome(Status.SOLVER_FAILED, prepared.rollout, prepared.rollout)
-        plan[0] = np.concatenate([state, control.clip(model.low, model.high)])
-        return dataclasses.replace(prepared, plan=plan)
+    def _correct(self, step: Step, prepared: Outcome) -> Outcome | None:
+        model, nx, merit = self.model, self.model.nx, prepared.merit
+        states, doubt = prepared.plan[:, :nx], constants.FAR * model.tuning.cost_scale
+        miss = model.dynamics.difference(step.x, states[0])
+        if not abs(miss @ prepared.newton.P[0] @ miss) / 2 <= doubt:
+            return None
+        # That curvature is blind to what only matters further off, so simulate a larger miss.
+        step.anchor = prepared.rollout[0, nx:]
+        w = follow_plan(step, prepared, 0)
+        if (abs(step.x - states[0]) > constants.NEAR * np.ptp(states, axis=0)).any():
+            found, allowed = step.merit(w), doubt + constants.SETBACK * abs(merit.value)
+            keeps_limits = found.violation <= merit.violation + constants.NEGLIGIBLE
+            if not (keeps_limits and abs(found.value - merit.value) <= allowed):
+                return None
+        if not np.isfinite(w[0]).all():
+            return None
+        return dataclasses.replace(prepared, plan=np.vstack([w[0], prepared.plan[1:]]))

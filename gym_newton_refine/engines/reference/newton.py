@@ -9,15 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines import constants
+from gym_newton_refine.engines.constants import KEEP, Duals
 from gym_newton_refine.engines.model import Model
-
-# newton.h has the same constants.
-KEEP = 0.01  # a slack or multiplier keeps at least this share of its value
-CONTROL_STAGES, STATE_STAGES, STATE_TOLERANCE = 5, 10, 0.02  # what the safeguard looks at
-INTERIOR = 0.05  # the least first slack, in row scales
-ROWWISE_ITERATIONS, CONVERGE_ITERATIONS = 12, 100
-FIRST_REGULARIZATION, LAST_REGULARIZATION = 1e-4, 1e4
-WILD_MULTIPLIER = 1e4  # in cost scales for each row scale; a larger one is no warm start
 
 
 @dataclass
@@ -32,28 +26,36 @@ class QP:
 
 
 @dataclass
-class Duals:
+class DualVariables:
     """What one step hands to the next, stacked by stage."""
 
     slack: Array
     multiplier: Array
     costate: Array  # of each stage's dynamics
 
-    def shift(self, model: Model) -> None:
-        """Move everything one stage earlier. A row's last stage keeps its value."""
-        moves = np.arange(model.horizon)[:, None] < model.row_last
-        for values in (self.slack, self.multiplier):
-            values[:-1] = np.where(moves, values[1:], values[:-1])
-        self.costate[:-2] = self.costate[1:-1]
+    @classmethod
+    def blank(cls, model: Model) -> "DualVariables":
+        rows = model.objective.active.shape
+        return cls(np.ones(rows), np.zeros(rows), np.zeros((model.horizon + 1, model.nx)))
+
+    def shifted(self, model: Model) -> "DualVariables":
+        """A copy with everything one stage earlier. A row's last stage keeps its value."""
+        stages = np.arange(model.horizon + 1)
+        later = np.minimum(stages[:, None] + 1, model.objective.row_last)
+        return DualVariables(
+            np.take_along_axis(self.slack, later, axis=0),
+            np.take_along_axis(self.multiplier, later, axis=0),
+            self.costate[np.minimum(stages + 1, model.horizon - 1)],
+        )
 
 
 class NewtonStep:
     """Finds δw and the control law δu = k + Kδx, and updates the duals in place."""
 
-    def __init__(self, model: Model, qp: QP, duals: Duals) -> None:
+    def __init__(self, model: Model, qp: QP, duals: DualVariables) -> None:
         self.model, self.qp, self.duals = model, qp, duals
         N, nx, nu = model.horizon, model.nx, model.nu
-        self.active = model.active
+        self.active, self.tuning = model.objective.active, model.tuning
         self.K, self.k = np.zeros((N, nu, nx)), np.zeros((N, nu))
         self.P, self.p = np.zeros((N + 1, nx, nx)), np.zeros((N + 1, nx))
         self.dw = np.zeros((N + 1, nx + nu))
@@ -68,10 +70,10 @@ class NewtonStep:
         head = N + 1 if M == N else M  # the stages that are solved to convergence
         tail = slice(head, N + 1)
         for _ in range(model.max_iterations):
-            self.condense(tail, model.barrier)
+            self.condense(tail, self.tuning.barrier)
             self.riccati_recursion(tail)
             if head:
-                self.converge(head, model.converged_barrier)
+                self.converge(head, self.tuning.converged_barrier)
             else:
                 self.iterations += 1
             self.forward_pass(tail)
@@ -83,31 +85,35 @@ class NewtonStep:
     def converge(self, stages: int, target: float) -> None:
         """Solve the first `stages` stages from cold duals, lowering τ to `target`."""
         head = slice(0, stages)
-        tau = max(target, self.model.barrier)
-        tolerance = 0.1 if target < self.model.barrier else 1e-3  # a tiny target is near rounding
+        tau = max(target, self.tuning.barrier)
+        tolerance = constants.ROUGHLY_CENTRED if target < tau else constants.CENTRED
         self.centre(head, tau)
-        for iteration in range(CONVERGE_ITERATIONS):
+        for iteration in range(constants.CONVERGE_ITERATIONS):
             self.iterations += 1
             self.condense(head, tau)
             self.riccati_recursion(head)
             self.forward_pass(head)
             # Row-by-row steps are quick but can cycle; a shared length always makes progress.
-            _, _, clipped = self.update_duals(head, shared=iteration >= ROWWISE_ITERATIONS)
+            _, _, clipped = self.update_duals(
+                head, shared=iteration >= constants.ROWWISE_ITERATIONS
+            )
             products = (self.duals.slack * self.duals.multiplier)[head][self.active[head]]
             if not clipped and (abs(products - target) <= tolerance * target).all():
                 break
             if not clipped:
-                tau = max(target, 0.02 * products.mean())
+                tau = max(target, constants.BARRIER_DECREASE * products.mean())
 
     def centre(self, stages: slice, tau: float) -> None:
         """Take the duals from the rollout alone. This is also the relaxed logarithmic barrier."""
-        self.duals.slack[stages] = np.maximum(-self.qp.g[stages], INTERIOR * self.model.row_scale)
+        self.duals.slack[stages] = np.maximum(
+            -self.qp.g[stages], constants.INTERIOR * self.tuning.row_scale
+        )
         self.duals.multiplier[stages] = tau / self.duals.slack[stages]
 
     def condense(self, stages: slice, tau: float) -> None:
         """Eliminate σ and μ: each row adds GᵀdG to the Hessian and Gᵀc to the gradient."""
         sigma, mu = self.duals.slack[stages], self.duals.multiplier[stages]
-        s = sigma + mu * self.model.softness
+        s = sigma + mu * self.tuning.softness
         self.d[stages] = np.where(self.active[stages], mu / s, 0)
         self.c[stages] = np.where(
             self.active[stages], (tau + mu * (sigma + self.qp.g[stages])) / s, 0
@@ -121,9 +127,9 @@ class NewtonStep:
                     self._riccati_stage(k)
                 return
             except np.linalg.LinAlgError:
-                if self.regularization >= LAST_REGULARIZATION:
+                if self.regularization >= constants.LAST_REGULARIZATION:
                     raise
-                self.regularization = max(10 * self.regularization, FIRST_REGULARIZATION)
+                self.regularization = max(10 * self.regularization, constants.FIRST_REGULARIZATION)
 
     def _riccati_stage(self, k: int) -> None:
         qp, nx = self.qp, self.model.nx
@@ -134,7 +140,7 @@ class NewtonStep:
             return
         M += qp.F[k].T @ self.P[k + 1] @ qp.F[k]
         m += qp.F[k].T @ self.p[k + 1]
-        M_uu = M[nx:, nx:] + np.diag(self.regularization * self.model.control_curvature)
+        M_uu = M[nx:, nx:] + np.diag(self.regularization * self.tuning.control_curvature)
         if not np.isfinite(np.linalg.cholesky(M_uu)).all():
             raise np.linalg.LinAlgError
         self.K[k] = -np.linalg.solve(M_uu, M[nx:, :nx])
@@ -163,11 +169,16 @@ class NewtonStep:
         model, active = self.model, self.active[stages]
         change = np.einsum("kij,kj->ki", self.qp.G[stages], self.dw[stages])
         mu = self.c[stages] + self.d[stages] * change
-        sigma = mu * model.softness - self.qp.g[stages] - change
+        sigma = mu * self.tuning.softness - self.qp.g[stages] - change
 
-        stage, controls = np.arange(stages.start, stages.stop)[:, None], model.control_bound_rows
-        watched = active & (stage < np.where(controls, CONTROL_STAGES, STATE_STAGES))
-        beyond = -sigma > np.where(controls, 0, STATE_TOLERANCE * model.row_scale)
+        stage, controls = (
+            np.arange(stages.start, stages.stop)[:, None],
+            model.objective.bounds_control,
+        )
+        watched = active & (
+            stage < np.where(controls, constants.CONTROL_STAGES, constants.STATE_STAGES)
+        )
+        beyond = -sigma > np.where(controls, 0, constants.STATE_TOLERANCE * self.tuning.row_scale)
 
         old = np.stack([self.duals.slack[stages], self.duals.multiplier[stages]])
         new = np.where(active, np.stack([sigma, mu]), old)
@@ -179,7 +190,8 @@ class NewtonStep:
         self.duals.slack[stages], self.duals.multiplier[stages] = kept
         return float(length), bool((watched & beyond).any()), bool(clipped.any())
 
-    def tame(self) -> bool:
+    def condition(self) -> Duals:
         """Whether the duals are fit to start the next step."""
-        limit = WILD_MULTIPLIER * self.model.cost_scale / self.model.row_scale
-        return bool((self.duals.multiplier <= limit)[self.active].all())
+        limit = constants.LARGEST_MULTIPLIER * self.tuning.cost_scale / self.tuning.row_scale
+        usable = (self.duals.multiplier <= limit)[self.active].all()
+        return Duals.USABLE if usable else Duals.TOO_LARGE

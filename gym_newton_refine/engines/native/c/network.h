@@ -1,19 +1,15 @@
 /* A multilayer perceptron in float32, for one observation or several at once. */
 #pragma once
 
+#include "constants.h"
 #include "vector.h"
 
 #define FLOATS (2 * LANES)
-#define PANEL 4           /* vectors of outputs that are accumulated together */
 #define BATCH (LANES / 2) /* observations that share each load of a weight */
-#define MAX_LAYERS 16     /* as in policies/network.py */
-#define MAX_WIDTH 4096
 
 typedef float floats __attribute__((vector_size(4 * FLOATS)));
 typedef int32_t ints __attribute__((vector_size(4 * FLOATS)));
 typedef uint32_t bits __attribute__((vector_size(4 * FLOATS)));
-
-enum { IDENTITY, TANH, CLIP, LEAKY_RELU, ELU, SIGMOID, SILU, MISH, SOFTPLUS, GELU, GELU_TANH };
 
 typedef struct {
   const floats *weight, *bias; /* see PackedNetwork in structs.py */
@@ -64,31 +60,31 @@ INLINE floats sigmoid(floats z) {
 INLINE floats activation(const Layer *layer, int kind, floats z) {
   Ratio e;
   switch (kind) {
-    case TANH:
+    case ACTIVATION_TANH:
       e = exponential(z + z);
       return (e.top - e.bottom) / (e.top + e.bottom);
-    case CLIP:
+    case ACTIVATION_CLIP:
       return clamp(z, layer->a, layer->b);
-    case LEAKY_RELU:
+    case ACTIVATION_LEAKY_RELU:
       return choose(z > 0, z, layer->a * z);
-    case ELU:
+    case ACTIVATION_ELU:
       e = exponential(z);
       return layer->b * choose(z > 0, z, layer->a * (e.top - e.bottom) / e.bottom);
-    case SIGMOID:
+    case ACTIVATION_SIGMOID:
       return sigmoid(z);
-    case SILU:
+    case ACTIVATION_SILU:
       return z * sigmoid(z);
-    case MISH:
+    case ACTIVATION_MISH:
       e = exponential(z);
       e.top *= e.top + 2 * e.bottom;
       return z * (e.top / (e.top + 2 * e.bottom * e.bottom));
-    case GELU_TANH:
+    case ACTIVATION_GELU_TANH:
       return z * sigmoid(1.5957691216f * (z + 0.044715f * z * z * z));
-    case SOFTPLUS:
+    case ACTIVATION_SOFTPLUS:
       for (int i = 0; i < FLOATS; i++)
         if (layer->a * z[i] < 20) z[i] = log1pf(expf(layer->a * z[i])) / layer->a;
       return z;
-    case GELU:
+    case ACTIVATION_GELU:
       for (int i = 0; i < FLOATS; i++) z[i] *= (1 + erff(z[i] * (float)M_SQRT1_2)) / 2;
       return z;
     default:
@@ -98,9 +94,9 @@ INLINE floats activation(const Layer *layer, int kind, floats z) {
 
 static void activate(const Layer *layer, floats *z) {
   const int count = (layer->outputs + FLOATS - 1) / FLOATS;
-  if (layer->activation == TANH) /* the usual one gets a loop without the switch */
-    for (int i = 0; i < count; i++) z[i] = activation(layer, TANH, z[i]);
-  else if (layer->activation != IDENTITY)
+  if (layer->activation == ACTIVATION_TANH) /* the usual one gets a loop without the switch */
+    for (int i = 0; i < count; i++) z[i] = activation(layer, ACTIVATION_TANH, z[i]);
+  else if (layer->activation != ACTIVATION_IDENTITY)
     for (int i = 0; i < count; i++) z[i] = activation(layer, layer->activation, z[i]);
 }
 
@@ -156,7 +152,8 @@ INLINE void evaluate_network(const Network *network, const double *observations,
       for (int r = 0; r < rows; r++) multiply_rows(layer, &in[r], &out[r]);
     for (int r = 0; r < rows; r++) activate(layer, out[r].vectors);
     Units *next = in;
-    in = out, out = next;
+    in = out;
+    out = next;
   }
   for (int r = 0; r < rows; r++)
     for (int i = 0; i < NU; i++)

@@ -7,37 +7,40 @@
 #include "linearize.h"
 #include "riccati.h"
 
-#define KEEP 0.01         /* a slack or multiplier keeps at least this share of its value */
-#define CONTROL_STAGES 5. /* what the safeguard looks at */
-#define STATE_STAGES 10.
-#define STATE_TOLERANCE 0.02
-#define INTERIOR 0.05 /* the least first slack, in row scales */
-#define ROWWISE_ITERATIONS 12
-#define CONVERGE_ITERATIONS 100
-#define WILD_MULTIPLIER \
-  1e4 /* multipliers beyond this, in cost scales for each row scale, are no warm start */
-
 #define EACH_BLOCK(b, first, end) for (int b = (first) / LANES; b * LANES < (end); b++)
-#define DUAL(values, i, b) s->values[(i) * s->block_count + (b)]
 
 INLINE mask within(int b, int first, int end) {
   return (stages_of(b) >= (double)first) & (stages_of(b) < (double)end);
 }
 
-/* Move a row one stage earlier. Its last stage keeps its value. */
-INLINE void shift_row(lanes *row, int last) {
-  double *values = (double *)row;
+/* Copy a row one stage earlier. Its last stage keeps its value. */
+INLINE void shift_row(const Step *s, const lanes *from, lanes *to, int last) {
+  const double *old = (const double *)from;
+  double *new = (double *)to;
   int k = 0;
-  for (; k + LANES <= last; k += LANES) memmove(values + k, values + k + 1, sizeof(lanes));
-  for (; k < last; k++) values[k] = values[k + 1];
+  for (; k + LANES <= last; k += LANES) memcpy(new + k, old + k + 1, sizeof(lanes));
+  for (int b = k / LANES; b < s->block_count; b++) to[b] = from[b];
+  for (; k < last; k++) new[k] = old[k + 1];
 }
 
+/* Start from the last step's duals. */
 static void shift_duals(const Step *s) {
   for (int i = 0; i < NG; i++) {
-    shift_row(&DUAL(slack, i, 0), (int)s->solver->rows[i].last);
-    shift_row(&DUAL(multiplier, i, 0), (int)s->solver->rows[i].last);
+    const int at = dual_at(s, i, 0), last = (int)s->solver->rows[i].last;
+    shift_row(s, s->last.slack + at, s->next.slack + at, last);
+    shift_row(s, s->last.multiplier + at, s->next.multiplier + at, last);
   }
-  for (int i = 0; i < NX * EXACT_HESSIAN; i++) shift_row(&DUAL(costate, i, 0), s->N - 1);
+  if (!EXACT_HESSIAN) return;
+  for (int i = 0; i < NX; i++)
+    shift_row(s, s->last.costate + dual_at(s, i, 0), s->next.costate + dual_at(s, i, 0), s->N - 1);
+}
+
+static void forget_duals(const Step *s) {
+  for (int i = 0; i < NG * s->block_count; i++) {
+    s->next.slack[i] = splat(1);
+    s->next.multiplier[i] = splat(0);
+  }
+  if (EXACT_HESSIAN) memset(s->next.costate, 0, sizeof(lanes) * NX * s->block_count);
 }
 
 /* Take the duals from the rollout alone. This is also the relaxed logarithmic barrier. */
@@ -45,8 +48,10 @@ static void centre(const Step *s, int end, double tau) {
   EACH_BLOCK(b, 0, end)
     for (int i = 0; i < NG; i++) {
       const lanes sigma = at_least(-s->blocks[b].g[i], splat(INTERIOR * s->solver->rows[i].scale));
-      DUAL(slack, i, b) = where(within(b, 0, end), sigma, DUAL(slack, i, b));
-      DUAL(multiplier, i, b) = where(within(b, 0, end), tau / sigma, DUAL(multiplier, i, b));
+      s->next.slack[dual_at(s, i, b)] =
+          where(within(b, 0, end), sigma, s->next.slack[dual_at(s, i, b)]);
+      s->next.multiplier[dual_at(s, i, b)] =
+          where(within(b, 0, end), tau / sigma, s->next.multiplier[dual_at(s, i, b)]);
     }
 }
 
@@ -58,7 +63,8 @@ static void condense(const Step *s, int first, int end, double tau) {
     for (int i = 0; i < NG; i++) {
       const Row *row = &s->solver->rows[i];
       const mask active = applies(row, stages_of(b));
-      const lanes sigma = DUAL(slack, i, b), mu = DUAL(multiplier, i, b);
+      const lanes sigma = s->next.slack[dual_at(s, i, b)],
+                  mu = s->next.multiplier[dual_at(s, i, b)];
       const lanes inverse = 1 / (sigma + mu * row->softness);
       block->d[i] = where(inside, where(active, mu * inverse, splat(0)), block->d[i]);
       block->c[i] =
@@ -91,8 +97,9 @@ static void full_step(const Step *s, const Block *block, lanes *restrict sigma,
   }
 }
 
-INLINE lanes room(lanes old, lanes new, mask active) {
-  return where(active & (new < KEEP *old), (1 - KEEP) * old / (old - new), splat(1));
+/* The share of the way from `old` to `new` that keeps a slack or multiplier positive. */
+INLINE lanes positive_share(lanes old, lanes new, mask active) {
+  return where(active & (new < old *KEEP), (1 - KEEP) * old / (old - new), splat(1));
 }
 
 /* The paper's single step length: the longest that keeps every slack and multiplier positive. */
@@ -102,8 +109,9 @@ static double shared_length(const Step *s, int first, int end) {
     full_step(s, &s->blocks[b], sigma, mu);
     for (int i = 0; i < NG; i++) {
       const mask active = within(b, first, end) & applies(&s->solver->rows[i], stages_of(b));
-      lengths = at_most(lengths, room(DUAL(slack, i, b), sigma[i], active));
-      lengths = at_most(lengths, room(DUAL(multiplier, i, b), mu[i], active));
+      lengths = at_most(lengths, positive_share(s->next.slack[dual_at(s, i, b)], sigma[i], active));
+      lengths =
+          at_most(lengths, positive_share(s->next.multiplier[dual_at(s, i, b)], mu[i], active));
     }
   }
   double length = 1;
@@ -115,14 +123,20 @@ typedef struct {
   double length;
   bool contradiction; /* the step breaks its own bounds in the first stages */
   bool clipped;       /* some slack or multiplier fell short of its full step */
-  bool wild;
+  bool too_large;     /* some multiplier is too large to start the next step */
 } Update;
+
+/* Where a full step would break the row, in the stages that the safeguard looks at. */
+INLINE mask contradicts(const Row *row, lanes stages, lanes sigma) {
+  if (row->bounds_control) return (stages < (double)CONTROL_STAGES) & (sigma < 0);
+  return (stages < (double)STATE_STAGES) & (sigma < -STATE_TOLERANCE * row->scale);
+}
 
 /* Step sigma and mu, keeping them positive. */
 static Update update_duals(const Step *s, int first, int end, bool shared) {
   const double length = shared ? shared_length(s, first, end) : 1;
   lanes sigma[NG + 1], mu[NG + 1];
-  mask contradiction = {0}, clipped = {0}, wild = {0};
+  mask contradiction = {0}, clipped = {0}, too_large = {0};
   EACH_BLOCK(b, first, end) {
     const lanes stages = stages_of(b);
     const mask inside = within(b, first, end);
@@ -130,35 +144,33 @@ static Update update_duals(const Step *s, int first, int end, bool shared) {
     for (int i = 0; i < NG; i++) {
       const Row *row = &s->solver->rows[i];
       const mask active = inside & applies(row, stages);
-      const lanes old_sigma = DUAL(slack, i, b), old_mu = DUAL(multiplier, i, b);
-      if (b * LANES < STATE_STAGES)
-        contradiction |=
-            active & (row->bounds_control
-                          ? (stages < CONTROL_STAGES) & (sigma[i] < 0)
-                          : (stages < STATE_STAGES) & (sigma[i] < -STATE_TOLERANCE * row->scale));
+      const lanes old_sigma = s->next.slack[dual_at(s, i, b)],
+                  old_mu = s->next.multiplier[dual_at(s, i, b)];
+      if (b * LANES < STATE_STAGES) contradiction |= active & contradicts(row, stages, sigma[i]);
       clipped |= active & ((sigma[i] < KEEP * old_sigma) | (mu[i] < KEEP * old_mu));
-      if (shared)
-        sigma[i] = old_sigma + length * (sigma[i] - old_sigma),
+      if (shared) {
+        sigma[i] = old_sigma + length * (sigma[i] - old_sigma);
         mu[i] = old_mu + length * (mu[i] - old_mu);
+      }
       mu[i] = at_least(mu[i], KEEP * old_mu);
-      wild |= active & ~(mu[i] * row->scale <= WILD_MULTIPLIER * s->solver->cost_scale);
-      DUAL(slack, i, b) = where(active, at_least(sigma[i], KEEP * old_sigma), old_sigma);
-      DUAL(multiplier, i, b) = where(active, mu[i], old_mu);
+      too_large |= active & ~(mu[i] * row->scale <= LARGEST_MULTIPLIER * s->solver->cost_scale);
+      s->next.slack[dual_at(s, i, b)] =
+          where(active, at_least(sigma[i], KEEP * old_sigma), old_sigma);
+      s->next.multiplier[dual_at(s, i, b)] = where(active, mu[i], old_mu);
     }
   }
-  return (Update){length, any(contradiction), any(clipped), any(wild)};
+  return (Update){length, any(contradiction), any(clipped), any(too_large)};
 }
 
 /* The mean of sigma mu over the first stages, and whether all of them are near `target`. */
 static bool complementary(const Step *s, int end, double target, double *mean) {
-  const double tolerance =
-      target < s->solver->barrier ? 0.1 : 1e-3; /* a tiny target is near rounding */
+  const double tolerance = target < s->solver->barrier ? ROUGHLY_CENTRED : CENTRED;
   lanes total = {0}, count = {0};
   mask far = {0};
   EACH_BLOCK(b, 0, end)
     for (int i = 0; i < NG; i++) {
       const mask active = within(b, 0, end) & applies(&s->solver->rows[i], stages_of(b));
-      const lanes product = DUAL(slack, i, b) * DUAL(multiplier, i, b);
+      const lanes product = s->next.slack[dual_at(s, i, b)] * s->next.multiplier[dual_at(s, i, b)];
       total += where(active, product, splat(0));
       count += where(active, splat(1), splat(0));
       far |=
@@ -179,7 +191,7 @@ static bool converge(Step *s, int end, double target) {
     /* Row-by-row steps are quick but can cycle; a shared length always makes progress. */
     if (update_duals(s, 0, end, iteration >= ROWWISE_ITERATIONS).clipped) continue;
     if (complementary(s, end, target, &mean)) break;
-    tau = fmax(target, 0.02 * mean);
+    tau = fmax(target, BARRIER_DECREASE * mean);
   }
   return true;
 }
@@ -190,23 +202,22 @@ static bool start_cold(Step *s) {
   const bool needs_duals = !solver->fixed_barrier && solver->optimized_stages < s->N;
   if (!needs_duals && !EXACT_HESSIAN) return true;
   if (!converge(s, s->N + 1, solver->barrier)) return false;
-  if (EXACT_HESSIAN) update_costates(s), linearize(s), s->regularization = 0;
+  if (EXACT_HESSIAN) {
+    update_costates(s);
+    linearize(s);
+    s->regularization = 0;
+  }
   return true;
-}
-
-static void forget_duals(const Step *s) {
-  for (int i = 0; i < NG * s->block_count; i++) s->slack[i] = splat(1), s->multiplier[i] = splat(0);
-  for (int i = 0; i < NX * s->block_count * EXACT_HESSIAN; i++) s->costate[i] = splat(0);
 }
 
 /* One step, repeated only while it contradicts its own bounds (the safeguard). */
 static bool newton_step(Step *s) {
   const Solver *solver = s->solver;
-  const int end = s->N + 1,
-            head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
+  const int end = s->N + 1;
+  const int head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
   s->regularization = 0;
-  if (s->slot->duals == COLD && !start_cold(s)) return false;
-  if (solver->fixed_barrier || s->slot->duals == WILD) centre(s, end, solver->barrier);
+  if (s->slot->duals == DUALS_NONE && !start_cold(s)) return false;
+  if (solver->fixed_barrier || s->slot->duals == DUALS_TOO_LARGE) centre(s, end, solver->barrier);
   for (int iteration = 0; iteration < solver->max_iterations; iteration++) {
     condense(s, head, end, solver->barrier);
     if (!riccati_recursion(s, head, end)) return false;
@@ -217,9 +228,9 @@ static bool newton_step(Step *s) {
     if (!forward_pass(s, head, end)) return false;
     const Update update = update_duals(s, head, end, solver->shared_step);
     s->length = head ? 1 : update.length;
-    s->slot->duals = update.wild ? WILD : WARM;
+    s->slot->duals = update.too_large ? DUALS_TOO_LARGE : DUALS_USABLE;
     if (!update.contradiction) break;
   }
-  update_costates(s);
+  if (EXACT_HESSIAN) update_costates(s);
   return true;
 }

@@ -3,9 +3,6 @@
 
 #include "solver.h"
 
-#define FIRST_REGULARIZATION 1e-4
-#define LAST_REGULARIZATION 1e4
-
 #define AT(row, column) (row)[(column) / 4][(column) % 4]
 
 /* The lower triangle of one stage's quadratic in dw, and its gradient. */
@@ -53,36 +50,37 @@ INLINE void add_cost_to_go(const Block *block, int l, const Value *next, Quadrat
 
 /* Minimize over the controls by eliminating them, last first: an LDL' factorization that leaves
  * the Schur complement in the state rows. Fails where the curvature is not positive. */
-INLINE bool eliminate_controls(Quadratic *e, const double *curvature, Gain *gain) {
+INLINE bool eliminate_controls(Quadratic *stage, const double *curvature, Gain *gain) {
   bool convex = true;
   UNROLL(i, NU) {
     const int a = NU - 1 - i, r = NX + a;
-    const double pivot = AT(e->M[r], r) + curvature[a], inverse = 1 / pivot;
+    const double pivot = AT(stage->M[r], r) + curvature[a];
+    const double inverse = 1 / pivot;
     convex &= pivot > 0 && pivot < INFINITY;
     quad row[W_QUADS];
-    UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = inverse * e->M[r][q];
-    const double l = gain->l[a] = inverse * e->m[r];
+    UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = inverse * stage->M[r][q];
+    const double l = gain->l[a] = inverse * stage->m[r];
     UNROLL(n, NW) {
       const int j = NW - 1 - n; /* the next pivot's row first */
       if (j >= r) continue;
-      const double factor = AT(e->M[r], j);
-      e->m[j] -= factor * l;
+      const double factor = AT(stage->M[r], j);
+      stage->m[j] -= factor * l;
       UNROLL(q, W_QUADS)
-        if (q <= j / 4) e->M[j][q] -= factor * row[q];
+        if (q <= j / 4) stage->M[j][q] -= factor * row[q];
     }
   }
   return convex;
 }
 
 /* Mirror the lower triangle into P. Unstable dynamics would amplify any asymmetry. */
-INLINE void take_value(const Quadratic *e, Value *value) {
+INLINE void take_value(const Quadratic *stage, Value *value) {
   static const quad lower[4] = {{0.5, 0, 0, 0}, {1, 0.5, 0, 0}, {1, 1, 0.5, 0}, {1, 1, 1, 0.5}};
   UNROLL(j, X_QUADS)
     UNROLL(q, X_QUADS) {
       if (q > j) continue;
       quad tile[4], mirror[4];
       ALWAYS_UNROLL(i, 4) {
-        tile[i] = 4 * j + i < NX ? e->M[4 * j + i][q] : (quad){0};
+        tile[i] = 4 * j + i < NX ? stage->M[4 * j + i][q] : (quad){0};
         if (q == j) tile[i] *= lower[i];
       }
       transpose(tile, 1, mirror, 1);
@@ -91,26 +89,26 @@ INLINE void take_value(const Quadratic *e, Value *value) {
         value->P[4 * j + i][q] = q == j ? tile[i] + mirror[i] : tile[i];
       }
     }
-  UNROLL(i, NX) value->p[i] = e->m[i];
+  UNROLL(i, NX) value->p[i] = stage->m[i];
 }
 
 static void terminal_value(const Step *s, Value *value) {
   const Block *block = &s->blocks[s->N / LANES];
-  Quadratic e;
+  Quadratic stage;
   for (int j = 0; j < NX; j++) {
-    stage_cost(block, s->N % LANES, j, e.M[j]);
-    e.m[j] = block->m[j][s->N % LANES];
+    stage_cost(block, s->N % LANES, j, stage.M[j]);
+    stage.m[j] = block->m[j][s->N % LANES];
   }
-  take_value(&e, value);
+  take_value(&stage, value);
 }
 
 /* The term that holds the first control near the proposal. */
-INLINE void add_proximity(const Step *s, Quadratic *e) {
+INLINE void add_proximity(const Step *s, Quadratic *stage) {
   UNROLL(i, NU)
     UNROLL(j, NU) {
       const double weight = s->solver->controls[i].proximity[j];
-      AT(e->M[NX + i], NX + j) += weight;
-      e->m[NX + i] += weight * (s->plan[0][NX + j] - s->anchor[j]);
+      AT(stage->M[NX + i], NX + j) += weight;
+      stage->m[NX + i] += weight * (s->next.plan[0][NX + j] - s->anchor[j]);
     }
 }
 
@@ -118,12 +116,12 @@ INLINE void add_proximity(const Step *s, Quadratic *e) {
 static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value *restrict value) {
   const Solver *solver = s->solver;
   double curvature[NU];
-  Quadratic e;
-  add_cost_to_go(&s->blocks[k / LANES], k % LANES, value, &e);
-  if (k == 0 && solver->cost_weight < 1) add_proximity(s, &e);
+  Quadratic stage;
+  add_cost_to_go(&s->blocks[k / LANES], k % LANES, value, &stage);
+  if (k == 0 && solver->cost_weight < 1) add_proximity(s, &stage);
   UNROLL(i, NU) curvature[i] = s->regularization * solver->controls[i].curvature;
-  const bool convex = eliminate_controls(&e, curvature, &s->gains[k]);
-  take_value(&e, value);
+  const bool convex = eliminate_controls(&stage, curvature, &s->next.gains[k]);
+  take_value(&stage, value);
   return convex;
 }
 
@@ -140,6 +138,7 @@ static bool riccati_recursion(Step *s, int first, int end) {
         terminal_value(s, &value);
       else
         convex = riccati_stage(s, k, &value);
+      if (k == 0) *s->first = value;
       if (k == s->solver->optimized_stages) *s->terminal = value;
       if (EXACT_HESSIAN) s->values[k] = value;
     }
@@ -163,13 +162,14 @@ INLINE void control_law(const Gain *gain, double length, double *dw) {
 static bool forward_pass(const Step *s, int first, int end) {
   if (first > s->N) return true;
   double dw[NW] = {0};
-  for (int i = 0; i < NX && first > 0; i++) dw[i] = s->blocks[first / LANES].dw[i][first % LANES];
+  if (first > 0)
+    for (int i = 0; i < NX; i++) dw[i] = s->blocks[first / LANES].dw[i][first % LANES];
   int k = first;
   for (; k < end && k < s->N; k++) {
     Block *block = &s->blocks[k / LANES];
     const int l = k % LANES;
     double next[NX];
-    control_law(&s->gains[k], 1, dw);
+    control_law(&s->next.gains[k], 1, dw);
     UNROLL(j, NW) block->dw[j][l] = dw[j];
     UNROLL(i, NX) {
       next[i] = 0;
@@ -184,11 +184,11 @@ static bool forward_pass(const Step *s, int first, int end) {
 
 /* The multipliers of the dynamics, which the next exact Hessian needs: P dx + p. */
 static void update_costates(const Step *s) {
-  for (int k = 1; k <= s->N * EXACT_HESSIAN; k++)
+  for (int k = 1; k <= s->N; k++)
     for (int i = 0; i < NX; i++) {
       double costate = s->values[k].p[i];
       for (int j = 0; j < NX; j++)
         costate += AT(s->values[k].P[i], j) * s->blocks[k / LANES].dw[j][k % LANES];
-      s->costate[i * s->block_count + (k - 1) / LANES][(k - 1) % LANES] = costate;
+      s->next.costate[dual_at(s, i, (k - 1) / LANES)][(k - 1) % LANES] = costate;
     }
 }

@@ -5,7 +5,7 @@
 #include <sched.h>
 #include <stdatomic.h>
 
-#define MAX_THREADS 256 /* as in wrappers/batch.py */
+#include "constants.h"
 
 typedef void Job(const void *context, int item, int thread);
 

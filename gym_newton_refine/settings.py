@@ -1,13 +1,14 @@
 """The settings of the step. docs/reference.md describes them for users."""
 
 import dataclasses
-import difflib
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any, Literal
 
-from gym_newton_refine._arrays import whole_number
-from gym_newton_refine.task import MAX_HORIZON
+from gym_newton_refine._arrays import check_names, whole_number
+
+MAX_HORIZON = 2000
 
 _OPTIONAL = ("tail", "max_iterations", "keep_plan", "shared_step", "line_search")
 _CHOICES: dict[str, tuple[Any, ...]] = {
@@ -42,14 +43,19 @@ class Settings:
     proximity: float = 0.0
 
     @classmethod
-    def parse(cls, given: dict[str, Any]) -> "Settings":
-        """Build settings from a user's keyword arguments."""
-        known = [field.name for field in dataclasses.fields(cls)]
-        for name in given.keys() - known:
-            close = difflib.get_close_matches(name, known, n=1)
-            hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(known)}."
-            raise TypeError(f"There is no setting named {name}. {hint}")
-        return cls(**given)
+    def parse(cls, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Settings":
+        """Take each setting from the call, or else from the task's `defaults`."""
+        check_names("setting", [*given, *defaults], [f.name for f in dataclasses.fields(cls)])
+        stated = {k: v for k, v in given.items() if v is not None or k not in defaults}
+        settings = cls(**{**defaults, **stated})
+        if settings.strict and given.get("keep_plan") is None:
+            return dataclasses.replace(settings, keep_plan=False)
+        return settings
+
+    @property
+    def strict(self) -> bool:
+        """Whether this asks for the paper's step, without what this library adds to it."""
+        return self.max_iterations == 1 or self.line_search is False or self.engine == "acados"
 
     def __post_init__(self) -> None:
         for name, low, high in (

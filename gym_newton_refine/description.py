@@ -1,0 +1,98 @@
+"""The one description of a task that the rest of the package reads."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.problem import Problem, cost_functions
+from gym_newton_refine.symbolic import symbols_of
+from gym_newton_refine.task import Task, as_task, is_open_ended
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """A task and its problem, with nothing left out. `dataclasses.replace` derives a variant.
+
+    x is the state, u the control, r a row of the reference, p the parameters, y the observation
+    and a the action.
+    """
+
+    dynamics: ca.Function  # (x, u, r, p) -> the next x
+    residual: ca.Function  # (x, u, r, p)
+    cost: ca.Function  # (x, u, r, p)
+    terminal_residual: ca.Function  # (x, r, p)
+    terminal_cost: ca.Function  # (x, r, p)
+    open_ended: bool  # neither of the last two was given
+    constraints: ca.Function  # (x, u, r, p) -> values to keep at or below zero
+    state_bounds: tuple[Array, Array]
+    control_bounds: tuple[Array, Array]
+
+    observation: ca.Function  # (x, r, p) -> y
+    state: ca.Function  # y -> x
+    shown_parameters: ca.Function  # (y, p) -> p
+    control: ca.Function  # a -> u
+    action: ca.Function  # u -> a
+    read_state: Callable[[Any], ArrayLike] | None
+    clip_actions: bool
+
+    reference: Array
+    periodic: bool
+    parameters: Array
+    settings: Mapping[str, Any]  # the defaults, with the horizon
+
+    @property
+    def nx(self) -> int:
+        return int(self.dynamics.numel_in(0))
+
+    @property
+    def nu(self) -> int:
+        return int(self.dynamics.numel_in(1))
+
+    @property
+    def ny(self) -> int:
+        return int(self.observation.numel_out(0))
+
+    def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
+        """Fresh symbols for x, u, r and p."""
+        return symbols_of(self.dynamics)
+
+
+def describe(task: Task | Problem | Description) -> Description:
+    """Read a task through its public attributes."""
+    if isinstance(task, Description):
+        return task
+    task = as_task(task)
+    problem = task.problem
+    open_ended = is_open_ended(problem)
+    # With no terminal cost to say what a plan is leading to, the policy may undo it at any step.
+    implied = {"keep_plan": True} if open_ended else {}
+    return Description(
+        problem.dynamics,
+        *cost_functions(problem, "residual", "cost"),
+        *cost_functions(problem, "terminal_residual", "terminal_cost"),
+        open_ended=open_ended,
+        constraints=problem.constraints,
+        state_bounds=problem.state_bounds,
+        control_bounds=problem.control_bounds,
+        observation=task.observation,
+        state=task.state,
+        shown_parameters=task.shown_parameters,
+        control=task.control,
+        action=task.action,
+        read_state=task.read_state,
+        clip_actions=task.clip_actions,
+        reference=task.reference,
+        periodic=task.periodic,
+        parameters=task.parameters,
+        settings={"horizon": task.horizon, **implied, **task.settings},
+    )
+
+
+def reference_rows(table: Array, periodic: bool, steps: Any) -> Array:
+    """The reference at the given steps since `reset`."""
+    return np.asarray(table[steps % len(table) if periodic else np.minimum(steps, len(table) - 1)])

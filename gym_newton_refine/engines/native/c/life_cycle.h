@@ -1,0 +1,138 @@
+/* From a measurement to an action: in one go, or split into `prepare` and `feedback`.
+ *
+ * A step changes its slot and the spare warm start, and nothing else that lasts. So one that is
+ * taken on a copy of the slot commits nothing. */
+#pragma once
+
+#include "arena.h"
+#include "step.h"
+
+/* Read the proposed action as a control, if there is a usable one. */
+static void read_proposal(Step *s) {
+  model_control(s->slot->proposal, s->anchor);
+  clip_control(s->solver, s->anchor);
+  s->proposed = s->slot->proposed && all_finite(s->slot->proposal, NU) && all_finite(s->anchor, NU);
+}
+
+/* Read the state, and any parameters, from the observation. */
+static bool measure(Slot *slot) {
+  if (!all_finite(slot->observation, NY)) return false;
+  double parameters[NP + 1];
+  if (!slot->state_given) model_state(slot->observation, slot->state);
+  model_parameters(slot->observation, slot->parameters, parameters);
+  memcpy(slot->parameters, parameters, sizeof slot->parameters);
+  return all_finite(slot->state, NX);
+}
+
+/* The plan's control. Failing that, the agent's; failing that, the last plan's next one. */
+static const double *chosen_control(const Step *s) {
+  if (has_plan(s->status)) return s->next.plan[0] + NX;
+  if (s->proposed) return s->anchor;
+  const bool rolled_out = s->status != STATUS_BAD_OBSERVATION && all_finite(s->rollout[0], NW);
+  return rolled_out ? s->rollout[0] + NX : s->slot->fallback;
+}
+
+/* Report the step in its slot, and make its warm start the slot's. */
+static void commit(const Step *s) {
+  Slot *slot = s->slot;
+  model_action(chosen_control(s), slot->action);
+  slot->status = s->status;
+  slot->planned = has_plan(s->status);
+  if (slot->planned) {
+    memcpy(slot->fallback, s->next.plan[1] + NX, sizeof slot->fallback);
+    slot->merit = s->merit.value;
+    if (slot->proposed && !s->proposed) slot->status = STATUS_BAD_ACTION;
+  } else {
+    slot->duals = DUALS_NONE;
+    slot->iterations = slot->step_size = slot->gain = 0;
+  }
+  slot->clock++;
+  slot->warm_start = 1 - slot->warm_start;
+}
+
+/* Step up to LANES environments together. */
+static void whole_step(Step *steps, int count) {
+  Step *measured[LANES];
+  int found = 0;
+  for (Step *s = steps; s < steps + count; s++) {
+    read_proposal(s);
+    if (measure(s->slot))
+      measured[found++] = s;
+    else
+      s->status = STATUS_BAD_OBSERVATION;
+  }
+  if (found) refine(measured, found);
+  for (int l = 0; l < count; l++) commit(&steps[l]);
+}
+
+/* Take a draft's step from the state that the last control should lead to. */
+static void prepare(Step *s) {
+  Slot *draft = s->slot;
+  dynamics_step(s->last.plan[0], reference_at(s, -1), draft->parameters, draft->state);
+  model_observation(draft->state, reference_at(s, 0), draft->parameters, draft->observation);
+  if (!draft->state_given) { /* as it would be measured, which differs where an angle wraps */
+    model_state(draft->observation, draft->state);
+    model_observation(draft->state, reference_at(s, 0), draft->parameters, draft->observation);
+  }
+  refine(&s, 1);
+  commit(s);
+}
+
+/* Whether the measured state is all but the predicted one, for how far the plan takes each entry.
+ */
+static bool barely_misses(const Step *s) {
+  Stage *plan = s->next.plan;
+  double low[NX], high[NX];
+  for (int i = 0; i < NX; i++) low[i] = high[i] = plan[0][i];
+  for (int k = 1; k <= s->N; k++)
+    for (int i = 0; i < NX; i++) {
+      low[i] = plan[k][i] < low[i] ? plan[k][i] : low[i];
+      high[i] = plan[k][i] > high[i] ? plan[k][i] : high[i];
+    }
+  for (int i = 0; i < NX; i++)
+    if (fabs(s->slot->state[i] - plan[0][i]) > NEAR * (high[i] - low[i])) return false;
+  return true;
+}
+
+/* Whether the prepared plan's gains can answer for the measured state. */
+static bool linear_correction_will_do(Step *s) {
+  const double doubt = FAR * s->solver->cost_scale;
+  double miss[NX], curvature = 0;
+  dynamics_difference(s->slot->state, s->next.plan[0], miss);
+  for (int i = 0; i < NX; i++)
+    for (int j = 0; j < NX; j++) curvature += miss[i] * AT(s->first->P[i], j) * miss[j];
+  if (!(fabs(curvature) / 2 <= doubt)) return false;
+  if (barely_misses(s)) return true;
+
+  /* That curvature is blind to what only matters further off, so simulate a larger miss. */
+  memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
+  follow_plan(s, &s->next, 0, s->trial);
+  const Merit prepared = merit(s, s->next.plan), found = merit(s, s->trial);
+  return found.violation <= prepared.violation + NEGLIGIBLE &&
+         fabs(found.value - prepared.value) <= doubt + SETBACK * fabs(prepared.value);
+}
+
+/* Commit the draft, with its first control corrected for the measurement. Returns false, and
+ * commits nothing, if that calls for a whole step. */
+static bool feedback(Step *s, const Slot *draft) {
+  Slot *slot = s->slot;
+  if (!draft->planned || !measure(slot)) return false;
+  for (int i = 0; i < NP; i++)
+    if (slot->parameters[i] != draft->parameters[i]) return false;
+  if (!linear_correction_will_do(s)) return false;
+
+  Stage w;
+  memcpy(w, slot->state, sizeof slot->state);
+  follow(&s->next.gains[0], 0, s->next.plan[0], w);
+  if (!all_finite(w, NW)) return false;
+  clip_control(s->solver, w + NX);
+  memcpy(s->next.plan[0], w, sizeof w);
+  s->status = draft->status;
+  s->merit.value = draft->merit;
+  slot->iterations = draft->iterations;
+  slot->step_size = draft->step_size;
+  slot->gain = draft->gain;
+  slot->duals = draft->duals;
+  commit(s);
+  return true;
+}

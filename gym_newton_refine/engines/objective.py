@@ -1,0 +1,77 @@
+"""What the step minimizes, and the limits that it keeps, with their derivatives."""
+
+import casadi as ca
+import numpy as np
+
+from gym_newton_refine.description import Description
+
+
+class Objective:
+    """The functions take ``(w, reference, parameters, ...)``, with w = (x, u).
+
+    The finite bounds, and then the constraints, are stacked as rows g ≤ 0.
+
+    Attributes:
+        values: The stage cost, and the rows g.
+        terminal_value: The terminal cost.
+        derivatives: With the cost's weight, the costate and the multipliers: the gradient h, the
+            lower triangle of the Hessian H, the rows g and their Jacobian G.
+        terminal_derivatives: h and H of the last stage, with the same inputs and pattern.
+        curvatures: h and the whole H of the stage cost alone, and H of the terminal cost.
+        bounded: The entry of w behind each bound's row.
+        bounds_control: Whether each row is a bound on a control.
+        row_first: The first stage of each row. A row without u cannot be influenced at stage 0.
+        row_last: The last stage of each row. There is no u at stage N.
+        active: Which rows apply at which stage.
+    """
+
+    def __init__(self, task: Description, horizon: int, exact: bool) -> None:
+        x, u, r, p = task.symbols()
+        w = ca.vertcat(x, u)
+        low, high = np.hstack([task.state_bounds, task.control_bounds])
+        lower, upper = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
+        bounds = [low[i] - w[int(i)] for i in lower] + [w[int(i)] - high[i] for i in upper]
+        g = ca.vertcat(ca.SX(0, 1), *bounds, task.constraints(x, u, r, p))
+        self.row_count: int = g.numel()
+        self.bounded = np.concatenate([lower, upper])
+        self.bounds_control = np.pad(self.bounded >= task.nx, (0, g.numel() - len(bounds)))
+
+        on_control = np.array(ca.which_depends(g, u, 1, True), dtype=bool)
+        self.row_first = np.where(on_control, 0, 1)
+        self.row_last = np.where(on_control, horizon - 1, horizon)
+        stages = np.arange(horizon + 1)[:, None]
+        self.active = (self.row_first <= stages) & (stages <= self.row_last)
+
+        def function(name: str, outputs: list[ca.SX], *inputs: ca.SX) -> ca.Function:
+            return ca.Function(name, [w, r, p, *inputs], outputs, {"cse": True})
+
+        cost, h, H = _expand(task.residual(x, u, r, p), task.cost(x, u, r, p), w, exact)
+        cost_N, h_N, H_N = _expand(
+            task.terminal_residual(x, r, p), task.terminal_cost(x, r, p), w, exact
+        )
+        self.values = function("values", [cost, g])
+        self.terminal_value = function("terminal_value", [cost_N])
+        self.curvatures = function("curvatures", [h, H, H_N])
+
+        weight, costate, multiplier = (ca.SX.sym("s", n) for n in (1, task.nx, g.numel()))
+        H, H_N = weight * H, weight * H_N
+        if exact:
+            step = task.dynamics(x, u, r, p)
+            H += ca.hessian(ca.dot(costate, step) + ca.dot(multiplier, g), w)[0]
+            H_N += ca.hessian(ca.dot(multiplier * ca.DM(~on_control * 1.0), g), w)[0]
+        G = ca.jacobian(g, w)
+        # One pattern serves every stage, and has room for the GᵀdG that the Newton step adds.
+        pattern = ca.tril(H.sparsity() + H_N.sparsity() + (G.T @ G).sparsity())
+        extra = (weight, costate, multiplier)
+        stage = [ca.densify(weight * h), ca.project(H, pattern), g, G]
+        last = [ca.densify(weight * h_N), ca.project(H_N, pattern)]
+        self.derivatives = function("derivatives", stage, *extra)
+        self.terminal_derivatives = function("terminal_derivatives", last, *extra)
+
+
+def _expand(residual: ca.SX, cost: ca.SX, w: ca.SX, exact: bool) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """½‖residual‖² + cost, with its gradient and its exact or Gauss-Newton Hessian."""
+    total = ca.sumsqr(residual) / 2 + cost
+    J = ca.jacobian(residual, w)
+    hessian = ca.hessian(total, w)[0] if exact else J.T @ J + ca.hessian(cost, w)[0]
+    return total, ca.gradient(total, w), hessian

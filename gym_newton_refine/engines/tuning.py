@@ -1,0 +1,85 @@
+"""The tuning values that a problem's own scales give."""
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.description import Description
+from gym_newton_refine.engines.dynamics import Dynamics
+from gym_newton_refine.engines.objective import Objective
+from gym_newton_refine.settings import Settings
+
+# For a cost measured in `Tuning.cost_scale` and rows measured in `Tuning.row_scale`.
+BARRIER = 1e-3
+CONVERGED_BARRIER = 1e-9
+PENALTY = 1e4
+VIOLATION_WEIGHT = 10.0
+
+
+class Tuning:
+    """The scales, and the settings' values in the problem's units.
+
+    Attributes:
+        row_scale: Half the width of each row's bounds, or 1.
+        cost_scale: What a control move of one scale adds to the LQR cost-to-go. That does not
+            depend on the units of x or u, nor on how loose the state bounds are.
+        cost_to_go: The Hessian of that cost-to-go.
+        softness: 1/Z for each row. Zero makes it hard.
+        proximity: The Hessian of the term that holds the first control near the proposal.
+        rest: The cheapest control, for when there is neither a plan nor an action.
+    """
+
+    def __init__(
+        self, task: Description, settings: Settings, dynamics: Dynamics, objective: Objective
+    ) -> None:
+        low, high = np.hstack([task.state_bounds, task.control_bounds])
+        half_range = np.where(np.isfinite(high - low), (high - low) / 2, 1.0)
+        self.control_scale = half_range[task.nx :]
+        self.row_scale = np.ones(objective.row_count)
+        self.row_scale[: objective.bounded.size] = half_range[objective.bounded]
+        control_hessian = self._measure_cost(task, dynamics, objective)
+
+        scale = self.cost_scale
+        self.barrier = settings.barrier or BARRIER * scale
+        fixed = settings.constraints == "barrier"
+        self.converged_barrier = (
+            self.barrier if fixed else min(self.barrier, CONVERGED_BARRIER * scale)
+        )
+        penalty = settings.penalty or PENALTY * scale / self.row_scale**2
+        soft = ~objective.bounds_control & (settings.constraints == "soft")
+        self.softness: Array = np.where(soft, 1 / penalty, 0.0)
+        self.violation_weight = VIOLATION_WEIGHT * scale
+        # The cost gives way as the proximity term grows, so that the constraints keep their say.
+        self.cost_weight = 1 / (1 + settings.proximity)
+        self.control_curvature = scale / self.control_scale**2
+        # In the cost's own metric, every direction of the correction shrinks alike.
+        units = np.outer(self.control_scale, self.control_scale) / scale
+        values, vectors = np.linalg.eigh(control_hessian * units)
+        metric = (vectors * np.maximum(abs(values), 1e-4)) @ vectors.T / units
+        self.proximity = (1 - self.cost_weight) * metric
+
+    def _measure_cost(self, task: Description, dynamics: Dynamics, objective: Objective) -> Array:
+        """Run 20 Riccati stages at the origin. Returns the Hessian in the controls."""
+        nx, (low, high) = task.nx, task.control_bounds
+        x = np.clip(0.0, *task.state_bounds)
+        u = np.clip(0.0, low + self.control_scale, high - self.control_scale)
+        r, p = task.reference[0], task.parameters
+        h, H, _ = (np.nan_to_num(m.full()) for m in objective.curvatures(np.r_[x, u], r, p))
+        newton = np.linalg.lstsq(H[nx:, nx:], h[nx:, 0], rcond=None)[0]
+        self.rest: Array = np.clip(u - newton, low, high)
+
+        w = np.r_[x, self.rest]
+        _, H, H_N = (np.nan_to_num(m.full()) for m in objective.curvatures(w, r, p))
+        F = np.nan_to_num(dynamics.jacobian(w[None], r[None], p)[0])
+        self.cost_to_go: Array = H_N[:nx, :nx]
+        self.cost_scale, control_hessian = 1.0, np.zeros((task.nu, task.nu))
+        with np.errstate(all="ignore"):
+            for _ in range(20):
+                M = H + F.T @ self.cost_to_go @ F
+                if not np.isfinite(M).all():
+                    break
+                control_hessian = M[nx:, nx:]
+                scale = np.mean(np.abs(np.diag(control_hessian)) * self.control_scale**2)
+                self.cost_scale = float(scale) or self.cost_scale
+                gain = np.linalg.pinv(control_hessian) @ M[nx:, :nx]
+                self.cost_to_go = M[:nx, :nx] - M[:nx, nx:] @ gain
+        return control_hessian
