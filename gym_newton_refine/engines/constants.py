@@ -29,7 +29,7 @@ HOPELESS = 5.0  # cost scales for each stage by which a rollout may trail the la
 SETBACK = 0.25  # a plan that is worse than the last by this share is suspect
 
 # The feedback of a prepared step
-FAR = 0.02  # cost scales that a linear correction may be in doubt by
+FAR = 0.5  # the most that a miss may add to the cost-to-go, in cost scales
 NEAR = 0.02  # a miss within this share of each state's planned travel needs no simulation
 
 

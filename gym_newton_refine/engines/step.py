@@ -80,6 +80,10 @@ class Step:
         w[-1] = np.concatenate([x, w[-2, model.nx :]])
         return w
 
+    def turns(self, predicted: Array) -> Array:
+        """The whole turns by which the state's angles have wrapped since a prediction of it."""
+        return np.asarray(self.x - predicted - self.model.dynamics.difference(self.x, predicted))
+
     def observe(self, k: int, x: Array) -> Array:
         """What the policy would see in a state at stage k."""
         return call(self.model.task.observation, x, self.r[k], self.p)

@@ -78,8 +78,7 @@ class AcadosEngine(InterpretedEngine):
                 w = self._native.rollout(step.index, step.slot)
             elif step.last is not None:
                 w = np.concatenate([step.last.plan[1:], step.last.plan[-1:]])
-                turns = step.x - w[0, :nx] - model.dynamics.difference(step.x, w[0, :nx])
-                w[:, :nx] += turns
+                w[:, :nx] += step.turns(w[0, :nx])
             else:
                 w = np.tile(np.r_[step.x, model.tuning.rest], (model.horizon + 1, 1))
             if not (np.abs(w) < 1e100).all():

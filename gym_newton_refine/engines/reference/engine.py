@@ -108,7 +108,12 @@ class ReferenceEngine(InterpretedEngine):
         miss = model.dynamics.difference(step.x, states[0])
         if not abs(miss @ prepared.newton.P[0] @ miss) / 2 <= doubt:
             return None
-        # That curvature is blind to what only matters further off, so simulate a larger miss.
+        # A gain cannot know of a control bound that the correction would reach or leave.
+        newton, rows = prepared.newton, model.objective.bounds_control
+        change = newton.qp.G[0, rows, nx:] @ prepared.gains[0] @ miss
+        if not (abs(change) <= newton.duals.slack[0, rows]).all():
+            return None
+        # The curvature is blind to what only matters further off: simulate all but a slight miss.
         step.anchor = prepared.rollout[0, nx:]
         w = follow_plan(step, prepared, 0)
         if (abs(step.x - states[0]) > constants.NEAR * np.ptp(states, axis=0)).any():

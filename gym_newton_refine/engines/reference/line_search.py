@@ -14,8 +14,7 @@ def line_search(step: Step, outcome: Outcome, newton: NewtonStep) -> None:
     nx, w, merit, length = step.model.nx, outcome.plan, outcome.merit, newton.length
 
     def law(k: int, x: Array) -> Array:
-        dx = step.model.dynamics.difference(x, w[k, :nx])
-        return np.asarray(w[k, nx:] + length * newton.k[k] + newton.K[k] @ dx)
+        return np.asarray(w[k, nx:] + length * newton.k[k] + newton.K[k] @ (x - w[k, :nx]))
 
     always = step.model.settings.line_search is False
     for _ in range(TRIALS):
@@ -54,12 +53,13 @@ def follow_previous_plan(step: Step) -> Array:
 
 
 def follow_plan(step: Step, outcome: Outcome, shift: int) -> Array:
-    """Run a plan from its stage `shift` on, under its own gains."""
+    """Run a plan from its stage `shift` on, under its own gains, moved by any turn that wrapped."""
     model = step.model
     states, controls = np.hsplit(outcome.plan, [model.nx])
+    states = states + step.turns(states[shift])
 
     def law(k: int, x: Array) -> Array:
         k = min(k + shift, model.horizon - 1)
-        return np.asarray(controls[k] + outcome.gains[k] @ model.dynamics.difference(x, states[k]))
+        return np.asarray(controls[k] + outcome.gains[k] @ (x - states[k]))
 
     return step.simulate(law)

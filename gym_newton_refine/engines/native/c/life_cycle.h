@@ -94,19 +94,33 @@ static bool barely_misses(const Step *s) {
   return true;
 }
 
-/* Whether the prepared plan's gains can answer for the measured state. */
-static bool linear_correction_will_do(Step *s) {
-  const double doubt = FAR * s->solver->cost_scale;
-  double miss[NX], curvature = 0;
-  dynamics_difference(s->slot->state, s->next.plan[0], miss);
-  for (int i = 0; i < NX; i++)
-    for (int j = 0; j < NX; j++) curvature += miss[i] * AT(s->first->P[i], j) * miss[j];
-  if (!(fabs(curvature) / 2 <= doubt)) return false;
-  if (barely_misses(s)) return true;
+/* Whether a change of the first control stays within every control bound's slack. Beyond that it
+ * would reach a bound or leave one, which a gain cannot know of. */
+static bool keeps_active_bounds(const Step *s, const Stage dw) {
+  for (int i = 0; i < NG; i++) {
+    if (!s->solver->rows[i].bounds_control) continue;
+    for (int j = NX; j < NW; j++)
+      if (G_INDEX[i][j] >= 0 && !(fabs(dw[j]) <= s->next.slack[dual_at(s, i, 0)][0])) return false;
+  }
+  return true;
+}
 
-  /* That curvature is blind to what only matters further off, so simulate a larger miss. */
+/* Correct the prepared plan for the measured state, into the trial. Returns whether that will do.
+ */
+static bool correct_linearly(Step *s) {
+  const double doubt = FAR * s->solver->cost_scale;
+  double dw[NW], curvature = 0;
+  dynamics_difference(s->slot->state, s->next.plan[0], dw);
+  control_law(&s->next.gains[0], 0, dw);
+  for (int i = 0; i < NX; i++)
+    for (int j = 0; j < NX; j++) curvature += dw[i] * AT(s->first->P[i], j) * dw[j];
+  if (!(fabs(curvature) / 2 <= doubt) || !keeps_active_bounds(s, dw)) return false;
+
+  /* That curvature is blind to what only matters further off, so simulate all but a slight miss. */
+  const bool slight = barely_misses(s);
+  follow_plan(s, &s->next, 0, slight ? 1 : s->N, s->trial);
+  if (slight) return all_finite(s->trial[0], NW);
   memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
-  follow_plan(s, &s->next, 0, s->trial);
   const Merit prepared = merit(s, s->next.plan), found = merit(s, s->trial);
   return found.violation <= prepared.violation + NEGLIGIBLE &&
          fabs(found.value - prepared.value) <= doubt + SETBACK * fabs(prepared.value);
@@ -119,14 +133,9 @@ static bool feedback(Step *s, const Slot *draft) {
   if (!draft->planned || !measure(slot)) return false;
   for (int i = 0; i < NP; i++)
     if (slot->parameters[i] != draft->parameters[i]) return false;
-  if (!linear_correction_will_do(s)) return false;
+  if (!correct_linearly(s)) return false;
 
-  Stage w;
-  memcpy(w, slot->state, sizeof slot->state);
-  follow(&s->next.gains[0], 0, s->next.plan[0], w);
-  if (!all_finite(w, NW)) return false;
-  clip_control(s->solver, w + NX);
-  memcpy(s->next.plan[0], w, sizeof w);
+  memcpy(s->next.plan[0], s->trial[0], sizeof(Stage));
   s->status = draft->status;
   s->merit.value = draft->merit;
   slot->iterations = draft->iterations;

@@ -39,7 +39,7 @@ static void advance_together(Step *const *steps, Stage *const *w, int count, int
 /* Set the control of `w` to that of `nominal`, corrected by a stage's control law. */
 INLINE void follow(const Gain *gain, double length, const Stage nominal, Stage w) {
   double dw[NW];
-  dynamics_difference(w, nominal, dw);
+  for (int i = 0; i < NX; i++) dw[i] = w[i] - nominal[i];
   control_law(gain, length, dw);
   for (int i = NX; i < NW; i++) w[i] = nominal[i] + dw[i];
 }
@@ -72,12 +72,17 @@ static void policy_control(const Step *s, int k) {
   set_control(s, k, action);
 }
 
-/* Run a plan from its stage `shift` on, under its own feedback gains. */
-static void follow_plan(const Step *s, const WarmStart *planned, int shift, Stage *w) {
+/* Run the first `stages` of a plan from its stage `shift` on, under its own feedback gains. Where
+ * an angle has wrapped, the whole plan moves by that turn. */
+static void follow_plan(const Step *s, const WarmStart *planned, int shift, int stages, Stage *w) {
+  Stage turns = {0}, nominal;
   memcpy(w[0], s->slot->state, sizeof s->slot->state);
-  for (int k = 0; k < s->N; k++) {
+  dynamics_difference(w[0], planned->plan[shift], turns);
+  for (int i = 0; i < NX; i++) turns[i] = (w[0][i] - planned->plan[shift][i]) - turns[i];
+  for (int k = 0; k < stages; k++) {
     const int stage = k + shift < s->N ? k + shift : s->N - 1;
-    follow(&planned->gains[stage], 0, planned->plan[stage], w[k]);
+    for (int i = 0; i < NW; i++) nominal[i] = planned->plan[stage][i] + turns[i];
+    follow(&planned->gains[stage], 0, nominal, w[k]);
     advance(s, w, k);
   }
 }
@@ -85,7 +90,7 @@ static void follow_plan(const Step *s, const WarmStart *planned, int shift, Stag
 /* The previous plan, one stage on. Before there is one, rest. */
 static void follow_previous_plan(const Step *s, Stage *w) {
   if (s->slot->planned) {
-    follow_plan(s, &s->last, 1, w);
+    follow_plan(s, &s->last, 1, s->N, w);
     return;
   }
   memcpy(w[0], s->slot->state, sizeof s->slot->state);
