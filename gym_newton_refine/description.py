@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.problem import Problem, cost_functions
-from gym_newton_refine.symbolic import symbols_of
-from gym_newton_refine.task import Task, as_task, is_open_ended
+from gym_newton_refine.integrator import Integrator
+from gym_newton_refine.problem import Problem, cost_functions, integrator_of, varying_bounds
+from gym_newton_refine.symbolic import symbols_of, trace
+from gym_newton_refine.task import Task, as_task, is_open_ended, may_be_infinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,8 @@ class Description:
     terminal_cost: ca.Function  # (x, r, p)
     open_ended: bool  # neither of the last two was given
     constraints: ca.Function  # (x, u, r, p) -> values to keep at or below zero
+    equalities: ca.Function  # (x, u, r, p) -> values to keep at zero
+    integrator: Integrator | None  # behind `dynamics`, where that comes from an ode
     state_bounds: tuple[Array, Array]
     control_bounds: tuple[Array, Array]
 
@@ -43,6 +46,7 @@ class Description:
     reference: Array
     periodic: bool
     parameters: Array
+    may_be_infinite: tuple[Array, Array]  # which entries of those two
     settings: Mapping[str, Any]  # the defaults, with the horizon
 
     @property
@@ -71,12 +75,19 @@ def describe(task: Task | Problem | Description) -> Description:
     open_ended = is_open_ended(problem)
     # With no terminal cost to say what a plan is leading to, the policy may undo it at any step.
     implied = {"keep_plan": True} if open_ended else {}
+    # The task's values may call for more substeps than the problem could know of.
+    shown = task.shown_parameters(np.full(task.state.numel_in(0), np.nan), task.parameters)
+    integrator = integrator_of(problem, task.reference[0], shown)
+    x, u, r, p = stage = symbols_of(problem.dynamics)
+    rows = [problem.constraints(*stage), varying_bounds(problem)(*stage)]
     return Description(
-        problem.dynamics,
+        integrator.function() if integrator else problem.dynamics,
         *cost_functions(problem, "residual", "cost"),
         *cost_functions(problem, "terminal_residual", "terminal_cost"),
         open_ended=open_ended,
-        constraints=problem.constraints,
+        constraints=trace("constraints", {"x": x, "u": u, "r": r, "p": p}, rows),
+        equalities=problem.equalities,
+        integrator=integrator,
         state_bounds=problem.state_bounds,
         control_bounds=problem.control_bounds,
         observation=task.observation,
@@ -89,6 +100,7 @@ def describe(task: Task | Problem | Description) -> Description:
         reference=task.reference,
         periodic=task.periodic,
         parameters=task.parameters,
+        may_be_infinite=may_be_infinite(problem, task.observation),
         settings={"horizon": task.horizon, **implied, **task.settings},
     )
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, check_names, vector
+from gym_newton_refine._arrays import check_names, whole_number
 from gym_newton_refine._stored import Stored
+from gym_newton_refine.integrator import MAX_SUBSTEPS, Integrator
+from gym_newton_refine.limits import read_bounds, read_rows
 from gym_newton_refine.symbolic import Expression, symbols_of, total_cost, trace
 
 # The Riccati recursion is dense and keeps its matrices on the stack.
@@ -29,18 +30,22 @@ class Problem(Stored):
     Args:
         x: The state, a column of `SX` or `MX` symbols.
         u: The control, likewise.
-        ode: dx/dt. One RK4 step of `dt` seconds makes a stage.
+        ode: dx/dt, which RK4 integrates over `dt` seconds to make a stage.
         dt: The sampling time, with `ode`.
+        substeps: The number of RK4 steps in a stage. By default, as many as the model's fastest
+            mode needs.
         next_state: A discrete map, in place of `ode`.
         residual: The least-squares part of the stage cost.
         cost: A general smooth scalar part of the stage cost.
         terminal_residual: As `residual`, of the last state.
         terminal_cost: As `cost`, of the last state.
         state_bounds: ``(lower, upper)``. Each is a number, a vector or `None`; use ``inf`` for
-            a single open side.
+            a single open side. The two may be equal, and may be expressions of the reference
+            and the parameters.
         control_bounds: Likewise.
-        constraints: Expressions to keep at or below zero. Those that do not involve `u` hold
-            on the last state too.
+        constraints: Expressions to keep at or below zero, or comparisons such as ``a >= b``.
+            Those that do not involve `u` hold on the last state too.
+        equalities: Expressions to keep at zero, or comparisons ``a == b``.
         reference: Symbols for values that change from stage to stage. The `Task` has the values.
         parameters: Symbols for values that are the same at all stages, and may change at run time.
 
@@ -52,8 +57,11 @@ class Problem(Stored):
         dynamics: The `casadi.Function` ``(x, u, reference, parameters) -> next state``.
         stage_cost: ``(x, u, reference, parameters) -> cost``.
         terminal_cost: ``(x, reference, parameters) -> cost``.
-        constraints: ``(x, u, reference, parameters) -> constraints``, without the bounds.
-        state_bounds: The ``(lower, upper)`` arrays.
+        constraints: ``(x, u, reference, parameters) -> values`` to keep at or below zero, without
+            the bounds.
+        equalities: Likewise, the values to keep at zero.
+        substeps: As given or chosen. `None` without `ode`.
+        state_bounds: The ``(lower, upper)`` arrays. A bound that is an expression is open here.
         control_bounds: Likewise.
 
     Example:
@@ -75,14 +83,16 @@ class Problem(Stored):
         *,
         ode: Expression = None,
         dt: float | None = None,
+        substeps: int | None = None,
         next_state: Expression = None,
         residual: Expression = None,
         cost: Expression = None,
         terminal_residual: Expression = None,
         terminal_cost: Expression = None,
-        state_bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
-        control_bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        state_bounds: tuple[Any, Any] | None = None,
+        control_bounds: tuple[Any, Any] | None = None,
         constraints: Expression = None,
+        equalities: Expression = None,
         reference: Expression = None,
         parameters: Expression = None,
     ) -> None:
@@ -94,7 +104,7 @@ class Problem(Stored):
         _check_size("controls", self._nu, 1, MAX_CONTROLS)
         if residual is None and cost is None:
             raise ValueError("A Problem needs a cost: give residual=, cost= or both.")
-        _check_dynamics(ode, dt, next_state)
+        _check_dynamics(ode, dt, substeps, next_state)
 
         # Each expression that was given, as a function of the symbols.
         self._functions = {
@@ -109,14 +119,21 @@ class Problem(Stored):
             )
             if value is not None
         }
-        self._dt = dt
-        self.dynamics = (
-            self._functions["next_state"] if dt is None else _rk4(self._functions["ode"], dt)
+        self.constraints, self.equalities = read_rows(stage, constraints, equalities)
+        rows = self.constraints.numel_out(0) + 2 * self.equalities.numel_out(0)
+        _check_size("constraints", rows, 0, MAX_CONSTRAINTS)
+        data = _inputs(self, "bounds")
+        self.state_bounds, states = read_bounds("state_bounds", state_bounds, self._nx, data)
+        self.control_bounds, controls = read_bounds(
+            "control_bounds", control_bounds, self._nu, data
         )
-        self.constraints = trace("constraints", stage, constraints)
-        _check_size("constraints", self.constraints.numel_out(0), 0, MAX_CONSTRAINTS)
-        self.state_bounds = _bounds("state_bounds", state_bounds, self._nx)
-        self.control_bounds = _bounds("control_bounds", control_bounds, self._nu)
+        self._functions |= {f.name(): f for f in (states, controls) if f is not None}
+
+        self._numbers = {"dt": dt, "substeps": substeps}
+        unknown = (np.full(symbol.numel(), np.nan) for symbol in data.values())
+        integrator = integrator_of(self, *unknown)
+        self.substeps = integrator.substeps if integrator else None
+        self.dynamics = integrator.function() if integrator else self._functions["next_state"]
 
     @property
     def stage_cost(self) -> ca.Function:
@@ -131,12 +148,15 @@ class Problem(Stored):
         """The constructor's arguments that give this problem. Those left out are `None`."""
         symbols = {name: getattr(self, name) for name in _SYMBOLS}
         arguments = dict.fromkeys(inspect.signature(Problem).parameters) | symbols
-        for name, function in (self._functions | {"constraints": self.constraints}).items():
-            arguments[name] = function(*_inputs(self, name).values())
         for name in ("state_bounds", "control_bounds"):
             if np.isfinite(bounds := np.array(getattr(self, name))).any():
                 arguments[name] = tuple(bounds)
-        return arguments | {"dt": self._dt}
+        rows = {"constraints": self.constraints, "equalities": self.equalities}
+        for name, function in (self._functions | rows).items():
+            value = function(*_inputs(self, name).values())
+            is_pair = name.endswith("bounds")
+            arguments[name] = tuple(ca.vertsplit(value, value.numel() // 2)) if is_pair else value
+        return arguments | self._numbers
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a problem with some of the constructor's arguments changed.
@@ -154,7 +174,7 @@ class Problem(Stored):
         arguments = self.arguments
         check_names("argument", changes, arguments)
         if changes.get("next_state") is not None:
-            arguments |= {"ode": None, "dt": None}
+            arguments |= {"ode": None, "dt": None, "substeps": None}
         if changes.get("ode") is not None:
             arguments |= {"next_state": None}
         return Problem(**arguments | changes)
@@ -173,7 +193,10 @@ class Problem(Stored):
                 del functions["terminal_residual"], functions["terminal_cost"]
             del attributes["_nr"], attributes["_np"]
             functions["next_state"] = attributes["dynamics"]
-            attributes |= {"_functions": functions, "_dt": None}
+            attributes |= {"_functions": functions, "_numbers": {}, "substeps": None}
+            stage = dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
+            rows = read_rows(stage, attributes["constraints"](*stage.values()), None)
+            attributes["constraints"], attributes["equalities"] = rows
         return attributes | dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
 
 
@@ -184,28 +207,46 @@ def cost_functions(problem: Problem, residual: str, cost: str) -> tuple[ca.Funct
     return trace(residual, inputs, arguments[residual]), trace(cost, inputs, scalar)
 
 
+def integrator_of(problem: Problem, reference: Any, parameters: Any) -> Integrator | None:
+    """The problem's integrator, for these values, if it has an `ode`."""
+    arguments = problem.arguments
+    if arguments["ode"] is None:
+        return None
+    ode, dt = trace("ode", _inputs(problem, "ode"), arguments["ode"]), arguments["dt"]
+    if arguments["substeps"] is not None:
+        return Integrator(ode, dt, whole_number("substeps", arguments["substeps"], 1, MAX_SUBSTEPS))
+    return Integrator(ode, dt).fitted(
+        problem.state_bounds, problem.control_bounds, reference, parameters
+    )
+
+
+def varying_bounds(problem: Problem) -> ca.Function:
+    """``(x, u, reference, parameters) -> rows`` for the bounds that are expressions."""
+    x, u, r, p = symbols_of(problem.dynamics)
+    rows = []
+    for name, values in (("state_bounds", x), ("control_bounds", u)):
+        for sign, side in zip((-1, 1), problem.arguments[name] or (), strict=False):
+            bounds = trace(name, _inputs(problem, name), side)(r, p).nonzeros()
+            rows += [sign * (values[i] - b) for i, b in enumerate(bounds) if not b.is_constant()]
+    return trace("bounds", {"x": x, "u": u, "r": r, "p": p}, rows)
+
+
 def _inputs(problem: Problem, argument: str) -> dict[str, Expression]:
-    """The symbols that an argument may depend on. The last stage has no control."""
-    names = [name for name in _SYMBOLS if name != "u" or not argument.startswith("terminal")]
-    return {name: getattr(problem, name) for name in names}
+    """The symbols that an argument may depend on."""
+    unused = "u" if argument.startswith("terminal") else "xu" if argument.endswith("bounds") else ""
+    return {name: getattr(problem, name) for name in _SYMBOLS if name not in tuple(unused)}
 
 
-def _check_dynamics(ode: Expression, dt: float | None, next_state: Expression) -> None:
+def _check_dynamics(
+    ode: Expression, dt: float | None, substeps: Any, next_state: Expression
+) -> None:
     if (ode is None) == (next_state is None):
         raise ValueError("Give the dynamics once: either ode= with dt=, or next_state=.")
-    if ode is None and dt is not None:
-        raise ValueError("dt= goes with ode=. A next_state= map has its time step in it.")
+    if ode is None and (dt is not None or substeps is not None):
+        name = "substeps" if dt is None else "dt"
+        raise ValueError(f"{name}= goes with ode=. A next_state= map has its time step in it.")
     if ode is not None and (dt is None or not 0 < dt < np.inf):
         raise ValueError(f"ode= needs dt=, a positive sampling time in seconds, not {dt!r}.")
-
-
-def _rk4(f: ca.Function, dt: float) -> ca.Function:
-    x, u, r, p = symbols_of(f)
-    k1 = f(x, u, r, p)
-    k2 = f(x + dt / 2 * k1, u, r, p)
-    k3 = f(x + dt / 2 * k2, u, r, p)
-    k4 = f(x + dt * k3, u, r, p)
-    return ca.Function("next_state", [x, u, r, p], [x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)])
 
 
 def _check_symbols(**given: Expression) -> dict[str, Expression]:
@@ -223,23 +264,3 @@ def _check_symbols(**given: Expression) -> dict[str, Expression]:
 def _check_size(what: str, count: int, low: int, high: int) -> None:
     if not low <= count <= high:
         raise ValueError(f"A Problem has {low} to {high} {what}, but this one has {count}.")
-
-
-def _bounds(name: str, pair: Any, size: int) -> tuple[Array, Array]:
-    pair = (None, None) if pair is None else pair
-    if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
-        raise ValueError(f"{name} must be a pair (lower, upper), not {pair!r}.")
-
-    def side(which: str, value: Any, unbounded: float) -> Array:
-        if np.ndim(value) == 0:
-            return np.full(size, unbounded if value is None else float(value))
-        return vector(f"{which} side of {name}", value, size).copy()
-
-    lower, upper = side("lower", pair[0], -np.inf), side("upper", pair[1], np.inf)
-    if (crossed := np.flatnonzero(~(lower < upper))).size:
-        i = crossed[0]
-        raise ValueError(
-            f"{name} are crossed at index {i}: the lower bound {lower[i]} must be below the "
-            f"upper bound {upper[i]}. Use inf for an open side."
-        )
-    return lower, upper

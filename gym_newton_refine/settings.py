@@ -10,7 +10,7 @@ from gym_newton_refine._arrays import check_names, whole_number
 
 MAX_HORIZON = 2000
 
-_OPTIONAL = ("tail", "max_iterations", "keep_plan", "shared_step", "line_search")
+_OPTIONAL = ("tail", "max_iterations", "keep_plan", "shared_step", "line_search", "linearizations")
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "engine": ("native", "reference", "acados"),
     "start": ("policy", "previous"),
@@ -37,7 +37,7 @@ class Settings:
     shared_step: bool | None = None
     line_search: bool | None = None
     optimized_stages: int = 0
-    linearizations: int = 1
+    linearizations: int | None = None
     barrier: float | None = None
     penalty: float | None = None
     proximity: float = 0.0
@@ -56,6 +56,14 @@ class Settings:
     def strict(self) -> bool:
         """Whether this asks for the paper's step, without what this library adds to it."""
         return self.max_iterations == 1 or self.line_search is False or self.engine == "acados"
+
+    @property
+    def insists(self) -> bool:
+        """Whether the step scales itself, and spends more where that is needed to keep a limit.
+
+        A stated penalty or a fixed barrier says by how much a limit may give way instead.
+        """
+        return not self.strict and self.penalty is None and self.constraints != "barrier"
 
     def __post_init__(self) -> None:
         for name, low, high in (

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.expansion import expand
 
 Expression = Any  # casadi.SX or casadi.MX, a number, or a list of these
 
@@ -43,10 +44,11 @@ def trace(
             f"{', '.join(symbols)}. Declare other values as reference= or parameters=."
         )
     try:
-        return function.expand()
+        return expand(function)
     except RuntimeError as error:
         raise ValueError(
-            f"{name} does not expand into scalar operations. Write it with casadi.SX."
+            f"{name} does not expand into scalar operations, as {error}. Write that part with "
+            "casadi.SX."
         ) from error
 
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, check_names, finite_vector, whole_number
+from gym_newton_refine._arrays import Array, check_names, vector, whole_number
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.settings import MAX_HORIZON, Settings
@@ -100,8 +100,12 @@ class Task(Stored):
         self._state = trace("state", {"y": y}, measured, size=x.numel())
 
         both = _Parameters.parse(parameters, p.numel())
-        self._parameters = finite_vector("parameters", both.values, p.numel())
+        self._parameters = vector("parameters", both.values, p.numel()).copy()
         self._shown_parameters = trace("parameters", {"y": y, "p": p}, both.shown(y, p), p.numel())
+
+        limits_only = may_be_infinite(problem, self._observation)
+        check_values("reference", self._reference, limits_only[0])
+        check_values("parameters", self._parameters, limits_only[1])
 
         a = ca.SX.sym("a", u.numel())
         self._control = trace("control", {"a": a}, a if control is None else control(a), a.numel())
@@ -195,11 +199,12 @@ class Task(Stored):
         """Return a copy of this task with more constraints.
 
         Args:
-            constraints: ``(x, u, parameters) -> expressions`` to keep at or below zero.
+            constraints: ``(x, u, parameters) -> expressions`` to keep at or below zero, or
+                comparisons such as ``a >= b``.
             parameters: The first values of the new constraints' own parameters. They are
                 appended to the task's parameters, and `set_parameters` changes them.
         """
-        values, old = finite_vector("parameters", parameters, np.size(parameters)), self.problem
+        values, old = vector("parameters", parameters, np.size(parameters)), self.problem
         x, u, _, _ = symbols_of(old.dynamics)
         p = ca.SX.sym("p", values.size)
         rows = trace("constraints", {"x": x, "u": u, "p": p}, constraints(x, u, p))
@@ -270,9 +275,29 @@ def reference_table(values: ArrayLike | None, width: int) -> Array:
             f"The reference must have shape (steps, {width}) or ({width},), as the problem's "
             f"reference= symbol has {width} entries. It has shape {np.shape(values)}."
         )
-    if not np.isfinite(table).all():
-        raise ValueError("The reference must be finite.")
     return table
+
+
+def may_be_infinite(problem: Problem, observation: ca.Function) -> tuple[Array, Array]:
+    """The entries of the reference, and of the parameters, that nothing but limits depend on."""
+    x, u, r, p = symbols_of(problem.dynamics)
+    uses = ca.vertcat(
+        problem.dynamics(x, u, r, p),
+        problem.stage_cost(x, u, r, p),
+        problem.terminal_cost(x, r, p),
+        problem.equalities(x, u, r, p),
+        observation(x, r, p),
+    )
+    unused = ~np.array(ca.which_depends(uses, ca.vertcat(r, p), 1, False), bool)
+    return unused[: r.numel()], unused[r.numel() :]
+
+
+def check_values(name: str, values: Array, may_be_infinite: Array) -> None:
+    if (bad := np.isnan(values) | (np.isinf(values) & ~may_be_infinite)).any():
+        raise ValueError(
+            f"The {name} must be finite, but entry {np.nonzero(bad)[-1][0]} is {values[bad][0]}. "
+            "Only an entry that nothing but a limit depends on may be inf, to lift that limit."
+        )
 
 
 def _check_settings(settings: Mapping[str, Any] | None, horizon: int) -> dict[str, Any]:

@@ -24,13 +24,41 @@ TRIALS = 6
 NEGLIGIBLE = 0.02  # a summed violation, in row scales
 STALLED = 1e-13  # a relative change of the merit that ends the linearizations
 
-# The previous plan
-HOPELESS = 5.0  # cost scales for each stage by which a rollout may trail the last plan
-SETBACK = 0.25  # a plan that is worse than the last by this share is suspect
+# The previous plan. A plan's swing is N times the range of its stage costs.
+HOPELESS = 1.5  # swings by which a rollout may trail what the last plan should cost now
+BREACH_PRICE = 2.0  # swings that a breach of 1 counts for there
+SETBACK = 0.2  # swings by which a plan may trail it without being suspect
+
+# The scales. A row's size comes from its limit and its slack: see docs/method.md.
+ABSENT = 1e20  # a limit this far away is none
+HUGE_COST = 1e100  # a cost scale beyond this, or below its inverse, would overflow
+BARRIER_SHARE = 0.01  # of the range of the stage costs
+CONVERGED_SHARE = 1e-6  # of the barrier, in the stages that are solved to convergence
+QUIET = 1e-6  # the least range, as a share of the episode's cost scale
+STIFFNESS = 1e6  # the penalty Z, in cost scales for each size squared
+CONTROL_PRIORITY = 100.0  # by this much stiffer is a row that the control enters
+RESCALE = 1.5  # a size only follows a change by more than this factor
+GROWTH = 2.0  # the most that one step, which may be a glitch, enlarges an episode's scale by
+
+# Keeping the limits. Excess is in sizes.
+FIRST_TOLERANCE = 0.002  # the excess that a plan may have at its first stage,
+LAST_TOLERANCE = 0.01  # and at its last, where there is time to mend it
+REPORTED = 2.5  # beyond this many tolerances, the status is `limit_broken`
+LOST = 0.5  # a breach that a search does not go into, and a first plan does not start from
+PROGRESS = 1e-3  # the share by which one breach must be below another to count as less
+SETTLED = 0.003  # swings that a linearization must gain for another to follow
+MOST_LINEARIZATIONS = 30  # in a step, unless the setting says otherwise
+BOLD_LINEARIZATIONS = 20  # after these, no trial may break a limit to lower the cost
+MOST_ITERATIONS = 300  # after these, a step starts no further linearization
+PATIENT_TRIALS = 12  # of the line search, after the first linearization
+PROBES = 4  # steady controls to try, where the plan or its derivatives are not finite
+SMALL_PROBE = 0.01  # in half control ranges
+LARGE_PROBE = 0.5
 
 # The feedback of a prepared step
-FAR = 0.5  # the most that a miss may add to the cost-to-go, in cost scales
+WATCHED_STAGES = 4  # whose limits a correction must neither reach nor leave
 NEAR = 0.02  # a miss within this share of each state's planned travel needs no simulation
+DOUBT = 0.25  # the share by which the cost of a larger one may differ from its prediction
 
 
 class Duals(enum.IntEnum):

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, finite_vector
+from gym_newton_refine._arrays import Array, vector
 from gym_newton_refine.description import Description, reference_rows
 from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.engine import Engine
@@ -17,7 +17,7 @@ from gym_newton_refine.engines.reference.engine import ReferenceEngine
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
-from gym_newton_refine.task import reference_table
+from gym_newton_refine.task import check_values, reference_table
 
 _warned_of_compiler = False
 
@@ -75,14 +75,17 @@ class Controller:
         )
 
     def set_reference(self, reference: ArrayLike) -> None:
-        self.engine.set_reference(reference_table(reference, self.task.reference.shape[1]))
+        table = reference_table(reference, self.task.reference.shape[1])
+        check_values("reference", table, self.task.may_be_infinite[0])
+        self.engine.set_reference(table)
 
     def set_parameters(self, parameters: ArrayLike) -> None:
         """One vector for all slots, or a row for each."""
         stored = self.engine.slots["parameters"]
         rows: Any = parameters if np.shape(parameters) == stored.shape else [parameters]
-        checked = [finite_vector("parameters", row, stored.shape[1]) for row in rows]
-        self.engine.set_parameters(np.array(checked))
+        table = np.array([vector("parameters", row, stored.shape[1]) for row in rows])
+        check_values("parameters", table, self.task.may_be_infinite[1])
+        self.engine.set_parameters(table)
 
     def violations(self) -> Array:
         """The summed excess over all rows, for each slot's observation and last action."""

@@ -66,6 +66,7 @@ class Engine(abc.ABC):
         """Forget everything about one environment's episode."""
         slot = self.slots[index]
         slot["clock"], slot["duals"], slot["planned"] = 0, Duals.NONE, False
+        slot["cost_scale"] = slot["row_size"] = slot["row_slack"] = 0
         slot["fallback"] = self.model.tuning.rest
         self._hidden[index], self.prepared = None, False
 

@@ -13,6 +13,7 @@ from gym_newton_refine.description import reference_rows
 from gym_newton_refine.engines.constants import Duals, Phase
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.scales import grown
 from gym_newton_refine.engines.status import CODES, Status
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.symbolic import call
@@ -72,7 +73,12 @@ class InterpretedEngine(Engine):
         step, draft = self._open(0, self.slots[0]), self.draft[0]
         prepared, corrected = self._outcome(0, draft), None
         if prepared and self._measure(step.slot) and (step.p == draft["parameters"]).all():
-            corrected = self._correct(step, prepared)
+            kept = step.slot.copy()
+            for name in ("row_size", "row_slack"):  # the plan was made with these
+                step.slot[name] = draft[name]
+            step.scales.tune(draft["cost_range"], 0)
+            if (corrected := self._correct(step, prepared)) is None:
+                self.slots[0] = kept
         if corrected is None:
             self._step()
         else:
@@ -121,7 +127,9 @@ class InterpretedEngine(Engine):
         if outcome is not None and outcome.planned:
             control, slot["fallback"] = outcome.plan[:2, nx:]
             slot["iterations"], slot["step_size"] = outcome.iterations, outcome.step_size
-            slot["gain"], slot["merit"] = outcome.gain, outcome.merit.value
+            slot["gain"], slot["cost_range"] = outcome.gain, outcome.merit.range
+            slot["expected_cost"] = outcome.merit.cost + outcome.merit.trend
+            slot["cost_scale"] = grown(slot["cost_scale"], outcome.merit.range)
             slot["planned"], slot["duals"] = True, outcome.duals
             if slot["proposed"] and proposal is None:
                 status = Status.BAD_ACTION

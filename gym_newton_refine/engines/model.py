@@ -1,7 +1,7 @@
 """A task and its settings, made ready for an engine."""
 
 from gym_newton_refine.description import Description
-from gym_newton_refine.engines.constants import KeepPlan
+from gym_newton_refine.engines.constants import MOST_LINEARIZATIONS, KeepPlan
 from gym_newton_refine.engines.dynamics import CasadiDynamics
 from gym_newton_refine.engines.objective import Objective
 from gym_newton_refine.engines.tuning import Tuning
@@ -17,6 +17,8 @@ class Model:
     Attributes:
         horizon: The number of stages N, the tail included: the Riccati recursion over the tail
             is what turns it into a terminal cost.
+        linearizations: How many a step takes, unless they stall.
+        most_linearizations: How many it may take to keep a limit or to recover from a setback.
     """
 
     def __init__(self, task: Description, settings: Settings) -> None:
@@ -30,6 +32,9 @@ class Model:
         self.keep_plan = _KEEP_PLAN[settings.keep_plan]
         self.exact = settings.hessian == "exact"
         self.max_iterations = settings.max_iterations or SAFEGUARD_ITERATIONS
+        self.linearizations = settings.linearizations or 1
+        spare = MOST_LINEARIZATIONS if settings.insists else 1
+        self.most_linearizations = settings.linearizations or spare
 
         self.dynamics = CasadiDynamics(task)
         self.objective = Objective(task, self.horizon, self.exact)

@@ -12,7 +12,7 @@ REPORT = ("status", "iterations", "step_size", "gain")
 
 def slot_type(model: Model) -> np.dtype[Any]:
     """`Slot` in solver.h. Every field is a double, so that there is no padding."""
-    nx, nu = model.nx, model.nu
+    nx, nu, rows = model.nx, model.nu, model.objective.row_count
     return np.dtype(
         [
             # Inputs
@@ -32,7 +32,11 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("clock", float),
             ("duals", float),
             ("planned", float),  # the last step left a plan
-            ("merit", float),  # of that plan
+            ("expected_cost", float),  # of that plan, one stage on
+            ("cost_range", float),  # of that plan's stages
+            ("cost_scale", float),  # the largest such range in the episode
+            ("row_size", float, (rows,)),  # 0 until it is known
+            ("row_slack", float, (rows,)),  # the largest in the episode
             ("warm_start", float),  # which of the environment's two warm starts has that plan
         ]
     )

@@ -17,6 +17,7 @@ class Status(str, enum.Enum):
     BAD_OBSERVATION = "bad_observation"
     ROLLOUT_DIVERGED = "rollout_diverged"
     SOLVER_FAILED = "solver_failed"
+    LIMIT_BROKEN = "limit_broken"
 
     def __str__(self) -> str:
         return str(self.value)
@@ -53,6 +54,11 @@ _MESSAGES = {
     Status.SOLVER_FAILED: (
         "The Newton system could not be solved, so the agent's action was applied. Check that "
         "the model's derivatives are finite, and that hard constraints can be met."
+    ),
+    Status.LIMIT_BROKEN: (
+        "No plan that keeps every limit was found, so the one that breaks them least was applied. "
+        "Check that the limits can be kept from this state, leave a margin for noise, or lengthen "
+        "the horizon."
     ),
 }
 

@@ -8,15 +8,22 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.description import reference_rows
-from gym_newton_refine.engines.constants import Duals
+from gym_newton_refine.engines.constants import BREACH_PRICE, NEGLIGIBLE, PROGRESS, REPORTED, Duals
 from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.symbolic import call
 
 
 class Merit(NamedTuple):
-    value: float  # the cost, plus the weighted violation; NaN if the trajectory is not finite
-    violation: float  # the summed excess, in row scales
+    """How good a trajectory is."""
+
+    cost: float = 0.0  # NaN if the trajectory is not finite
+    breach: float = 0.0  # the norm of the excess beyond its tolerance, in sizes
+    violation: float = 0.0  # the summed excess, in the rows' fixed scales
+    range: float = 0.0  # of the stage costs,
+    level: float = 0.0  # their mean,
+    trend: float = 0.0  # and the last minus the first
 
 
 @dataclass
@@ -32,7 +39,8 @@ class Outcome:
     iterations: int = 0
     step_size: float = 0.0
     gain: float = 0.0
-    merit: Merit = Merit(0.0, 0.0)  # noqa: RUF009
+    merit: Merit = Merit()  # noqa: RUF009
+    first_merit: Merit = Merit()  # noqa: RUF009
     duals: Duals = Duals.NONE
     newton: Any = None  # the engine's last Newton step
     gains: Any = None  # the feedback that goes with the plan
@@ -40,7 +48,7 @@ class Outcome:
 
     @property
     def planned(self) -> bool:
-        return not self.status.fallback
+        return self.status in (Status.REFINED, Status.NO_IMPROVEMENT, Status.LIMIT_BROKEN)
 
 
 class Step:
@@ -59,16 +67,64 @@ class Step:
         stages = int(slot["clock"]) + np.arange(model.horizon + 1)
         self.r = reference_rows(reference, model.task.periodic, stages)
         self.anchor = model.tuning.rest
+        self.scales = Scales(model, slot)
+        self.round = self.probes = 0  # how many linearizations, and probes, it has taken
+
+    def evaluate(self, w: Array) -> tuple[Array, Array]:
+        """The N stage costs of a trajectory, and its rows g at each stage."""
+        values = self.model.objective.values.map(len(w))
+        costs, g = (m.full() for m in values(w.T, self.r.T, self.p))
+        return costs[0, :-1], g.T
 
     def merit(self, w: Array) -> Merit:
         model, objective, tuning = self.model, self.model.objective, self.model.tuning
-        costs, g = (m.full() for m in objective.values.map(len(w))(w.T, self.r.T, self.p))
-        cost = costs[0, :-1].sum() + float(objective.terminal_value(w[-1], self.r[-1], self.p))
-        violation = (np.where(objective.active, np.maximum(g.T, 0), 0) / tuning.row_scale).sum()
-        distance = w[0, model.nx :] - self.anchor
-        value = tuning.cost_weight * cost + distance @ tuning.proximity @ distance / 2
-        value += tuning.violation_weight * violation
-        return Merit(float(value) if np.isfinite(w).all() else np.nan, float(violation))
+        costs, g = self.evaluate(w)
+        excess = np.where(objective.active & ~objective.bounds_control, np.maximum(g, 0), 0)
+        beyond = np.maximum(excess / self.scales.size - self.scales.tolerance, 0)
+        breach = np.sqrt((objective.priority * beyond**2).sum())
+        terminal, if_stopped = (
+            float(objective.terminal_value(w[k], self.r[k], self.p)) for k in (-1, 0)
+        )
+        total, offset = costs.sum() + terminal, w[0, model.nx :] - self.anchor
+        cost = tuning.cost_weight * total + offset @ tuning.proximity @ offset / 2
+        return Merit(
+            cost=cost if np.isfinite(w).all() and np.isfinite(cost + breach) else np.nan,
+            breach=breach,
+            violation=(excess / tuning.row_scale).sum(),
+            range=np.ptp(costs) + np.fmax(abs(terminal - if_stopped), 0) / model.horizon,
+            level=total / model.horizon,
+            trend=tuning.cost_weight * (costs[-1] - costs[0]),
+        )
+
+    def priced(self, merit: Merit) -> float:
+        """The paper's merit: the cost, plus the violation at a fixed price."""
+        return merit.cost + self.model.tuning.violation_weight * merit.violation
+
+    def beats(self, one: Merit, other: Merit) -> bool:
+        """Whether a trajectory is the better one to apply: the limits first, and then the cost."""
+        if not self.model.settings.insists:
+            keeps_limits = one.violation <= 2 * other.violation + NEGLIGIBLE
+            return self.priced(one) < self.priced(other) and keeps_limits
+        if np.isnan(one.cost):
+            return False
+        no_worse = one.breach <= (1 + PROGRESS) * other.breach
+        return one.breach < (1 - PROGRESS) * other.breach or (no_worse and one.cost < other.cost)
+
+    def distance(self, merit: Merit) -> float:
+        """How poor a trajectory is as a place to linearize, where a small breach does not matter."""
+        price = BREACH_PRICE * self.scales.swing
+        return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.breach
+
+    def breaks_limit(self, w: Array) -> bool:
+        """Whether a plan breaks a limit by enough to tell the user.
+
+        The paper's step only answers for the control that it applies, and the state that follows.
+        """
+        objective = self.model.objective
+        first = np.arange(len(w))[:, None] == objective.row_first
+        watched = objective.active if self.model.settings.insists else first
+        excess = self.evaluate(w)[1] / self.scales.size
+        return bool((excess > REPORTED * self.scales.tolerance)[watched].any())
 
     def simulate(self, law: Callable[[int, Array], Array]) -> Array:
         """Run a control law on the model, clipped to the bounds. Stage N repeats the last u."""

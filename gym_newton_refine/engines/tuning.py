@@ -1,9 +1,13 @@
-"""The tuning values that a problem's own scales give."""
+"""The tuning values that a problem's bounds, and its cost at the origin, give.
+
+The strict step runs on these. The default step takes its scales along the trajectory instead.
+"""
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.description import Description
+from gym_newton_refine.engines.constants import ABSENT
 from gym_newton_refine.engines.dynamics import Dynamics
 from gym_newton_refine.engines.objective import Objective
 from gym_newton_refine.settings import Settings
@@ -11,6 +15,7 @@ from gym_newton_refine.settings import Settings
 # For a cost measured in `Tuning.cost_scale` and rows measured in `Tuning.row_scale`.
 BARRIER = 1e-3
 CONVERGED_BARRIER = 1e-9
+EQUALITY_PENALTY = 1e8  # of a hard equality, whose two rows would leave no room between them
 PENALTY = 1e4
 VIOLATION_WEIGHT = 10.0
 
@@ -32,7 +37,7 @@ class Tuning:
         self, task: Description, settings: Settings, dynamics: Dynamics, objective: Objective
     ) -> None:
         low, high = np.hstack([task.state_bounds, task.control_bounds])
-        half_range = np.where(np.isfinite(high - low), (high - low) / 2, 1.0)
+        half_range = np.where((low < high) & (high - low < ABSENT), (high - low) / 2, 1.0)
         self.control_scale = half_range[task.nx :]
         self.row_scale = np.ones(objective.row_count)
         self.row_scale[: objective.bounded.size] = half_range[objective.bounded]
@@ -46,13 +51,15 @@ class Tuning:
         )
         penalty = settings.penalty or PENALTY * scale / self.row_scale**2
         soft = ~objective.bounds_control & (settings.constraints == "soft")
-        self.softness: Array = np.where(soft, 1 / penalty, 0.0)
+        hard = np.where(objective.equality, self.row_scale**2 / (EQUALITY_PENALTY * scale), 0.0)
+        self.softness: Array = np.where(soft, 1 / penalty, hard)
         self.violation_weight = VIOLATION_WEIGHT * scale
         # The cost gives way as the proximity term grows, so that the constraints keep their say.
         self.cost_weight = 1 / (1 + settings.proximity)
-        self.control_curvature = scale / self.control_scale**2
+        own = abs(np.diag(control_hessian))
+        self.control_curvature = np.where(own > 0, own, scale / self.control_scale**2)
         # In the cost's own metric, every direction of the correction shrinks alike.
-        units = np.outer(self.control_scale, self.control_scale) / scale
+        units = np.outer(self.control_curvature, self.control_curvature) ** -0.5
         values, vectors = np.linalg.eigh(control_hessian * units)
         metric = (vectors * np.maximum(abs(values), 1e-4)) @ vectors.T / units
         self.proximity = (1 - self.cost_weight) * metric
@@ -61,15 +68,16 @@ class Tuning:
         """Run 20 Riccati stages at the origin. Returns the Hessian in the controls."""
         nx, (low, high) = task.nx, task.control_bounds
         x = np.clip(0.0, *task.state_bounds)
-        u = np.clip(0.0, low + self.control_scale, high - self.control_scale)
         r, p = task.reference[0], task.parameters
-        h, H, _ = (np.nan_to_num(m.full()) for m in objective.curvatures(np.r_[x, u], r, p))
-        newton = np.linalg.lstsq(H[nx:, nx:], h[nx:, 0], rcond=None)[0]
-        self.rest: Array = np.clip(u - newton, low, high)
+        u = np.clip(0.0, low, high)
+        if not objective.curvatures(np.r_[x, u], r, p)[1][nx:, nx:].is_regular():
+            u = np.clip(0.0, low + self.control_scale, high - self.control_scale)
+        h, H, _ = (_finite(m.full()) for m in objective.curvatures(np.r_[x, u], r, p))
+        self.rest: Array = np.clip(u - _solve(H[nx:, nx:], h[nx:])[:, 0], low, high)
 
         w = np.r_[x, self.rest]
-        _, H, H_N = (np.nan_to_num(m.full()) for m in objective.curvatures(w, r, p))
-        F = np.nan_to_num(dynamics.jacobian(w[None], r[None], p)[0])
+        _, H, H_N = (_finite(m.full()) for m in objective.curvatures(w, r, p))
+        F = _finite(dynamics.jacobian(w[None], r[None], p)[0])
         self.cost_to_go: Array = H_N[:nx, :nx]
         self.cost_scale, control_hessian = 1.0, np.zeros((task.nu, task.nu))
         with np.errstate(all="ignore"):
@@ -80,6 +88,17 @@ class Tuning:
                 control_hessian = M[nx:, nx:]
                 scale = np.mean(np.abs(np.diag(control_hessian)) * self.control_scale**2)
                 self.cost_scale = float(scale) or self.cost_scale
-                gain = np.linalg.pinv(control_hessian) @ M[nx:, :nx]
+                gain = _solve(control_hessian, M[nx:, :nx])
                 self.cost_to_go = M[:nx, :nx] - M[:nx, nx:] @ gain
         return control_hessian
+
+
+def _finite(values: Array) -> Array:
+    return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
+
+
+def _solve(hessian: Array, right: Array) -> Array:
+    """The least-squares solution, whatever the units of the unknowns."""
+    diagonal = abs(np.diag(hessian))[:, None]
+    units = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    return np.asarray(units * np.linalg.pinv(units * hessian * units.T) @ (units * right))

@@ -9,13 +9,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gym_newton_refine._arrays import layout_of
+from gym_newton_refine._arrays import Array, layout_of
 from gym_newton_refine.description import Description, describe
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.symbolic import trace
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.probe import Affine, is_transparent, probe
+
+ROUNDINGS = 4  # that an action may go through on its way to being a control
 
 
 def fit_task(
@@ -32,6 +34,8 @@ def fit_task(
 
     for wrapper, observation, action in reversed(wrappers):
         _check_sizes(fitted, wrapper.env.observation_space, wrapper.env.action_space)
+        if not action.identity:
+            fitted = _rounded_inward(fitted, wrapper.env.action_space)
         if fitted.clip_actions or isinstance(wrapper, gym.ActionWrapper):  # which may clip
             fitted = _bounded(fitted, wrapper.env.action_space)
         fitted = _through(fitted, observation, action)
@@ -45,6 +49,7 @@ def fit_spaces(
     task = describe(given)
     check_spaces(observation_space, action_space)
     _check_sizes(task, observation_space, action_space)
+    task = _rounded_inward(task, action_space)
     return _bounded(task, action_space) if task.clip_actions else task
 
 
@@ -81,16 +86,43 @@ def _check_sizes(task: Description, observation_space: Any, action_space: Any) -
             )
 
 
+def _rounded_inward(task: Description, space: Any) -> Description:
+    """Keep so far inside the control bounds that no rounding of the action crosses one.
+
+    That covers the cast to the space's dtype, and the environment's own arithmetic in it. A bound
+    that the space itself enforces, or that fixes a control, needs no margin.
+    """
+    (low, high), u, a = task.control_bounds, task.action.sx_in(0), task.control.sx_in(0)
+    size = ca.fabs(ca.jacobian(task.control(a), a)) @ ca.fabs(a) + ca.fabs(task.control(0 * a))
+    sizes = ca.Function("size", [a], [size])(task.action(u))
+    margin = ca.fmax(ROUNDINGS * float(np.finfo(space.dtype).eps) * sizes, 0)  # which drops a NaN
+    reach = _reach(task, space) if task.clip_actions else None
+    inner = ca.SX(u)
+    for i in np.flatnonzero(low < high).tolist():
+        if low[i] > (-np.inf if reach is None else reach[0][i]):
+            inner[i] = ca.fmax(inner[i], low[i] + margin[i])
+        if high[i] < (np.inf if reach is None else reach[1][i]):
+            inner[i] = ca.fmin(inner[i], high[i] - margin[i])
+    return replace(task, action=trace("action", {"u": u}, task.action(inner)))
+
+
+def _reach(task: Description, space: Any) -> tuple[Array, Array] | None:
+    """The box of controls that the actions in `space` give, unless a mixer makes it no box."""
+    if not task.control.jac_sparsity(0, 0).is_diag():
+        return None
+    ends = np.hstack([task.control(side.astype(float)).full() for side in (space.low, space.high)])
+    lower, upper = np.sort(np.where(np.isnan(ends), [-np.inf, np.inf], ends), axis=1).T
+    return lower, upper
+
+
 def _bounded(task: Description, space: Any) -> Description:
     """Narrow the controls to those whose action lies in `space`."""
     low, high = space.low.astype(float), space.high.astype(float)
     x, u, r, p = task.symbols()
-    if task.control.jac_sparsity(0, 0).is_diag():
-        ends = np.hstack([task.control(side).full() for side in (low, high)])
-        ends = np.sort(np.where(np.isnan(ends), [-np.inf, np.inf], ends), axis=1)
-        lower = np.maximum(task.control_bounds[0], ends[:, 0])
-        upper = np.minimum(task.control_bounds[1], ends[:, 1])
-        if not (lower < upper).all():
+    if (reach := _reach(task, space)) is not None:
+        lower = np.maximum(task.control_bounds[0], reach[0])
+        upper = np.minimum(task.control_bounds[1], reach[1])
+        if not (lower <= upper).all():
             raise ValueError(
                 f"The problem's control_bounds {task.control_bounds} do not overlap the "
                 f"action space {space}. Check the units, and the task's control=."

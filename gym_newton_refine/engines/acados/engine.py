@@ -1,6 +1,5 @@
 """Hand the rollout to acados as its initial guess, and take one real-time iteration."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers
-from gym_newton_refine.engines.constants import FAR, Duals, Phase
+from gym_newton_refine.engines.constants import Duals, Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.engine import NativeEngine
@@ -19,6 +18,7 @@ from gym_newton_refine.settings import Settings
 
 PREPARATION, FEEDBACK = 1, 2
 SOLVED, OUT_OF_ITERATIONS = 0, 2
+FAR = 0.5  # the most that a miss may add to the cost-to-go of a prepared step, in cost scales
 
 
 class AcadosEngine(InterpretedEngine):
@@ -46,7 +46,7 @@ class AcadosEngine(InterpretedEngine):
 
     def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
         outcome = self._initialize(step)
-        for _ in range(self.model.settings.linearizations):
+        for _ in range(self.model.linearizations):
             if not outcome.planned:
                 break
             before = outcome.plan
@@ -106,13 +106,15 @@ class AcadosEngine(InterpretedEngine):
         states = [solver.get(k, "x") for k in stages]
         controls = [solver.get(min(k, model.horizon - 1), "u") for k in stages]
         plan = np.hstack([states, np.clip(controls, model.low, model.high)])
-        gain = step.merit(outcome.rollout).value - step.merit(plan).value
+        gain = step.priced(step.merit(outcome.rollout)) - step.priced(step.merit(plan))
         if status not in (SOLVED, OUT_OF_ITERATIONS) or not np.isfinite(gain):
             return Outcome(Status.SOLVER_FAILED, outcome.rollout, outcome.rollout)
         iterations = outcome.iterations + int(versions.statistic(solver, "qp_iter"))
-        return dataclasses.replace(
-            outcome, plan=plan, iterations=iterations, step_size=1.0, gain=gain, duals=Duals.USABLE
-        )
+        rows = model.objective.derivatives.map(len(plan))(plan.T, step.r.T, step.p, 0, 0, 0)
+        g, least, greatest = (rows[i].full().T for i in (2, 4, 5))
+        step.scales.resize_rows(g, least, greatest, remember=True)
+        verdict = Status.LIMIT_BROKEN if step.breaks_limit(plan) else Status.REFINED
+        return Outcome(verdict, outcome.rollout, plan, iterations, 1.0, gain, duals=Duals.USABLE)
 
     def _solve(self, index: int, phase: int) -> Any:
         solver = self._solvers[index]

@@ -37,12 +37,12 @@ class Network(ctypes.Structure):
 
 
 def row_type() -> np.dtype[Any]:
-    names = "scale inverse_scale softness first last bounds_control"
+    names = "scale inverse_scale softness priority first last bounds_control"
     return np.dtype(_fields(float, names))
 
 
 def control_type(nu: int) -> np.dtype[Any]:
-    return np.dtype([*_fields(float, "low high rest curvature"), ("proximity", float, (nu,))])
+    return np.dtype([*_fields(float, "low high rest scale curvature"), ("proximity", float, (nu,))])
 
 
 def table(kind: np.dtype[Any], **columns: Array) -> Array:
@@ -56,7 +56,8 @@ def table(kind: np.dtype[Any], **columns: Array) -> Array:
 
 class Solver(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int, "horizon max_iterations optimized_stages linearizations"),
+        *_fields(c_int, "horizon max_iterations optimized_stages"),
+        *_fields(c_int, "linearizations most_linearizations insists stated_barrier"),
         *_fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
         *_fields(c_int, "count threads reference_length periodic"),
         *_fields(c_double, "barrier converged_barrier cost_scale cost_weight violation_weight"),

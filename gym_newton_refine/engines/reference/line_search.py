@@ -1,65 +1,48 @@
-"""The line search on the nonlinear model, and the previous plan as one more trial."""
+"""The line search, on the nonlinear model."""
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import NEGLIGIBLE, TRIALS
+from gym_newton_refine.engines import constants
 from gym_newton_refine.engines.reference.newton import NewtonStep
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Merit, Outcome, Step
 
 
 def line_search(step: Step, outcome: Outcome, newton: NewtonStep) -> None:
-    """Halve the step, under its gains, until it lowers the merit or halves the violation."""
-    nx, w, merit, length = step.model.nx, outcome.plan, outcome.merit, newton.length
+    """Halve the step until it is acceptable."""
+    usual = step.round < step.model.linearizations
+    for halvings in range(constants.TRIALS if usual else constants.PATIENT_TRIALS):
+        length = newton.length / 2**halvings
+        trial = simulate_trial(step, outcome.plan, newton, length)
+        if acceptable(step, merit := step.merit(trial), outcome.merit):
+            return accept(outcome, trial, merit, length)
 
-    def law(k: int, x: Array) -> Array:
-        return np.asarray(w[k, nx:] + length * newton.k[k] + newton.K[k] @ (x - w[k, :nx]))
 
-    always = step.model.settings.line_search is False
-    for _ in range(TRIALS):
-        trial = step.simulate(law)
-        found = step.merit(trial)
-        # No fixed weight on the violation is enough for every limit.
-        restores = merit.violation > NEGLIGIBLE and found.violation < merit.violation / 2
-        if np.isfinite(found.value) and (found.value < merit.value or restores or always):
-            return accept(outcome, trial, found, length)
-        length /= 2
+def simulate_trial(step: Step, w: Array, newton: NewtonStep, length: float) -> Array:
+    """Run a step from the trajectory w through the nonlinear model, under the Riccati gains."""
+    states, controls = np.hsplit(w, [step.model.nx])
+    return step.simulate(
+        lambda k, x: controls[k] + length * newton.k[k] + newton.K[k] @ (x - states[k])
+    )
+
+
+def acceptable(step: Step, trial: Merit, plan: Merit) -> bool:
+    model = step.model
+    if np.isnan(trial.cost):
+        return False
+    if model.settings.line_search is False:
+        return True
+    if not model.settings.insists:  # no fixed price is enough for every limit, so halving will do
+        restores = plan.violation > constants.NEGLIGIBLE and trial.violation < plan.violation / 2
+        return restores or step.priced(trial) < step.priced(plan)
+    # A good step along a curved limit leaves it a little. The next linearization comes back.
+    bold = step.round < min(constants.BOLD_LINEARIZATIONS, model.most_linearizations - 1)
+    if bold and plan.breach == 0 and trial.breach < constants.LOST:
+        return trial.cost < plan.cost
+    return step.beats(trial, plan)
 
 
 def accept(outcome: Outcome, plan: Array, merit: Merit, step_size: float) -> None:
     outcome.status, outcome.plan, outcome.merit = Status.REFINED, plan, merit
     outcome.step_size = step_size
-
-
-def consider_previous_plan(step: Step, outcome: Outcome, margin: float) -> None:
-    """If the plan is worse than the last step's by `margin`, try carrying on with that one."""
-    assert step.last is not None
-    if outcome.merit.value <= step.last.merit.value + margin:
-        return
-    kept = follow_previous_plan(step)
-    merit = step.merit(kept)
-    keeps_limits = merit.violation <= 2 * outcome.merit.violation + NEGLIGIBLE
-    if merit.value < outcome.merit.value and keeps_limits:
-        accept(outcome, kept, merit, 0)
-        outcome.gains = np.concatenate([step.last.gains[1:], step.last.gains[-1:]])
-
-
-def follow_previous_plan(step: Step) -> Array:
-    """The previous plan, one stage on. Before there is one, rest."""
-    if step.last is None:
-        return step.simulate(lambda k, x: step.model.tuning.rest)
-    return follow_plan(step, step.last, 1)
-
-
-def follow_plan(step: Step, outcome: Outcome, shift: int) -> Array:
-    """Run a plan from its stage `shift` on, under its own gains, moved by any turn that wrapped."""
-    model = step.model
-    states, controls = np.hsplit(outcome.plan, [model.nx])
-    states = states + step.turns(states[shift])
-
-    def law(k: int, x: Array) -> Array:
-        k = min(k + shift, model.horizon - 1)
-        return np.asarray(controls[k] + outcome.gains[k] @ (x - states[k]))
-
-    return step.simulate(law)

@@ -1,18 +1,24 @@
 """The linearization: the model's derivatives along a trajectory."""
 
+import itertools
+
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.constants import ABSENT
 from gym_newton_refine.engines.reference.newton import QP, DualVariables
 from gym_newton_refine.engines.step import Step
 
 
-def linearize(step: Step, w: Array, duals: DualVariables) -> QP:
+def linearize(step: Step, w: Array, duals: DualVariables) -> tuple[QP, bool]:
+    """The program along a trajectory, and whether it changed the size of a row."""
     model, stages, nx = step.model, len(w), step.model.nx
     objective, tuning = model.objective, model.tuning
-    multiplier = np.where(objective.active, duals.multiplier, 0)
+    # The multipliers weigh the rows' curvature, which the paper's step leaves out.
+    curved = model.exact or model.settings.insists
+    multiplier = np.where(objective.active & curved, duals.multiplier, 0)
     inputs = (w.T, step.r.T, step.p, tuning.cost_weight, duals.costate.T, multiplier.T)
-    h, H, g, G = (
+    h, H, g, G, least, greatest = (
         np.stack(np.hsplit(side_by_side.full(), stages))
         for side_by_side in objective.derivatives.map(stages)(*inputs)
     )
@@ -21,4 +27,26 @@ def linearize(step: Step, w: Array, duals: DualVariables) -> QP:
     H += np.tril(H, -1).transpose(0, 2, 1)
     H[0, nx:, nx:] += tuning.proximity
     h[0, nx:, 0] += tuning.proximity @ (w[0, nx:] - step.anchor)
-    return QP(model.dynamics.jacobian(w, step.r, step.p), H, h[..., 0], g[..., 0], G)
+
+    # A limit that is lifted at some stages stays a row there, but one that nothing moves.
+    g, scales, lifted = g[..., 0], step.scales, g[..., 0] < -ABSENT
+    slack, G[lifted] = np.broadcast_to(scales.row, g.shape), 0
+    duals.slack[lifted], duals.multiplier[lifted] = slack[lifted], scales.barrier / slack[lifted]
+    qp = QP(
+        model.dynamics.jacobian(w, step.r, step.p), H, h[..., 0], np.where(lifted, -slack, g), G
+    )
+    return qp, scales.resize_rows(g, least[..., 0], greatest[..., 0], remember=step.round == 0)
+
+
+def borrow_derivatives(qp: QP) -> bool:
+    """Where a derivative is not finite, take it from the next stage that has it, or an earlier.
+
+    A root or a norm has none at zero, but does a stage later if the plan moves on. Returns whether
+    all are finite then.
+    """
+    stacks = (qp.F[:-1], qp.h, qp.H, qp.G)
+    for values in stacks:
+        for ordered in (values[::-1], values):
+            for known, stage in itertools.pairwise(ordered):
+                np.copyto(stage, known, where=~np.isfinite(stage))
+    return all(np.isfinite(values).all() for values in stacks)

@@ -12,6 +12,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines import constants
 from gym_newton_refine.engines.constants import KEEP, Duals
 from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.scales import Scales
 
 
 @dataclass
@@ -52,10 +53,11 @@ class DualVariables:
 class NewtonStep:
     """Finds δw and the control law δu = k + Kδx, and updates the duals in place."""
 
-    def __init__(self, model: Model, qp: QP, duals: DualVariables) -> None:
+    def __init__(self, model: Model, scales: Scales, qp: QP, duals: DualVariables) -> None:
         self.model, self.qp, self.duals = model, qp, duals
         N, nx, nu = model.horizon, model.nx, model.nu
-        self.active, self.tuning = model.objective.active, model.tuning
+        self.active, self.scales = model.objective.active, scales
+        self.free = np.flatnonzero(model.low < model.high)  # the controls that may move
         self.K, self.k = np.zeros((N, nu, nx)), np.zeros((N, nu))
         self.P, self.p = np.zeros((N + 1, nx, nx)), np.zeros((N + 1, nx))
         self.dw = np.zeros((N + 1, nx + nu))
@@ -64,28 +66,35 @@ class NewtonStep:
         self.iterations = 0
         self.regularization = 0.0
 
-    def solve(self) -> None:
-        """One step, repeated only while it contradicts its own bounds (the safeguard)."""
+    def solve(self, in_full: bool) -> None:
+        """One step, repeated only while it contradicts its own bounds (the safeguard).
+
+        `in_full` repeats it until no slack or multiplier is held back, from cold duals if need be.
+        """
         model, N, M = self.model, self.model.horizon, self.model.settings.optimized_stages
         head = N + 1 if M == N else M  # the stages that are solved to convergence
         tail = slice(head, N + 1)
-        for _ in range(model.max_iterations):
-            self.condense(tail, self.tuning.barrier)
+        for iteration in range(model.max_iterations + in_full):
+            if iteration == model.max_iterations:
+                self.converge(N + 1, self.scales.barrier)
+            self.condense(tail, self.scales.barrier)
             self.riccati_recursion(tail)
             if head:
-                self.converge(head, self.tuning.converged_barrier)
+                self.converge(head, self.scales.converged_barrier)
             else:
                 self.iterations += 1
             self.forward_pass(tail)
-            length, contradiction, _ = self.update_duals(tail, bool(model.settings.shared_step))
+            length, contradiction, clipped = self.update_duals(
+                tail, bool(model.settings.shared_step)
+            )
             self.length = 1.0 if head else length
-            if not contradiction:
+            if not (clipped if in_full else contradiction):
                 break
 
     def converge(self, stages: int, target: float) -> None:
         """Solve the first `stages` stages from cold duals, lowering τ to `target`."""
         head = slice(0, stages)
-        tau = max(target, self.tuning.barrier)
+        tau = max(target, self.scales.barrier)
         tolerance = constants.ROUGHLY_CENTRED if target < tau else constants.CENTRED
         self.centre(head, tau)
         for iteration in range(constants.CONVERGE_ITERATIONS):
@@ -106,14 +115,14 @@ class NewtonStep:
     def centre(self, stages: slice, tau: float) -> None:
         """Take the duals from the rollout alone. This is also the relaxed logarithmic barrier."""
         self.duals.slack[stages] = np.maximum(
-            -self.qp.g[stages], constants.INTERIOR * self.tuning.row_scale
+            -self.qp.g[stages], constants.INTERIOR * self.scales.row
         )
         self.duals.multiplier[stages] = tau / self.duals.slack[stages]
 
     def condense(self, stages: slice, tau: float) -> None:
         """Eliminate σ and μ: each row adds GᵀdG to the Hessian and Gᵀc to the gradient."""
         sigma, mu = self.duals.slack[stages], self.duals.multiplier[stages]
-        s = sigma + mu * self.tuning.softness
+        s = sigma + mu * self.scales.softness
         self.d[stages] = np.where(self.active[stages], mu / s, 0)
         self.c[stages] = np.where(
             self.active[stages], (tau + mu * (sigma + self.qp.g[stages])) / s, 0
@@ -140,11 +149,12 @@ class NewtonStep:
             return
         M += qp.F[k].T @ self.P[k + 1] @ qp.F[k]
         m += qp.F[k].T @ self.p[k + 1]
-        M_uu = M[nx:, nx:] + np.diag(self.regularization * self.tuning.control_curvature)
+        M_uu = M[nx:, nx:] + np.diag(self.regularization * self.model.tuning.control_curvature)
+        M_uu, free = M_uu[np.ix_(self.free, self.free)], self.free
         if not np.isfinite(np.linalg.cholesky(M_uu)).all():
             raise np.linalg.LinAlgError
-        self.K[k] = -np.linalg.solve(M_uu, M[nx:, :nx])
-        self.k[k] = -np.linalg.solve(M_uu, m[nx:])
+        self.K[k, free] = -np.linalg.solve(M_uu, M[nx + free, :nx])
+        self.k[k, free] = -np.linalg.solve(M_uu, m[nx + free])
         P = M[:nx, :nx] + M[nx:, :nx].T @ self.K[k]
         self.P[k], self.p[k] = (P + P.T) / 2, m[:nx] + M[nx:, :nx].T @ self.k[k]
 
@@ -169,7 +179,7 @@ class NewtonStep:
         model, active = self.model, self.active[stages]
         change = np.einsum("kij,kj->ki", self.qp.G[stages], self.dw[stages])
         mu = self.c[stages] + self.d[stages] * change
-        sigma = mu * self.tuning.softness - self.qp.g[stages] - change
+        sigma = mu * self.scales.softness - self.qp.g[stages] - change
 
         stage, controls = (
             np.arange(stages.start, stages.stop)[:, None],
@@ -178,7 +188,7 @@ class NewtonStep:
         watched = active & (
             stage < np.where(controls, constants.CONTROL_STAGES, constants.STATE_STAGES)
         )
-        beyond = -sigma > np.where(controls, 0, constants.STATE_TOLERANCE * self.tuning.row_scale)
+        beyond = -sigma > np.where(controls, 0, constants.STATE_TOLERANCE * self.scales.row)
 
         old = np.stack([self.duals.slack[stages], self.duals.multiplier[stages]])
         new = np.where(active, np.stack([sigma, mu]), old)
@@ -192,6 +202,6 @@ class NewtonStep:
 
     def condition(self) -> Duals:
         """Whether the duals are fit to start the next step."""
-        limit = constants.LARGEST_MULTIPLIER * self.tuning.cost_scale / self.tuning.row_scale
+        limit = constants.LARGEST_MULTIPLIER * self.scales.cost / self.scales.row
         usable = (self.duals.multiplier <= limit)[self.active].all()
         return Duals.USABLE if usable else Duals.TOO_LARGE

@@ -40,7 +40,9 @@ static void commit(const Step *s) {
   slot->planned = has_plan(s->status);
   if (slot->planned) {
     memcpy(slot->fallback, s->next.plan[1] + NX, sizeof slot->fallback);
-    slot->merit = s->merit.value;
+    slot->expected_cost = s->merit.cost + s->merit.trend;
+    slot->cost_range = s->merit.range;
+    slot->cost_scale = grown(slot->cost_scale, s->merit.range);
     if (slot->proposed && !s->proposed) slot->status = STATUS_BAD_ACTION;
   } else {
     slot->duals = DUALS_NONE;
@@ -94,54 +96,67 @@ static bool barely_misses(const Step *s) {
   return true;
 }
 
-/* Whether a change of the first control stays within every control bound's slack. Beyond that it
- * would reach a bound or leave one, which a gain cannot know of. */
-static bool keeps_active_bounds(const Step *s, const Stage dw) {
+/* Whether the trial's first stages stay within each row's slack of the plan's. Beyond that they
+ * would reach a limit or leave one, which a gain cannot know of. */
+static bool keeps_active_limits(const Step *s) {
+  lanes planned[NG + 1], found[NG + 1];
+  mask changed = {0};
+  const lanes stages = stages_of(0);
+  evaluate_block(s, 0, s->next.plan, planned);
+  evaluate_block(s, 0, s->trial, found);
   for (int i = 0; i < NG; i++) {
-    if (!s->solver->rows[i].bounds_control) continue;
-    for (int j = NX; j < NW; j++)
-      if (G_INDEX[i][j] >= 0 && !(fabs(dw[j]) <= s->next.slack[dual_at(s, i, 0)][0])) return false;
+    const Row *row = &s->solver->rows[i];
+    const double tolerance = row->bounds_control ? 0 : FIRST_TOLERANCE / s->scales.inverse_size[i];
+    const lanes allowed = s->next.slack[dual_at(s, i, 0)] + tolerance;
+    const lanes change = found[i] - planned[i];
+    const mask watched = applies(row, stages) & (stages < (double)WATCHED_STAGES);
+    changed |= watched & ((change > allowed) | (change < -allowed));
   }
-  return true;
+  return !any(changed);
+}
+
+/* Whether the trial costs about what the cost-to-go predicts for the miss, and keeps the limits. */
+static bool turns_out_as_predicted(const Step *s) {
+  double miss[NX], linear = 0, quadratic = 0;
+  dynamics_difference(s->slot->state, s->next.plan[0], miss);
+  for (int i = 0; i < NX; i++) {
+    linear += s->first->p[i] * miss[i];
+    for (int j = 0; j < NX; j++) quadratic += miss[i] * AT(s->first->P[i], j) * miss[j] / 2;
+  }
+  const Merit prepared = merit(s, s->next.plan), found = merit(s, s->trial);
+  const double doubt = DOUBT * (fabs(linear) + fabs(quadratic)) + SETBACK * s->scales.swing;
+  return found.breach <= prepared.breach + FIRST_TOLERANCE &&
+         fabs(found.cost - prepared.cost - linear - quadratic) <= doubt;
 }
 
 /* Correct the prepared plan for the measured state, into the trial. Returns whether that will do.
  */
 static bool correct_linearly(Step *s) {
-  const double doubt = FAR * s->solver->cost_scale;
-  double dw[NW], curvature = 0;
-  dynamics_difference(s->slot->state, s->next.plan[0], dw);
-  control_law(&s->next.gains[0], 0, dw);
-  for (int i = 0; i < NX; i++)
-    for (int j = 0; j < NX; j++) curvature += dw[i] * AT(s->first->P[i], j) * dw[j];
-  if (!(fabs(curvature) / 2 <= doubt) || !keeps_active_bounds(s, dw)) return false;
-
-  /* That curvature is blind to what only matters further off, so simulate all but a slight miss. */
   const bool slight = barely_misses(s);
-  follow_plan(s, &s->next, 0, slight ? 1 : s->N, s->trial);
-  if (slight) return all_finite(s->trial[0], NW);
-  memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
-  const Merit prepared = merit(s, s->next.plan), found = merit(s, s->trial);
-  return found.violation <= prepared.violation + NEGLIGIBLE &&
-         fabs(found.value - prepared.value) <= doubt + SETBACK * fabs(prepared.value);
+  follow_plan(s, &s->next, 0, slight && WATCHED_STAGES < s->N ? WATCHED_STAGES : s->N, s->trial);
+  return all_finite(s->trial[0], NW) && keeps_active_limits(s) &&
+         (slight || turns_out_as_predicted(s));
 }
 
 /* Commit the draft, with its first control corrected for the measurement. Returns false, and
  * commits nothing, if that calls for a whole step. */
-static bool feedback(Step *s, const Slot *draft) {
+static bool feedback(Step *s, Slot *draft) {
   Slot *slot = s->slot;
   if (!draft->planned || !measure(slot)) return false;
   for (int i = 0; i < NP; i++)
     if (slot->parameters[i] != draft->parameters[i]) return false;
+
+  s->slot = draft;
+  memcpy(draft->state, slot->state, sizeof slot->state);
+  memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
+  tune(s, draft->cost_range, 0);
+  draft->clock--; /* the reference is still this step's */
   if (!correct_linearly(s)) return false;
 
   memcpy(s->next.plan[0], s->trial[0], sizeof(Stage));
-  s->status = draft->status;
-  s->merit.value = draft->merit;
-  slot->iterations = draft->iterations;
-  slot->step_size = draft->step_size;
-  slot->gain = draft->gain;
-  slot->duals = draft->duals;
-  commit(s);
+  model_action(s->next.plan[0] + NX, draft->action);
+  draft->clock++;
+  draft->state_given = slot->state_given;
+  *slot = *draft;
   return true;
 }

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "dynamics.h"
+#include "scales.h"
 
 /* Lanes past the horizon repeat the last stage, so that they hold ordinary numbers. */
 INLINE int stage_in_lane(const Step *s, int block, int l) {
@@ -26,7 +27,7 @@ static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
   Block *block = &s->blocks[s->N / LANES];
   const int l = s->N % LANES;
   double mu[NG + 1] = {0}, no_costate[NX] = {0}, h[NW], H[H_NONZEROS + 1];
-  if (EXACT_HESSIAN)
+  if (CURVED_ROWS)
     for (int i = 0; i < NG; i++) mu[i] = multiplier[i][l];
   model_terminal_derivatives(s->next.plan[s->N], reference_at(s, s->N), s->slot->parameters,
                              &s->solver->cost_weight, no_costate, mu, h, H);
@@ -34,26 +35,90 @@ static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
   for (int i = 0; i < H_NONZEROS; i++) block->H[i][l] = H[i];
 }
 
-/* The costates and multipliers of a block, which weigh the exact Hessian's further terms. */
-INLINE void load_duals(const Step *s, int b, lanes *costate, lanes *multiplier) {
-  for (int i = 0; i < NX; i++) costate[i] = s->next.costate[dual_at(s, i, b)];
+/* The multipliers of a block, which weigh the rows' curvature. The paper's step leaves that out. */
+INLINE void load_multipliers(const Step *s, int b, lanes *multiplier) {
+  const bool counts = EXACT_HESSIAN || s->solver->insists;
   for (int i = 0; i < NG; i++) {
     const mask active = applies(&s->solver->rows[i], stages_of(b));
-    multiplier[i] = where(active, s->next.multiplier[dual_at(s, i, b)], splat(0));
+    multiplier[i] =
+        counts ? where(active, s->next.multiplier[dual_at(s, i, b)], splat(0)) : splat(0);
   }
 }
 
-static void linearize(const Step *s) {
+/* A limit that is lifted at some stages stays a row there, but one that nothing moves. */
+static void lift_row(const Step *s, int i, int b, mask lifted) {
+  Block *block = &s->blocks[b];
+  const int at = dual_at(s, i, b);
+  const lanes slack = splat(s->scales.row[i]);
+  block->g[i] = where(lifted, -slack, block->g[i]);
+  for (int j = 0; j < NW; j++)
+    if (G_INDEX[i][j] >= 0)
+      block->G[G_INDEX[i][j]] = where(lifted, splat(0), block->G[G_INDEX[i][j]]);
+  s->next.slack[at] = where(lifted, slack, s->next.slack[at]);
+  s->next.multiplier[at] = where(lifted, s->scales.barrier / slack, s->next.multiplier[at]);
+}
+
+/* Add a block's rows to their extents, given the least and the greatest size of each. */
+INLINE void survey_rows(const Step *s, int b, const lanes *least, const lanes *greatest,
+                        Extent *extents) {
+  const Block *block = &s->blocks[b];
+  mask any_lifted = {0};
+  for (int i = 0; i < NG; i++) {
+    const mask lifted = block->g[i] < -ABSENT;
+    const lanes slack = where(lifted, splat(0), at_least(-block->g[i], least[i]));
+    if (b == 0) extents[i] = (Extent){splat(0), splat(0), splat(INFINITY)};
+    if (b == 0 && s->round == 0) s->slot->row_slack[i] = grown(s->slot->row_slack[i], slack[0]);
+    extents[i].slack = at_least(extents[i].slack, slack);
+    extents[i].excess = at_least(extents[i].excess, block->g[i]);
+    extents[i].limit = at_most(extents[i].limit, greatest[i]);
+    any_lifted |= lifted;
+  }
+  if (any(any_lifted))
+    for (int i = 0; i < NG; i++) lift_row(s, i, b, block->g[i] < -ABSENT);
+}
+
+/* Linearize along the plan. Returns whether that changed the size of a row. */
+static bool linearize(Step *s) {
   const lanes weight = splat(s->solver->cost_weight);
-  lanes w[NW], parameters[NP + 1], costate[NX], multiplier[NG + 1];
+  lanes w[NW], parameters[NP + 1], costate[NX], multiplier[NG + 1], least[NG + 1], greatest[NG + 1];
+  Extent extents[NG + 1];
   for (int i = 0; i < NP; i++) parameters[i] = splat(s->slot->parameters[i]);
   for (int b = 0; b < s->block_count; b++) {
     Block *block = &s->blocks[b];
     load_stages(s, b, s->next.plan, w);
-    if (EXACT_HESSIAN) load_duals(s, b, costate, multiplier);
+    if (CURVED_ROWS) load_multipliers(s, b, multiplier);
+    if (EXACT_HESSIAN)
+      for (int i = 0; i < NX; i++) costate[i] = s->next.costate[dual_at(s, i, b)];
     if (b * LANES < s->N) dynamics_jacobian_lanes(w, s->references + b * NR, parameters, block->F);
     model_derivatives_lanes(w, s->references + b * NR, parameters, &weight, costate, multiplier,
-                            block->h, block->H, block->g, block->G);
+                            block->h, block->H, block->g, block->G, least, greatest);
+    survey_rows(s, b, least, greatest, extents);
   }
   linearize_terminal_cost(s, multiplier);
+  return resize_rows(s, extents);
+}
+
+/* Where one derivative is not finite, take it from the next stage that has it, or else from the
+ * one before. `entry` is its place in the first block. Returns whether any stage has it. */
+static bool borrow(lanes *entry, int stages) {
+  const size_t stride = sizeof(Block) / sizeof(lanes);
+  double known = NAN;
+  for (int step = 0; step < 2 * stages; step++) {
+    const int k = step < stages ? stages - 1 - step : step - stages;
+    lanes *values = entry + k / LANES * stride;
+    if (isfinite((*values)[k % LANES])) known = (*values)[k % LANES];
+    (*values)[k % LANES] = known;
+  }
+  return isfinite(known);
+}
+
+/* A root or a norm has no derivative at zero, but does a stage later if the plan moves on. */
+static bool borrow_derivatives(const Step *s) {
+  Block *first = s->blocks;
+  bool finite = true;
+  for (int i = 0; i < F_NONZEROS; i++) finite &= borrow(first->F + i, s->N);
+  for (int i = 0; i < NW; i++) finite &= borrow(first->h + i, s->N + 1);
+  for (int i = 0; i < H_NONZEROS; i++) finite &= borrow(first->H + i, s->N + 1);
+  for (int i = 0; i < G_NONZEROS; i++) finite &= borrow(first->G + i, s->N + 1);
+  return finite;
 }

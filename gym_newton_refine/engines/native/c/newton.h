@@ -47,7 +47,7 @@ static void forget_duals(const Step *s) {
 static void centre(const Step *s, int end, double tau) {
   EACH_BLOCK(b, 0, end)
     for (int i = 0; i < NG; i++) {
-      const lanes sigma = at_least(-s->blocks[b].g[i], splat(INTERIOR * s->solver->rows[i].scale));
+      const lanes sigma = at_least(-s->blocks[b].g[i], splat(INTERIOR * s->scales.row[i]));
       s->next.slack[dual_at(s, i, b)] =
           where(within(b, 0, end), sigma, s->next.slack[dual_at(s, i, b)]);
       s->next.multiplier[dual_at(s, i, b)] =
@@ -65,7 +65,7 @@ static void condense(const Step *s, int first, int end, double tau) {
       const mask active = applies(row, stages_of(b));
       const lanes sigma = s->next.slack[dual_at(s, i, b)],
                   mu = s->next.multiplier[dual_at(s, i, b)];
-      const lanes inverse = 1 / (sigma + mu * row->softness);
+      const lanes inverse = 1 / (sigma + mu * s->scales.softness[i]);
       block->d[i] = where(inside, where(active, mu * inverse, splat(0)), block->d[i]);
       block->c[i] =
           where(inside, where(active, (tau + mu * (sigma + block->g[i])) * inverse, splat(0)),
@@ -93,7 +93,7 @@ static void full_step(const Step *s, const Block *block, lanes *restrict sigma,
     UNROLL(j, NW)
       if (G_INDEX[i][j] >= 0) change += block->G[G_INDEX[i][j]] * block->dw[j];
     mu[i] = block->c[i] + block->d[i] * change;
-    sigma[i] = mu[i] * s->solver->rows[i].softness - block->g[i] - change;
+    sigma[i] = mu[i] * s->scales.softness[i] - block->g[i] - change;
   }
 }
 
@@ -127,9 +127,9 @@ typedef struct {
 } Update;
 
 /* Where a full step would break the row, in the stages that the safeguard looks at. */
-INLINE mask contradicts(const Row *row, lanes stages, lanes sigma) {
+INLINE mask contradicts(const Row *row, double scale, lanes stages, lanes sigma) {
   if (row->bounds_control) return (stages < (double)CONTROL_STAGES) & (sigma < 0);
-  return (stages < (double)STATE_STAGES) & (sigma < -STATE_TOLERANCE * row->scale);
+  return (stages < (double)STATE_STAGES) & (sigma < -STATE_TOLERANCE * scale);
 }
 
 /* Step sigma and mu, keeping them positive. */
@@ -146,14 +146,15 @@ static Update update_duals(const Step *s, int first, int end, bool shared) {
       const mask active = inside & applies(row, stages);
       const lanes old_sigma = s->next.slack[dual_at(s, i, b)],
                   old_mu = s->next.multiplier[dual_at(s, i, b)];
-      if (b * LANES < STATE_STAGES) contradiction |= active & contradicts(row, stages, sigma[i]);
+      if (b * LANES < STATE_STAGES)
+        contradiction |= active & contradicts(row, s->scales.row[i], stages, sigma[i]);
       clipped |= active & ((sigma[i] < KEEP * old_sigma) | (mu[i] < KEEP * old_mu));
       if (shared) {
         sigma[i] = old_sigma + length * (sigma[i] - old_sigma);
         mu[i] = old_mu + length * (mu[i] - old_mu);
       }
       mu[i] = at_least(mu[i], KEEP * old_mu);
-      too_large |= active & ~(mu[i] * row->scale <= LARGEST_MULTIPLIER * s->solver->cost_scale);
+      too_large |= active & ~(mu[i] * s->scales.row[i] <= LARGEST_MULTIPLIER * s->scales.cost);
       s->next.slack[dual_at(s, i, b)] =
           where(active, at_least(sigma[i], KEEP * old_sigma), old_sigma);
       s->next.multiplier[dual_at(s, i, b)] = where(active, mu[i], old_mu);
@@ -164,7 +165,7 @@ static Update update_duals(const Step *s, int first, int end, bool shared) {
 
 /* The mean of sigma mu over the first stages, and whether all of them are near `target`. */
 static bool complementary(const Step *s, int end, double target, double *mean) {
-  const double tolerance = target < s->solver->barrier ? ROUGHLY_CENTRED : CENTRED;
+  const double tolerance = target < s->scales.barrier ? ROUGHLY_CENTRED : CENTRED;
   lanes total = {0}, count = {0};
   mask far = {0};
   EACH_BLOCK(b, 0, end)
@@ -182,7 +183,7 @@ static bool complementary(const Step *s, int end, double target, double *mean) {
 
 /* Solve stages [0, end) from cold duals, lowering tau to `target`. */
 static bool converge(Step *s, int end, double target) {
-  double tau = fmax(target, s->solver->barrier), mean;
+  double tau = fmax(target, s->scales.barrier), mean;
   centre(s, end, tau);
   for (int iteration = 0; iteration < CONVERGE_ITERATIONS; iteration++) {
     s->slot->iterations++;
@@ -201,7 +202,7 @@ static bool start_cold(Step *s) {
   const Solver *solver = s->solver;
   const bool needs_duals = !solver->fixed_barrier && solver->optimized_stages < s->N;
   if (!needs_duals && !EXACT_HESSIAN) return true;
-  if (!converge(s, s->N + 1, solver->barrier)) return false;
+  if (!converge(s, s->N + 1, s->scales.barrier)) return false;
   if (EXACT_HESSIAN) {
     update_costates(s);
     linearize(s);
@@ -210,26 +211,30 @@ static bool start_cold(Step *s) {
   return true;
 }
 
-/* One step, repeated only while it contradicts its own bounds (the safeguard). */
+/* One step, repeated only while it contradicts its own bounds (the safeguard). From the
+ * second spare linearization on, the program is solved in full, from cold duals if need be. */
 static bool newton_step(Step *s) {
   const Solver *solver = s->solver;
   const int end = s->N + 1;
   const int head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
+  const bool in_full = s->round > solver->linearizations;
   s->regularization = 0;
   if (s->slot->duals == DUALS_NONE && !start_cold(s)) return false;
-  if (solver->fixed_barrier || s->slot->duals == DUALS_TOO_LARGE) centre(s, end, solver->barrier);
-  for (int iteration = 0; iteration < solver->max_iterations; iteration++) {
-    condense(s, head, end, solver->barrier);
+  if (solver->fixed_barrier || s->slot->duals == DUALS_TOO_LARGE) centre(s, end, s->scales.barrier);
+  const int cold_iteration = in_full ? solver->max_iterations : -1;
+  for (int iteration = 0; iteration < solver->max_iterations + in_full; iteration++) {
+    if (iteration == cold_iteration && !converge(s, end, s->scales.barrier)) return false;
+    condense(s, head, end, s->scales.barrier);
     if (!riccati_recursion(s, head, end)) return false;
     if (head == 0)
       s->slot->iterations++;
-    else if (!converge(s, head, solver->converged_barrier))
+    else if (!converge(s, head, s->scales.converged_barrier))
       return false;
     if (!forward_pass(s, head, end)) return false;
     const Update update = update_duals(s, head, end, solver->shared_step);
     s->length = head ? 1 : update.length;
     s->slot->duals = update.too_large ? DUALS_TOO_LARGE : DUALS_USABLE;
-    if (!update.contradiction) break;
+    if (!(in_full ? update.clipped : update.contradiction)) break;
   }
   if (EXACT_HESSIAN) update_costates(s);
   return true;

@@ -50,13 +50,15 @@ INLINE void add_cost_to_go(const Block *block, int l, const Value *next, Quadrat
 
 /* Minimize over the controls by eliminating them, last first: an LDL' factorization that leaves
  * the Schur complement in the state rows. Fails where the curvature is not positive. */
-INLINE bool eliminate_controls(Quadratic *stage, const double *curvature, Gain *gain) {
+INLINE bool eliminate_controls(Quadratic *stage, const Step *s, Gain *gain) {
   bool convex = true;
   UNROLL(i, NU) {
     const int a = NU - 1 - i, r = NX + a;
-    const double pivot = AT(stage->M[r], r) + curvature[a];
-    const double inverse = 1 / pivot;
-    convex &= pivot > 0 && pivot < INFINITY;
+    const Control *control = &s->solver->controls[a];
+    const bool pinned = control->low == control->high;
+    const double pivot = AT(stage->M[r], r) + s->regularization * control->curvature;
+    const double inverse = pinned ? 0 : 1 / pivot;
+    convex &= pinned || (pivot > 0 && pivot < INFINITY);
     quad row[W_QUADS];
     UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = inverse * stage->M[r][q];
     const double l = gain->l[a] = inverse * stage->m[r];
@@ -115,12 +117,10 @@ INLINE void add_proximity(const Step *s, Quadratic *stage) {
 /* Step the cost-to-go from stage k + 1 back to stage k. */
 static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value *restrict value) {
   const Solver *solver = s->solver;
-  double curvature[NU];
   Quadratic stage;
   add_cost_to_go(&s->blocks[k / LANES], k % LANES, value, &stage);
   if (k == 0 && solver->cost_weight < 1) add_proximity(s, &stage);
-  UNROLL(i, NU) curvature[i] = s->regularization * solver->controls[i].curvature;
-  const bool convex = eliminate_controls(&stage, curvature, &s->next.gains[k]);
+  const bool convex = eliminate_controls(&stage, s, &s->next.gains[k]);
   take_value(&stage, value);
   return convex;
 }
@@ -132,14 +132,14 @@ static bool riccati_recursion(Step *s, int first, int end) {
   for (;;) {
     Value value;
     bool convex = true;
-    if (end <= s->N) value = *s->terminal;
+    if (end <= s->N) value = *s->boundary;
     for (int k = end - 1; k >= first && convex; k--) {
       if (k == s->N)
         terminal_value(s, &value);
       else
         convex = riccati_stage(s, k, &value);
       if (k == 0) *s->first = value;
-      if (k == s->solver->optimized_stages) *s->terminal = value;
+      if (k == s->solver->optimized_stages) *s->boundary = value;
       if (EXACT_HESSIAN) s->values[k] = value;
     }
     if (convex) return true;

@@ -87,17 +87,23 @@ static void follow_plan(const Step *s, const WarmStart *planned, int shift, int 
   }
 }
 
-/* The previous plan, one stage on. Before there is one, rest. */
-static void follow_previous_plan(const Step *s, Stage *w) {
-  if (s->slot->planned) {
-    follow_plan(s, &s->last, 1, s->N, w);
-    return;
-  }
+/* Hold one control throughout. */
+static void hold_control(const Step *s, const double *u, Stage *w) {
   memcpy(w[0], s->slot->state, sizeof s->slot->state);
   for (int k = 0; k < s->N; k++) {
-    for (int i = 0; i < NU; i++) w[k][NX + i] = s->solver->controls[i].rest;
+    memcpy(w[k] + NX, u, sizeof(double) * NU);
     advance(s, w, k);
   }
+}
+
+/* The previous plan, one stage on. Before there is one, rest. */
+static void follow_previous_plan(const Step *s, Stage *w) {
+  double rest[NU];
+  for (int i = 0; i < NU; i++) rest[i] = s->solver->controls[i].rest;
+  if (s->slot->planned)
+    follow_plan(s, &s->last, 1, s->N, w);
+  else
+    hold_control(s, rest, w);
 }
 
 INLINE bool has_policy(const Solver *solver) { return solver->network || solver->callback; }

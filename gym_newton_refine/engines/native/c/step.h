@@ -1,44 +1,114 @@
 /* The step: roll out, linearize, take the Newton step, search the line. */
 #pragma once
 
-#include "line_search.h"
-#include "newton.h"
+#include "candidates.h"
 
-/* Take the rollout as the plan to beat. */
+/* Choose the plan to linearize along first. Normally that is the rollout. */
 static void begin(Step *s) {
-  s->slot->iterations = s->slot->step_size = 0;
+  Slot *slot = s->slot;
+  /* The last step applied its own previous plan, which is now due for a Newton step. */
+  const bool overdue = s->solver->insists && slot->status == STATUS_REFINED && slot->step_size == 0;
+  slot->iterations = 0;
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
-  memcpy(s->next.plan, s->rollout, sizeof(Stage) * (s->N + 1));
   load_references(s);
-  s->merit = s->first_merit = merit(s, s->rollout);
-  s->searching = isfinite(s->merit.value);
-  s->status = s->searching ? STATUS_NO_IMPROVEMENT : STATUS_ROLLOUT_DIVERGED;
-  /* A rollout that tumbles is no place to linearize. */
-  if (s->searching) consider_previous_plan(s, HOPELESS * s->N * s->solver->cost_scale);
+  tune(s, slot->planned ? slot->cost_range : 0, slot->planned ? slot->expected_cost / s->N : 0);
+  s->first_merit = merit(s, s->rollout);
+  return_to_rollout(s);
+
+  const bool hopeless = distance(s, s->merit) > slot->expected_cost + HOPELESS * s->scales.swing;
+  if ((hopeless || overdue) && has_previous_plan(s))
+    start_from_previous_plan(s, overdue ? INFINITY : distance(s, s->merit));
+  if (s->solver->insists) {
+    const bool no_good_plan = !slot->planned || slot->status == STATUS_LIMIT_BROKEN;
+    if (isnan(s->merit.cost) || (no_good_plan && s->merit.breach > LOST)) start_from_standstill(s);
+    if (isnan(s->merit.cost)) start_from_probe(s);
+  }
+  s->from_rollout = has_policy(s->solver) && s->status == STATUS_NO_IMPROVEMENT;
+  s->searching = !isnan(s->merit.cost);
+  if (!s->searching) s->status = STATUS_ROLLOUT_DIVERGED;
 }
 
-/* Linearize along the plan, and take the Newton step. Returns whether there is one to search. */
-static bool find_direction(Step *s, bool first) {
+/* Linearize along the plan, and take the Newton step. Returns whether that gave a direction. */
+static bool find_direction(Step *s) {
+  if (s->round > 0 || s->slot->duals == DUALS_NONE) tune(s, s->merit.range, s->merit.level);
   if (s->slot->duals != DUALS_USABLE)
     forget_duals(s);
-  else if (first)
+  else if (s->round == 0)
     shift_duals(s);
-  linearize(s);
+  if (linearize(s)) reassess(s);
+  s->earlier_merit = s->merit;
   end_phase(s->watch, PHASE_LINEARIZATION);
-  const bool solved = newton_step(s);
+
+  bool solved = newton_step(s);
+  if (!solved) s->slot->duals = DUALS_NONE;
+  if (!solved && s->solver->insists && borrow_derivatives(s)) solved = newton_step(s);
+  if (solved && s->round < s->solver->linearizations) *s->terminal = *s->boundary;
   end_phase(s->watch, PHASE_NEWTON);
-  if (!solved) {
-    s->status = STATUS_SOLVER_FAILED;
-    s->searching = false;
-  }
   return solved;
 }
 
-/* The policy may not know how to finish what the previous plan began. */
+/* As `find_direction`, with probes in reserve. A spare linearization that fails spoils nothing. */
+static bool find_any_direction(Step *s) {
+  while (!find_direction(s)) {
+    s->slot->duals = DUALS_NONE;
+    const bool spare = s->round >= s->solver->linearizations;
+    if (s->solver->insists && s->round == 0 && start_from_probe(s)) continue;
+    if (spare)
+      memset(s->next.gains, 0, sizeof(Gain) * s->N);
+    else
+      s->status = STATUS_SOLVER_FAILED;
+    s->searching = false;
+    return false;
+  }
+  return true;
+}
+
+/* Whether the plan breaks a limit, or costs more than the last one led to expect. */
+INLINE bool is_suspect(const Step *s) {
+  const double allowed = s->slot->expected_cost + SETBACK * s->scales.swing;
+  return !s->slot->planned || s->merit.cost > allowed ||
+         (s->solver->insists && s->merit.breach > 0);
+}
+
+/* After the usual linearizations, try the previous plan: the policy may not know how to finish
+ * what that began. Returns whether more are needed. */
+static bool needs_more(Step *s) {
+  if (!is_suspect(s)) {
+    if (s->solver->keep_plan == KEEP_PLAN_ALWAYS) consider_previous_plan(s);
+    return false;
+  }
+  const bool kept = consider_previous_plan(s);
+  return !(kept && s->from_rollout) || is_suspect(s);
+}
+
+/* Whether the last linearization changed the plan, or the barrier that the next would have. */
+static bool makes_progress(const Step *s) {
+  const Merit now = s->merit, before = s->earlier_merit;
+  return fabs(now.breach - before.breach) > PROGRESS * before.breach ||
+         fabs(now.cost - before.cost) > SETTLED * s->scales.swing || now.range < before.range / 2;
+}
+
+/* Decide, after a line search, whether to take another linearization. */
+static bool goes_on(Step *s) {
+  const int spare = ++s->round - s->solver->linearizations;
+  const double before = priced(s, s->earlier_merit);
+  if (spare < 0) return fabs(priced(s, s->merit) - before) > STALLED * fabs(before);
+  const bool may =
+      s->round < s->solver->most_linearizations && s->slot->iterations < MOST_ITERATIONS;
+  if (spare == 0) return needs_more(s) && may;
+  const bool unsolved = spare == 1 && s->merit.breach > 0; /* no program was solved in full yet */
+  return may && is_suspect(s) && (unsolved || makes_progress(s));
+}
+
+/* Apply the best trajectory that is known, and say if it breaks a limit. */
 static void conclude(Step *s) {
-  const bool always = s->solver->keep_plan == KEEP_PLAN_ALWAYS;
-  consider_previous_plan(s, always ? -INFINITY : SETBACK * fabs(s->slot->merit));
-  s->slot->gain = s->first_merit.value - s->merit.value;
+  if (s->solver->insists) {
+    if (s->round != s->solver->linearizations && s->merit.breach > 0) consider_previous_plan(s);
+    if (s->status == STATUS_REFINED && beats_plan(s, s->first_merit)) return_to_rollout(s);
+  }
+  if (breaks_limit(s)) s->status = STATUS_LIMIT_BROKEN;
+  const double gain = priced(s, s->first_merit) - priced(s, s->merit);
+  s->slot->gain = isfinite(gain) ? gain : 0;
 }
 
 /* The whole step, for up to LANES environments whose states are known. */
@@ -52,13 +122,15 @@ static void refine(Step *const *steps, int count) {
   for (int l = 0; l < count; l++) begin(steps[l]);
   end_phase(watch, PHASE_ROLLOUT);
 
-  for (int round = 0; round < solver->linearizations; round++) {
+  for (;;) {
     Step *directed[LANES];
     int found = 0;
     for (int l = 0; l < count; l++)
-      if (steps[l]->searching && find_direction(steps[l], round == 0)) directed[found++] = steps[l];
+      if (steps[l]->searching && find_any_direction(steps[l])) directed[found++] = steps[l];
     if (!found) break;
     line_search(directed, found);
+    for (int l = 0; l < count; l++)
+      if (steps[l]->searching) steps[l]->searching = goes_on(steps[l]);
     end_phase(watch, PHASE_LINE_SEARCH);
   }
 

@@ -43,6 +43,19 @@ INLINE double sum(lanes values) {
   return total;
 }
 
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+INLINE double smaller(double a, double b) { return a < b ? a : b; }
+
+INLINE double largest(lanes values) {
+  double pairs[LANES / 2];
+  for (int l = 0; l < LANES / 2; l++) pairs[l] = larger(values[l], values[l + LANES / 2]);
+  for (int half = LANES / 4; half; half /= 2)
+    for (int l = 0; l < half; l++) pairs[l] = larger(pairs[l], pairs[l + half]);
+  return pairs[0];
+}
+
+INLINE double smallest(lanes values) { return -largest(-values); }
+
 INLINE bool any(mask condition) {
   int64_t found = 0;
   EACH_LANE(l) found |= condition[l];

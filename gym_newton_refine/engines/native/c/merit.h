@@ -1,0 +1,97 @@
+/* How good a trajectory is on the nonlinear model, and which of two is better. */
+#pragma once
+
+#include "linearize.h"
+
+/* The stage costs and the rows of one block of a trajectory. Returns NaN where it is not finite. */
+INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
+  lanes w[NW], parameters[NP + 1], cost, nan_if_infinite = {0};
+  for (int i = 0; i < NP; i++) parameters[i] = splat(s->slot->parameters[i]);
+  load_stages(s, b, trajectory, w);
+  model_values_lanes(w, s->references + b * NR, parameters, &cost, g);
+  for (int i = 0; i < NW; i++) nan_if_infinite += 0 * w[i];
+  return where(stages_of(b) < (double)s->N, cost, splat(0)) + nan_if_infinite;
+}
+
+static double proximity_cost(const Step *s, const double *u) {
+  double total = 0;
+  for (int i = 0; i < NU; i++)
+    for (int j = 0; j < NU; j++)
+      total += (u[i] - s->anchor[i]) * s->solver->controls[i].proximity[j] * (u[j] - s->anchor[j]);
+  return total / 2;
+}
+
+static Merit merit(const Step *s, Stage *trajectory) {
+  const Solver *solver = s->solver;
+  lanes g[NG + 1], costs = {0}, violation = {0}, squares = {0};
+  lanes lowest = splat(INFINITY), highest = splat(-INFINITY);
+  double trend = 0;
+  for (int b = 0; b < s->block_count; b++) {
+    const lanes stages = stages_of(b), tolerance = tolerance_at(s, stages);
+    const lanes cost = evaluate_block(s, b, trajectory, g);
+    costs += cost;
+    lowest = where(stages < (double)s->N, at_most(lowest, cost), lowest);
+    highest = where(stages < (double)s->N, at_least(highest, cost), highest);
+    if (b == 0) trend -= cost[0];
+    if (b == (s->N - 1) / LANES) trend += cost[(s->N - 1) % LANES];
+    for (int i = 0; i < NG; i++) {
+      const Row *row = &solver->rows[i];
+      if (row->bounds_control) continue; /* every trajectory is clipped to those */
+      const lanes excess = where(applies(row, stages) & ~(g[i] <= 0), g[i], splat(0));
+      const lanes beyond = at_least(excess * s->scales.inverse_size[i] - tolerance, splat(0));
+      violation += row->inverse_scale * excess;
+      squares += row->priority * beyond * beyond;
+    }
+  }
+  double terminal, if_stopped; /* the terminal cost of the last state, and of the first */
+  model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->slot->parameters, &terminal);
+  model_terminal_value(trajectory[0], reference_at(s, 0), s->slot->parameters, &if_stopped);
+  const double total = sum(costs) + terminal, breach = sqrt(sum(squares));
+  const double cost = solver->cost_weight * total + proximity_cost(s, trajectory[0] + NX);
+  return (Merit){
+      .cost = isfinite(cost + breach) ? cost : NAN,
+      .breach = breach,
+      .violation = sum(violation),
+      .range = largest(highest) - smallest(lowest) + larger(fabs(terminal - if_stopped), 0) / s->N,
+      .level = total / s->N,
+      .trend = solver->cost_weight * trend,
+  };
+}
+
+/* The paper's merit: the cost, plus the violation at a fixed price. */
+INLINE double priced(const Step *s, Merit merit) {
+  return merit.cost + s->solver->violation_weight * merit.violation;
+}
+
+/* Whether a trajectory is better to apply than the plan: the limits first, and then the cost. */
+INLINE bool beats_plan(const Step *s, Merit other) {
+  const Merit plan = s->merit;
+  if (!s->solver->insists)
+    return priced(s, other) < priced(s, plan) && other.violation <= 2 * plan.violation + NEGLIGIBLE;
+  if (isnan(other.cost)) return false;
+  return other.breach < (1 - PROGRESS) * plan.breach ||
+         (other.breach <= (1 + PROGRESS) * plan.breach && other.cost < plan.cost);
+}
+
+/* How poor a trajectory is as a place to linearize, where a small breach does not matter. */
+INLINE double distance(const Step *s, Merit merit) {
+  return isnan(merit.cost) ? INFINITY : merit.cost + BREACH_PRICE * s->scales.swing * merit.breach;
+}
+
+/* Whether the plan breaks a limit by enough to tell the user. The paper's step only answers for
+ * the control that it applies, and the state that this leads to. */
+static bool breaks_limit(const Step *s) {
+  if (s->merit.breach == 0) return false;
+  lanes g[NG + 1];
+  mask broken = {0};
+  for (int b = 0; b < s->block_count; b++) {
+    const lanes stages = stages_of(b), allowed = REPORTED * tolerance_at(s, stages);
+    evaluate_block(s, b, s->next.plan, g);
+    for (int i = 0; i < NG; i++) {
+      const Row *row = &s->solver->rows[i];
+      const mask watched = s->solver->insists ? applies(row, stages) : stages == row->first;
+      broken |= watched & (g[i] * s->scales.inverse_size[i] > allowed);
+    }
+  }
+  return any(broken);
+}

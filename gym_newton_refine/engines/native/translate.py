@@ -1,0 +1,182 @@
+"""Translate CasADi functions into C, for one stage or for a vector of them.
+
+CasADi's own generator only writes scalar code, and this step evaluates several stages at once.
+Only numbers and operation codes reach the source: no name that a user chose does.
+"""
+
+import itertools
+
+import casadi as ca
+
+from gym_newton_refine.engines.native.tables import literal, read_table
+
+MAX_OPERATIONS = 300_000  # in one function: the compiler takes minutes over that many
+
+# Operations that mean the same on a double and on a vector of them.
+_ARITHMETIC = {
+    "ASSIGN": "{0}",
+    "ADD": "{0} + {1}",
+    "SUB": "{0} - {1}",
+    "MUL": "{0} * {1}",
+    "DIV": "{0} / {1}",
+    "NEG": "-{0}",
+    "SQ": "{0} * {0}",
+    "TWICE": "{0} + {0}",
+    "INV": "1.0 / {0}",
+}
+_LIBM = (
+    "SQRT EXP LOG LOG1P EXPM1 SIN COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH FABS "
+    "FLOOR CEIL ERF"
+)
+_BINARY_LIBM = "POW ATAN2 FMOD REMAINDER HYPOT COPYSIGN FMIN FMAX"
+# Operations that are applied one lane at a time.
+_SCALAR = {
+    **{name: name.lower() + "({0})" for name in _LIBM.split()},
+    **{name: name.lower() + "({0}, {1})" for name in _BINARY_LIBM.split()},
+    "CONSTPOW": "pow({0}, {1})",
+    "LT": "{0} < {1}",
+    "LE": "{0} <= {1}",
+    "EQ": "{0} == {1}",
+    "NE": "{0} != {1}",
+    "NOT": "!{0}",
+    "AND": "{0} && {1}",
+    "OR": "{0} || {1}",
+    "SIGN": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}",
+    "IF_ELSE_ZERO": "{0} ? {1} : 0",
+}
+_TRIGONOMETRY = {"SIN": "{0}_sin", "COS": "{0}_cos", "TAN": "{0}_sin / {0}_cos"}
+_NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
+_JUMPS = "LT LE EQ NE NOT SIGN FLOOR CEIL FMOD REMAINDER COPYSIGN IF_ELSE_ZERO".split()
+_PRODUCTS = ("MUL", "SQ")  # which a compiler would fuse with a sum, and so round differently
+
+
+def has_jump(function: ca.Function) -> bool:
+    """Whether the last bit of some value can change the result by a lot."""
+    codes = map(function.instruction_id, range(function.n_instructions()))
+    return any(_NAMES[code] in _JUMPS for code in codes)
+
+
+class Translator:
+    """Writes one constant for each instruction.
+
+    Args:
+        exact: Round every operation as CasADi does. Otherwise, take shortcuts that can change the
+            last bit: fused products, reciprocals and a quicker sine.
+
+    Attributes:
+        tables: The definitions of the lookup tables that the functions use.
+    """
+
+    def __init__(self, exact: bool) -> None:
+        self.exact = exact
+        self.tables: dict[str, str] = {}
+
+    def function(self, name: str, function: ca.Function, real: str) -> str:
+        """A C function on `real`, which is ``double`` or ``lanes``."""
+        if function.n_instructions() > MAX_OPERATIONS:
+            raise ValueError(
+                f"The model's {function.name()} has {function.n_instructions():,} operations, and "
+                f"the native engine compiles up to {MAX_OPERATIONS:,}. Simplify the dynamics (the "
+                "RK4 integrator evaluates ode= four times for each of its substeps=, and an Euler "
+                "step in next_state= once), or use engine='reference'."
+            )
+        self._real, self._lanes, self._numbers = real, real == "lanes", itertools.count()
+        self._lines: list[str] = []
+        self._constants: dict[str, float] = {}
+        self._angles: set[str] = set()
+        inputs = [
+            [f"in{i}[{j}]" for j in range(function.nnz_in(i))] for i in range(function.n_in())
+        ]
+        for i, values in enumerate(self._inline(function, inputs)):
+            self._lines += [f"out{i}[{j}] = {value};" for j, value in enumerate(values)]
+        arguments = [f"const {real} *restrict in{i}" for i in range(function.n_in())]
+        arguments += [f"{real} *restrict out{i}" for i in range(function.n_out())]
+        body = "".join(f"  {line}\n" for line in self._lines)
+        return f"static void {name}({', '.join(arguments)}) {{\n{body}}}"
+
+    def _inline(self, function: ca.Function, inputs: list[list[str]]) -> list[list[str]]:
+        """Write a function's instructions. Returns the variables that hold its outputs."""
+        outputs = [[""] * function.nnz_out(i) for i in range(function.n_out())]
+        held: dict[int, str] = {}  # the variable that each of CasADi's registers holds
+        nodes = None
+        for k in range(function.n_instructions()):
+            operation = _NAMES[function.instruction_id(k)]
+            sources, targets = function.instruction_input(k), function.instruction_output(k)
+            if operation == "INPUT":
+                held[targets[0]] = self._define(inputs[sources[0]][sources[1]])
+            elif operation == "OUTPUT":
+                outputs[targets[0]][targets[1]] = held[sources[0]]
+            elif operation == "CONST":
+                held[targets[0]] = self._constant(function.instruction_constant(k))
+            elif operation == "CALL":
+                nodes = nodes or function.instructions_sx().nonzeros()
+                results = self._call(nodes[k].which_function(), [held[r] for r in sources])
+                held |= dict(zip(targets, results, strict=True))
+            else:
+                held[targets[0]] = self._operate(operation, [held[r] for r in sources])
+        return outputs
+
+    def _operate(self, operation: str, operands: list[str]) -> str:
+        if not self.exact:
+            if operation == "DIV" and abs(self._constants.get(operands[1], 0)) > 1e-300:
+                return self._define(f"{operands[0]} * {literal(1 / self._constants[operands[1]])}")
+            if operation in _TRIGONOMETRY:
+                return self._define(_TRIGONOMETRY[operation].format(self._angle(operands[0])))
+        if operation in _ARITHMETIC:
+            value = _ARITHMETIC[operation].format(*operands)
+            return self._define(value, rounded=self.exact and operation in _PRODUCTS)
+        if operation in _SCALAR:
+            return self._each_lane(_SCALAR[operation], operands)
+        raise _refusal(f"CasADi's {operation} operation", "Write it with elementary functions")
+
+    def _call(self, callee: ca.Function, operands: list[str]) -> list[str]:
+        """The variables that hold all the nonzeros of a function that the model calls."""
+        if callee.is_a("SXFunction") or callee.is_a("MXFunction"):
+            rest = iter(operands)
+            inputs = [list(itertools.islice(rest, callee.nnz_in(i))) for i in range(callee.n_in())]
+            return list(itertools.chain(*self._inline(callee.expand(), inputs)))
+        if (table := read_table(callee)) is None:
+            what = f"{callee.name()}, a CasADi {callee.class_name()}"
+            raise _refusal(what, "Use elementary functions or a 'linear' interpolant")
+        self.tables[table.name] = table.definition
+        point = ", ".join(f"{{{i}}}" for i in range(table.dimensions))
+        return [
+            self._each_lane(
+                f"interpolate(&{table.name}, (double[]){{{{{point}}}}}, {output}, {along})",
+                operands[: table.dimensions],
+            )
+            for output, along in table.entries
+        ]
+
+    def _each_lane(self, form: str, operands: list[str]) -> str:
+        if not self._lanes:
+            return self._define(form.format(*operands))
+        name, value = f"t{next(self._numbers)}", form.format(*(f"{a}[l]" for a in operands))
+        self._lines.append(f"lanes {name} = {{0}}; EACH_LANE(l) {name}[l] = {value};")
+        return name
+
+    def _angle(self, angle: str) -> str:
+        """Define an angle's sine and cosine, once."""
+        if angle not in self._angles:
+            self._angles.add(angle)
+            both = "sine_cosine_lanes" if self._lanes else "sine_cosine"
+            self._lines.append(f"{self._real} {angle}_sin, {angle}_cos;")
+            self._lines.append(f"{both}({angle}, &{angle}_sin, &{angle}_cos);")
+        return angle
+
+    def _constant(self, value: float) -> str:
+        name = self._define(f"splat({literal(value)})" if self._lanes else literal(value))
+        self._constants[name] = value
+        return name
+
+    def _define(self, value: str, rounded: bool = False) -> str:
+        name = f"t{next(self._numbers)}"
+        self._lines.append(f"{'volatile' if rounded else 'const'} {self._real} {name} = {value};")
+        return name
+
+
+def _refusal(what: str, fix: str) -> ValueError:
+    return ValueError(
+        f"The model uses {what}, which the native engine cannot compile. {fix}, or use "
+        "engine='reference'."
+    )

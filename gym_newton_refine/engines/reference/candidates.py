@@ -1,0 +1,110 @@
+"""Trajectories other than the Newton step's: to linearize along, or to apply instead."""
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines import constants
+from gym_newton_refine.engines.constants import Duals
+from gym_newton_refine.engines.reference.line_search import accept, simulate_trial
+from gym_newton_refine.engines.reference.linearize import linearize
+from gym_newton_refine.engines.reference.newton import DualVariables, NewtonStep
+from gym_newton_refine.engines.status import Status
+from gym_newton_refine.engines.step import Merit, Outcome, Step
+
+
+def follow_previous_plan(step: Step) -> Array:
+    """The previous plan, one stage on. Before there is one, rest."""
+    if step.last is None:
+        return _hold_control(step, step.model.tuning.rest)
+    return follow_plan(step, step.last, 1)
+
+
+def follow_plan(step: Step, outcome: Outcome, shift: int) -> Array:
+    """Run a plan from its stage `shift` on, under its own gains, moved by any turn that wrapped."""
+    model = step.model
+    states, controls = np.hsplit(outcome.plan, [model.nx])
+    states = states + step.turns(states[shift])
+
+    def law(k: int, x: Array) -> Array:
+        k = min(k + shift, model.horizon - 1)
+        return np.asarray(controls[k] + outcome.gains[k] @ (x - states[k]))
+
+    return step.simulate(law)
+
+
+def start_from_previous_plan(step: Step, outcome: Outcome, limit: float) -> None:
+    """Linearize along the previous plan if it is less far off than `limit`."""
+    kept = follow_previous_plan(step)
+    if step.distance(merit := step.merit(kept)) < limit:
+        _accept_previous_plan(step, outcome, kept, merit)
+
+
+def consider_previous_plan(step: Step, outcome: Outcome) -> bool:
+    """Carry on with the previous plan if it beats the new one."""
+    kept = follow_previous_plan(step)
+    if better := step.beats(merit := step.merit(kept), outcome.merit):
+        _accept_previous_plan(step, outcome, kept, merit)
+    return better
+
+
+def _accept_previous_plan(step: Step, outcome: Outcome, plan: Array, merit: Merit) -> None:
+    assert step.last is not None
+    accept(outcome, plan, merit, 0)
+    outcome.gains = np.concatenate([step.last.gains[1:], step.last.gains[-1:]])
+
+
+def reassess(step: Step, outcome: Outcome) -> None:
+    """Judge the rollout and the plan again, after the size of a row has changed."""
+    outcome.first_merit, outcome.merit = step.merit(outcome.rollout), step.merit(outcome.plan)
+
+
+def return_to_rollout(outcome: Outcome) -> None:
+    outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
+    outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
+
+
+def start_from_standstill(step: Step, outcome: Outcome) -> None:
+    """An unstable plant falls over in a poor rollout.
+
+    Linearizing as if it stood still, under a wide barrier, gives gains that hold it up. The best of
+    their trajectories takes the plan's place, if it is the better start.
+    """
+    model, stages = step.model, slice(0, step.model.horizon + 1)
+    still = np.tile(np.r_[step.x, model.tuning.rest], (stages.stop, 1))
+    level = abs(step.merit(still).level)
+    step.scales.tune(level, level)
+    duals = DualVariables.blank(model)
+    newton = NewtonStep(model, step.scales, linearize(step, still, duals)[0], duals)
+    newton.centre(stages, step.scales.cost)
+    newton.condense(stages, step.scales.cost)
+    outcome.duals, outcome.iterations = Duals.NONE, outcome.iterations + 1
+    reassess(step, outcome)
+    try:
+        newton.riccati_recursion(stages)
+    except np.linalg.LinAlgError:
+        return
+    for halvings in range(constants.TRIALS):
+        held = simulate_trial(step, still, newton, 0.5**halvings)
+        if step.distance(merit := step.merit(held)) < step.distance(outcome.merit):
+            accept(outcome, held, merit, 0)
+
+
+def start_from_probe(step: Step, outcome: Outcome) -> bool:
+    """Take the next finite one of a few steady controls as the plan, however poor it is.
+
+    They are a small and then a large move from rest, each way, and different for each control.
+    """
+    tuning = step.model.tuning
+    while step.probes < constants.PROBES:
+        move = constants.SMALL_PROBE if step.probes < 2 else constants.LARGE_PROBE
+        shares = (-1) ** step.probes * move / np.arange(1, step.model.nu + 1)
+        step.probes += 1
+        probed = _hold_control(step, tuning.rest + shares * tuning.control_scale)
+        if not np.isnan((merit := step.merit(probed)).cost):
+            accept(outcome, probed, merit, 0)
+            return True
+    return False
+
+
+def _hold_control(step: Step, control: Array) -> Array:
+    return step.simulate(lambda k, x: control)

@@ -1,0 +1,77 @@
+"""Scales that come from the trajectory, so that neither units nor idle bounds change the step."""
+
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines import constants
+from gym_newton_refine.engines.constants import ABSENT
+from gym_newton_refine.engines.model import Model
+
+
+class Scales:
+    """What the Newton step is tuned by. Unless the step insists, that is the model's fixed tuning.
+
+    Attributes:
+        size: What each row's excess is measured against.
+        tolerance: The excess, in sizes, that a plan may have at each stage.
+        swing: N times the range of the stage costs.
+        cost: The cost scale.
+        row: The scale of each row.
+    """
+
+    def __init__(self, model: Model, slot: Any) -> None:
+        self._model, self._slot = model, slot
+        ends = constants.FIRST_TOLERANCE, constants.LAST_TOLERANCE
+        self.tolerance = np.linspace(*ends, model.horizon + 1)[:, None]
+        known = slot["cost_range"], slot["expected_cost"] / model.horizon
+        self.tune(*known if slot["planned"] else (0, 0))
+
+    def tune(self, cost_range: float, level: float) -> None:
+        """Tune the barrier and the rows for a plan whose stage costs have this range and level."""
+        settings, tuning = self._model.settings, self._model.tuning
+        cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_range, abs(level)))
+        if not 1 / constants.HUGE_COST < cost < constants.HUGE_COST:
+            cost = tuning.cost_scale
+        cost_range = np.clip(cost_range, constants.QUIET * cost, cost)
+        self.swing: float = self._model.horizon * cost_range
+        self.cost: float = cost if settings.insists else tuning.cost_scale
+        self.barrier, self.converged_barrier = tuning.barrier, tuning.converged_barrier
+        if settings.insists and settings.barrier is None:
+            self.barrier = constants.BARRIER_SHARE * cost_range
+            self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
+        self._tune_rows()
+
+    def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:
+        """Size the rows by a linearization, which has a row for each stage.
+
+        A row's size is its limit, or the most slack that it has had if that is less. Failing
+        both, it is the excess. Returns whether any size changed.
+        """
+        slot, old = self._slot, self._slot["row_size"]
+        slack = np.where(g < -ABSENT, 0, np.fmax(-g, least))
+        if remember:
+            slot["row_slack"] = grown(slot["row_slack"], slack[0])
+        size = np.fmin(np.fmax(slot["row_slack"], np.fmax.reduce(slack)), np.fmin.reduce(greatest))
+        size = np.where(size > 0, size, np.fmax.reduce(g))
+        differs = (size > constants.RESCALE * old) | (size < old / constants.RESCALE)
+        changed = differs & (size > 1 / ABSENT) & (size < ABSENT)
+        slot["row_size"] = np.where(changed, size, old)
+        self._tune_rows()
+        return bool(changed.any())
+
+    def _tune_rows(self) -> None:
+        """Until a row's size is known, its fixed scale stands in."""
+        objective, tuning, known = self._model.objective, self._model.tuning, self._slot["row_size"]
+        self.size: Array = np.where(known > 0, known, tuning.row_scale)
+        self.row, self.softness = tuning.row_scale, tuning.softness
+        if self._model.settings.insists:
+            penalty = constants.STIFFNESS * self.cost * objective.priority / self.size**2
+            self.row, self.softness = self.size, np.where(objective.bounds_control, 0, 1 / penalty)
+
+
+def grown(remembered: Any, seen: Any) -> Any:
+    """The larger of the two, but a single glitch must not set an episode's scale."""
+    most = np.where(remembered > 0, constants.GROWTH * remembered, np.inf)
+    return np.where((seen > remembered) & (seen < ABSENT), np.minimum(seen, most), remembered)
