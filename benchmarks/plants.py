@@ -7,7 +7,7 @@ from plant import Plant, symbols
 
 
 def reactor():
-    """Process: an exothermic stirred tank, brought to its unstable steady state. Minutes, kelvin."""
+    """Process: an exothermic stirred tank goes to its unstable steady state. Minutes, kelvin."""
     x, u, concentration, T, coolant = symbols(2, 1)
     rate = 7.2e10 * ca.exp(-8750 / T) * concentration
     ode = [1 - concentration - rate, 350 - T + 209.2 * rate + 2.092 * (coolant - T)]

@@ -14,8 +14,10 @@ LAST_REGULARIZATION = 1e4
 
 # Solving a quadratic program to convergence
 CONVERGE_ITERATIONS = 100
-ROWWISE_ITERATIONS = 12  # after these, all rows share one step length
-BARRIER_DECREASE = 0.02
+ROWWISE_ITERATIONS = 12  # after this many that are held back, all rows share one step length,
+DEEP = 10.0  # from a barrier of this many cost scales
+BARRIER_DECREASE = 0.02  # after a full step
+CAUTIOUS_DECREASE = 0.2  # after a shared one that was held back
 CENTRED = 1e-3  # how near every slack times its multiplier must come to the barrier,
 ROUGHLY_CENTRED = 0.1  # and to one so small that rounding matters
 
@@ -24,17 +26,18 @@ TRIALS = 6
 NEGLIGIBLE = 0.02  # a summed violation, in row scales
 STALLED = 1e-13  # a relative change of the merit that ends the linearizations
 
-# The previous plan. A plan's swing is N times the range of its stage costs.
-HOPELESS = 1.5  # swings by which a rollout may trail what the last plan should cost now
-BREACH_PRICE = 2.0  # swings that a breach of 1 counts for there
-SETBACK = 0.2  # swings by which a plan may trail it without being suspect
+# The previous plan. A plan's spread is how far its mean stage cost is above its lowest, and
+# its swing is N times that.
+HOPELESS = 3.0  # swings by which a rollout may trail what the last plan should cost now
+BREACH_PRICE = 4.0  # swings that a breach of 1 counts for there
+SETBACK = 0.3  # swings by which a plan may trail it without being suspect
 
 # The scales. A row's size comes from its limit and its slack: see docs/method.md.
 ABSENT = 1e20  # a limit this far away is none
 HUGE_COST = 1e100  # a cost scale beyond this, or below its inverse, would overflow
-BARRIER_SHARE = 0.01  # of the range of the stage costs
+BARRIER_SHARE = 0.025  # of the spread
 CONVERGED_SHARE = 1e-6  # of the barrier, in the stages that are solved to convergence
-QUIET = 1e-6  # the least range, as a share of the episode's cost scale
+QUIET = 1e-6  # the least spread, as a share of the episode's cost scale
 STIFFNESS = 1e6  # the penalty Z, in cost scales for each size squared
 CONTROL_PRIORITY = 100.0  # by this much stiffer is a row that the control enters
 RESCALE = 1.5  # a size only follows a change by more than this factor

@@ -111,7 +111,7 @@ class Engine(abc.ABC):
 
     @abc.abstractmethod
     def _prepare(self) -> None:
-        """Put the predicted state into the draft, and step it."""
+        """Put the predicted state into the draft, and step it, short of committing that."""
 
     @abc.abstractmethod
     def _feedback(self) -> None:

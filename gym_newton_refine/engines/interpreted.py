@@ -66,23 +66,19 @@ class InterpretedEngine(Engine):
         # The state as it would be measured, which differs where an angle wraps round.
         step.x[:] = x if step.slot["state_given"] else call(task.state, step.observe(0, x))
         step.slot["observation"] = step.observe(0, step.x)
-        self._finish(step, self._anticipate(step), None)
+        self._prepared_step = step, self._anticipate(step)
 
     @np.errstate(all="ignore")
     def _feedback(self) -> None:
-        step, draft = self._open(0, self.slots[0]), self.draft[0]
-        prepared, corrected = self._outcome(0, draft), None
-        if prepared and self._measure(step.slot) and (step.p == draft["parameters"]).all():
-            kept = step.slot.copy()
-            for name in ("row_size", "row_slack"):  # the plan was made with these
-                step.slot[name] = draft[name]
-            step.scales.tune(draft["cost_range"], 0)
-            if (corrected := self._correct(step, prepared)) is None:
-                self.slots[0] = kept
+        (step, prepared), slot, corrected = self._prepared_step, self.slots[0], None
+        if prepared.planned and self._measure(slot) and (slot["parameters"] == step.p).all():
+            step.x[:], step.slot["state_given"] = slot["state"], slot["state_given"]
+            corrected = self._correct(step, prepared)
         if corrected is None:
             self._step()
         else:
             self._finish(step, corrected, None)
+            self.slots[0] = step.slot
 
     def _outcome(self, index: int, slot: Any) -> Outcome | None:
         """The warm start that a slot names."""
@@ -127,9 +123,9 @@ class InterpretedEngine(Engine):
         if outcome is not None and outcome.planned:
             control, slot["fallback"] = outcome.plan[:2, nx:]
             slot["iterations"], slot["step_size"] = outcome.iterations, outcome.step_size
-            slot["gain"], slot["cost_range"] = outcome.gain, outcome.merit.range
+            slot["gain"], slot["cost_spread"] = outcome.gain, outcome.merit.spread
             slot["expected_cost"] = outcome.merit.cost + outcome.merit.trend
-            slot["cost_scale"] = grown(slot["cost_scale"], outcome.merit.range)
+            slot["cost_scale"] = grown(slot["cost_scale"], outcome.merit.spread)
             slot["planned"], slot["duals"] = True, outcome.duals
             if slot["proposed"] and proposal is None:
                 status = Status.BAD_ACTION

@@ -100,15 +100,18 @@ class Objective:
 
 
 def _where_convex(hessian: ca.SX) -> ca.SX:
-    """A row's Hessian where its diagonal and its 2 by 2 minors are not negative, and else zero.
+    """A row's Hessian where its diagonal and its 2 by 2 minors are not negative.
 
-    Gauss-Newton leaves the rows' curvature out, and then slides off a round limit at every step.
+    Elsewhere it is the positive part of that diagonal. Gauss-Newton leaves the rows' curvature out,
+    and then slides off a round limit at every step.
     """
     convex = ca.SX(1)
     for i, j in zip(*ca.tril(hessian).sparsity().get_triplet(), strict=True):
         minor = hessian[i, i] * hessian[j, j] - (1 - 1e-9) * hessian[i, j] ** 2
         convex = ca.logic_and(convex, (hessian[i, i] if i == j else minor) >= 0)
-    return ca.sparsify(ca.SX(hessian.sparsity(), ca.if_else(convex, hessian.nz[:], 0)))
+    diagonal = ca.project(ca.diag(ca.fmax(ca.diag(hessian), 0)), hessian.sparsity())
+    chosen = ca.if_else(convex, hessian.nz[:], diagonal.nz[:])
+    return ca.sparsify(ca.SX(hessian.sparsity(), chosen))
 
 
 def _size_range(g: ca.SX, w: ca.SX, equality: Array) -> tuple[ca.SX, ca.SX]:

@@ -16,7 +16,7 @@ class Scales:
     Attributes:
         size: What each row's excess is measured against.
         tolerance: The excess, in sizes, that a plan may have at each stage.
-        swing: N times the range of the stage costs.
+        swing: N times the spread of the plan's stage costs.
         cost: The cost scale.
         row: The scale of each row.
     """
@@ -25,21 +25,21 @@ class Scales:
         self._model, self._slot = model, slot
         ends = constants.FIRST_TOLERANCE, constants.LAST_TOLERANCE
         self.tolerance = np.linspace(*ends, model.horizon + 1)[:, None]
-        known = slot["cost_range"], slot["expected_cost"] / model.horizon
+        known = slot["cost_spread"], slot["expected_cost"] / model.horizon
         self.tune(*known if slot["planned"] else (0, 0))
 
-    def tune(self, cost_range: float, level: float) -> None:
-        """Tune the barrier and the rows for a plan whose stage costs have this range and level."""
+    def tune(self, cost_spread: float, level: float) -> None:
+        """Tune the barrier and the rows for a plan whose stage costs have this spread and level."""
         settings, tuning = self._model.settings, self._model.tuning
-        cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_range, abs(level)))
+        cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_spread, abs(level)))
         if not 1 / constants.HUGE_COST < cost < constants.HUGE_COST:
             cost = tuning.cost_scale
-        cost_range = np.clip(cost_range, constants.QUIET * cost, cost)
-        self.swing: float = self._model.horizon * cost_range
+        cost_spread = np.clip(cost_spread, constants.QUIET * cost, cost)
+        self.swing: float = self._model.horizon * cost_spread
         self.cost: float = cost if settings.insists else tuning.cost_scale
         self.barrier, self.converged_barrier = tuning.barrier, tuning.converged_barrier
         if settings.insists and settings.barrier is None:
-            self.barrier = constants.BARRIER_SHARE * cost_range
+            self.barrier = constants.BARRIER_SHARE * cost_spread
             self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
         self._tune_rows()
 

@@ -33,8 +33,8 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("duals", float),
             ("planned", float),  # the last step left a plan
             ("expected_cost", float),  # of that plan, one stage on
-            ("cost_range", float),  # of that plan's stages
-            ("cost_scale", float),  # the largest such range in the episode
+            ("cost_spread", float),  # of that plan's stages
+            ("cost_scale", float),  # the largest such spread in the episode
             ("row_size", float, (rows,)),  # 0 until it is known
             ("row_slack", float, (rows,)),  # the largest in the episode
             ("warm_start", float),  # which of the environment's two warm starts has that plan

@@ -21,8 +21,8 @@ class Merit(NamedTuple):
     cost: float = 0.0  # NaN if the trajectory is not finite
     breach: float = 0.0  # the norm of the excess beyond its tolerance, in sizes
     violation: float = 0.0  # the summed excess, in the rows' fixed scales
-    range: float = 0.0  # of the stage costs,
-    level: float = 0.0  # their mean,
+    spread: float = 0.0  # how far the mean stage cost is above the lowest,
+    level: float = 0.0  # that mean,
     trend: float = 0.0  # and the last minus the first
 
 
@@ -91,7 +91,8 @@ class Step:
             cost=cost if np.isfinite(w).all() and np.isfinite(cost + breach) else np.nan,
             breach=breach,
             violation=(excess / tuning.row_scale).sum(),
-            range=np.ptp(costs) + np.fmax(abs(terminal - if_stopped), 0) / model.horizon,
+            spread=np.fmax(costs.mean() - costs.min(), 0)
+            + np.fmax(abs(terminal - if_stopped), 0) / model.horizon,
             level=total / model.horizon,
             trend=tuning.cost_weight * (costs[-1] - costs[0]),
         )
@@ -111,7 +112,7 @@ class Step:
         return one.breach < (1 - PROGRESS) * other.breach or (no_worse and one.cost < other.cost)
 
     def distance(self, merit: Merit) -> float:
-        """How poor a trajectory is as a place to linearize, where a small breach does not matter."""
+        """How poor a trajectory is as a place to linearize, where a small breach is no harm."""
         price = BREACH_PRICE * self.scales.swing
         return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.breach
 

@@ -53,6 +53,7 @@ class NativeEngine(Engine):
             getattr(self._library, name).restype = ctypes.c_size_t
         self._memories = aligned(count * self._library.nr_memory_size(model.horizon))
         self._workspaces = aligned(threads * self._library.nr_workspace_size(model.horizon))
+        self._prepared_step = aligned(self._library.nr_step_size())
         self._rows = table(
             row_type(),
             scale=tuning.row_scale,
@@ -99,6 +100,7 @@ class NativeEngine(Engine):
             draft=self.draft.ctypes.data,
             memories=self._memories.ctypes.data,
             workspaces=self._workspaces.ctypes.data,
+            prepared=self._prepared_step.ctypes.data,
             seconds=self.seconds.ctypes.data,
         )
         self._nr_step = self._bind("nr_step" if count == 1 else "nr_step_batch")

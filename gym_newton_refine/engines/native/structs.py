@@ -63,7 +63,7 @@ class Solver(ctypes.Structure):
         *_fields(c_double, "barrier converged_barrier cost_scale cost_weight violation_weight"),
         *_fields(c_void_p, "rows controls reference network"),
         ("callback", Callback),
-        *_fields(c_void_p, "slots draft memories workspaces seconds"),
+        *_fields(c_void_p, "slots draft memories workspaces prepared seconds"),
     )
 
 

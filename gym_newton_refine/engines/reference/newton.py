@@ -92,31 +92,36 @@ class NewtonStep:
                 break
 
     def converge(self, stages: int, target: float) -> None:
-        """Solve the first `stages` stages from cold duals, lowering τ to `target`."""
-        head = slice(0, stages)
+        """Solve the first `stages` stages from cold duals, lowering τ to `target`.
+
+        Row-by-row steps are quick but can cycle. If they do, start again deep inside the limits,
+        and share one step length.
+        """
+        head, held_back = slice(0, stages), 0
         tau = max(target, self.scales.barrier)
         tolerance = constants.ROUGHLY_CENTRED if target < tau else constants.CENTRED
         self.centre(head, tau)
-        for iteration in range(constants.CONVERGE_ITERATIONS):
+        for _ in range(constants.CONVERGE_ITERATIONS):
             self.iterations += 1
             self.condense(head, tau)
             self.riccati_recursion(head)
             self.forward_pass(head)
-            # Row-by-row steps are quick but can cycle; a shared length always makes progress.
-            _, _, clipped = self.update_duals(
-                head, shared=iteration >= constants.ROWWISE_ITERATIONS
-            )
+            shared = held_back >= constants.ROWWISE_ITERATIONS
+            _, _, clipped = self.update_duals(head, shared)
+            held_back += clipped
             products = (self.duals.slack * self.duals.multiplier)[head][self.active[head]]
             if not clipped and (abs(products - target) <= tolerance * target).all():
                 break
-            if not clipped:
-                tau = max(target, constants.BARRIER_DECREASE * products.mean())
+            if clipped and held_back == constants.ROWWISE_ITERATIONS:
+                tau = max(tau, constants.DEEP * self.scales.cost)
+                self.centre(head, tau, least_slack=1)
+            elif shared or not clipped:
+                decrease = constants.CAUTIOUS_DECREASE if clipped else constants.BARRIER_DECREASE
+                tau = max(target, decrease * products.mean())
 
-    def centre(self, stages: slice, tau: float) -> None:
+    def centre(self, stages: slice, tau: float, least_slack: float = constants.INTERIOR) -> None:
         """Take the duals from the rollout alone. This is also the relaxed logarithmic barrier."""
-        self.duals.slack[stages] = np.maximum(
-            -self.qp.g[stages], constants.INTERIOR * self.scales.row
-        )
+        self.duals.slack[stages] = np.maximum(-self.qp.g[stages], least_slack * self.scales.row)
         self.duals.multiplier[stages] = tau / self.duals.slack[stages]
 
     def condense(self, stages: slice, tau: float) -> None:

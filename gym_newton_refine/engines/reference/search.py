@@ -13,7 +13,7 @@ from gym_newton_refine.engines.reference.line_search import line_search
 from gym_newton_refine.engines.reference.linearize import borrow_derivatives, linearize
 from gym_newton_refine.engines.reference.newton import QP, DualVariables, NewtonStep
 from gym_newton_refine.engines.status import Status
-from gym_newton_refine.engines.step import Merit, Outcome, Step
+from gym_newton_refine.engines.step import Outcome, Step
 
 
 class Search:
@@ -28,7 +28,7 @@ class Search:
     ) -> None:
         self.step, self.model, self._timing = step, step.model, timing
         self.insists, self.has_policy = step.model.settings.insists, has_policy
-        first = step.merit(rollout)
+        self.earlier_merit = first = step.merit(rollout)
         self.outcome = Outcome(
             Status.NO_IMPROVEMENT, rollout, rollout, merit=first, first_merit=first
         )
@@ -42,9 +42,9 @@ class Search:
         searching = self.begin()
         while searching and self.find_any_direction():
             with self._timing(Phase.LINE_SEARCH):
-                before = outcome.merit
+                self.earlier_merit = outcome.merit
                 line_search(self.step, outcome, outcome.newton)
-                searching = self.goes_on(before)
+                searching = self.goes_on()
         if outcome.planned:
             self.conclude()
         return outcome
@@ -77,7 +77,11 @@ class Search:
         """Linearize along the plan, and take the Newton step. Returns whether that worked."""
         step, outcome = self.step, self.outcome
         if step.round > 0 or outcome.duals == Duals.NONE:
-            step.scales.tune(outcome.merit.range, outcome.merit.level)
+            # While the plan is still far from the best, its own costs understate what is at stake.
+            merit = outcome.merit
+            gained = (self.earlier_merit.cost - merit.cost) / self.model.horizon
+            at_stake = gained if step.round else merit.level
+            step.scales.tune(np.fmax(merit.spread, abs(at_stake)), merit.level)
         if outcome.duals != Duals.USABLE:
             duals = DualVariables.blank(self.model)
         elif step.round == 0 and step.last:
@@ -149,29 +153,29 @@ class Search:
         kept = self.consider_previous_plan()
         return not (kept and self.from_rollout) or self.is_suspect()
 
-    def makes_progress(self, before: Merit) -> bool:
-        """Whether the last linearization changed the plan, or the barrier that the next would have."""
-        now = self.outcome.merit
+    def makes_progress(self) -> bool:
+        """Whether the last linearization changed the plan, or the next one's barrier."""
+        now, before = self.outcome.merit, self.earlier_merit
         return (
             abs(now.breach - before.breach) > constants.PROGRESS * before.breach
             or abs(now.cost - before.cost) > constants.SETTLED * self.step.scales.swing
-            or now.range < before.range / 2
+            or self.model.horizon * now.spread < self.step.scales.swing / 4
         )
 
-    def goes_on(self, before: Merit) -> bool:
+    def goes_on(self) -> bool:
         """Decide, after a line search, whether to take another linearization."""
         step, outcome = self.step, self.outcome
         step.round += 1
         spare = step.round - self.model.linearizations
         if spare < 0:
-            change = step.priced(outcome.merit) - step.priced(before)
-            return abs(change) > constants.STALLED * abs(step.priced(before))
+            before = step.priced(self.earlier_merit)
+            return abs(step.priced(outcome.merit) - before) > constants.STALLED * abs(before)
         may = step.round < self.model.most_linearizations
         may = may and outcome.iterations < constants.MOST_ITERATIONS
         if spare == 0:
             return self.needs_more() and may
         unsolved = spare == 1 and outcome.merit.breach > 0  # no program was solved in full yet
-        return may and self.is_suspect() and (unsolved or self.makes_progress(before))
+        return may and self.is_suspect() and (unsolved or self.makes_progress())
 
     def conclude(self) -> None:
         """Apply the best trajectory that is known, and say if it breaks a limit."""

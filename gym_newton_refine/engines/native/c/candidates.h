@@ -58,7 +58,7 @@ static void start_from_standstill(Step *s) {
   tune(&still, level, level);
   forget_duals(&still);
   linearize(&still);
-  centre(&still, s->N + 1, still.scales.cost);
+  centre(&still, s->N + 1, still.scales.cost, INTERIOR);
   condense(&still, 0, s->N + 1, still.scales.cost);
   s->slot->duals = DUALS_NONE;
   s->slot->iterations++;

@@ -49,15 +49,16 @@ void nr_look(const Solver *solver) {
 }
 
 void nr_prepare(const Solver *solver) {
-  Step s = open_step(solver, solver->draft, 0, 0, 0);
+  Step *s = (Step *)solver->prepared;
   Stopwatch watch = start_stopwatch(solver);
-  s.watch = &watch;
-  prepare(&s);
+  *s = open_step(solver, solver->draft, 0, 0, 0);
+  s->watch = &watch;
+  prepare(s);
+  s->watch = NULL;
 }
 
 void nr_feedback(const Solver *solver) {
-  Step s = open_step(solver, solver->slots, 0, 0, 0);
-  if (!feedback(&s, solver->draft)) nr_step(solver);
+  if (!feedback((Step *)solver->prepared, solver->slots)) nr_step(solver);
 }
 
 void nr_rollout(const Solver *solver, int index, Stage *trajectory) {
@@ -106,5 +107,7 @@ size_t nr_workspace_size(int horizon) {
   Step s = step_of_horizon(horizon);
   return lay_out_workspace(&s, NULL, 0);
 }
+
+int nr_step_size(void) { return sizeof(Step); }
 
 int nr_vector_floats(void) { return FLOATS; }

@@ -41,8 +41,8 @@ static void commit(const Step *s) {
   if (slot->planned) {
     memcpy(slot->fallback, s->next.plan[1] + NX, sizeof slot->fallback);
     slot->expected_cost = s->merit.cost + s->merit.trend;
-    slot->cost_range = s->merit.range;
-    slot->cost_scale = grown(slot->cost_scale, s->merit.range);
+    slot->cost_spread = s->merit.spread;
+    slot->cost_scale = grown(slot->cost_scale, s->merit.spread);
     if (slot->proposed && !s->proposed) slot->status = STATUS_BAD_ACTION;
   } else {
     slot->duals = DUALS_NONE;
@@ -67,7 +67,8 @@ static void whole_step(Step *steps, int count) {
   for (int l = 0; l < count; l++) commit(&steps[l]);
 }
 
-/* Take a draft's step from the state that the last control should lead to. */
+/* Take a draft's step, short of committing it, from the state that the last control should lead to.
+ */
 static void prepare(Step *s) {
   Slot *draft = s->slot;
   dynamics_step(s->last.plan[0], reference_at(s, -1), draft->parameters, draft->state);
@@ -77,7 +78,6 @@ static void prepare(Step *s) {
     model_observation(draft->state, reference_at(s, 0), draft->parameters, draft->observation);
   }
   refine(&s, 1);
-  commit(s);
 }
 
 /* Whether the measured state is all but the predicted one, for how far the plan takes each entry.
@@ -123,7 +123,7 @@ static bool turns_out_as_predicted(const Step *s) {
     linear += s->first->p[i] * miss[i];
     for (int j = 0; j < NX; j++) quadratic += miss[i] * AT(s->first->P[i], j) * miss[j] / 2;
   }
-  const Merit prepared = merit(s, s->next.plan), found = merit(s, s->trial);
+  const Merit prepared = s->merit, found = merit(s, s->trial);
   const double doubt = DOUBT * (fabs(linear) + fabs(quadratic)) + SETBACK * s->scales.swing;
   return found.breach <= prepared.breach + FIRST_TOLERANCE &&
          fabs(found.cost - prepared.cost - linear - quadratic) <= doubt;
@@ -138,25 +138,19 @@ static bool correct_linearly(Step *s) {
          (slight || turns_out_as_predicted(s));
 }
 
-/* Commit the draft, with its first control corrected for the measurement. Returns false, and
- * commits nothing, if that calls for a whole step. */
-static bool feedback(Step *s, Slot *draft) {
-  Slot *slot = s->slot;
-  if (!draft->planned || !measure(slot)) return false;
+/* Commit a prepared step to `slot`, with its first control corrected for the measurement there.
+ * Returns false, and commits nothing, if that calls for a whole step. */
+static bool feedback(Step *prepared, Slot *slot) {
+  Slot *draft = prepared->slot;
+  if (!has_plan(prepared->status) || !measure(slot)) return false;
   for (int i = 0; i < NP; i++)
     if (slot->parameters[i] != draft->parameters[i]) return false;
-
-  s->slot = draft;
   memcpy(draft->state, slot->state, sizeof slot->state);
-  memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
-  tune(s, draft->cost_range, 0);
-  draft->clock--; /* the reference is still this step's */
-  if (!correct_linearly(s)) return false;
-
-  memcpy(s->next.plan[0], s->trial[0], sizeof(Stage));
-  model_action(s->next.plan[0] + NX, draft->action);
-  draft->clock++;
   draft->state_given = slot->state_given;
+  if (!correct_linearly(prepared)) return false;
+
+  memcpy(prepared->next.plan[0], prepared->trial[0], sizeof(Stage));
+  commit(prepared);
   *slot = *draft;
   return true;
 }

@@ -24,14 +24,13 @@ static double proximity_cost(const Step *s, const double *u) {
 static Merit merit(const Step *s, Stage *trajectory) {
   const Solver *solver = s->solver;
   lanes g[NG + 1], costs = {0}, violation = {0}, squares = {0};
-  lanes lowest = splat(INFINITY), highest = splat(-INFINITY);
+  lanes lowest = splat(INFINITY);
   double trend = 0;
   for (int b = 0; b < s->block_count; b++) {
     const lanes stages = stages_of(b), tolerance = tolerance_at(s, stages);
     const lanes cost = evaluate_block(s, b, trajectory, g);
     costs += cost;
     lowest = where(stages < (double)s->N, at_most(lowest, cost), lowest);
-    highest = where(stages < (double)s->N, at_least(highest, cost), highest);
     if (b == 0) trend -= cost[0];
     if (b == (s->N - 1) / LANES) trend += cost[(s->N - 1) % LANES];
     for (int i = 0; i < NG; i++) {
@@ -52,7 +51,8 @@ static Merit merit(const Step *s, Stage *trajectory) {
       .cost = isfinite(cost + breach) ? cost : NAN,
       .breach = breach,
       .violation = sum(violation),
-      .range = largest(highest) - smallest(lowest) + larger(fabs(terminal - if_stopped), 0) / s->N,
+      .spread = larger(sum(costs) / s->N - smallest(lowest), 0) +
+                larger(fabs(terminal - if_stopped), 0) / s->N,
       .level = total / s->N,
       .trend = solver->cost_weight * trend,
   };

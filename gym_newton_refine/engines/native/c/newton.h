@@ -44,10 +44,10 @@ static void forget_duals(const Step *s) {
 }
 
 /* Take the duals from the rollout alone. This is also the relaxed logarithmic barrier. */
-static void centre(const Step *s, int end, double tau) {
+static void centre(const Step *s, int end, double tau, double least_slack) {
   EACH_BLOCK(b, 0, end)
     for (int i = 0; i < NG; i++) {
-      const lanes sigma = at_least(-s->blocks[b].g[i], splat(INTERIOR * s->scales.row[i]));
+      const lanes sigma = at_least(-s->blocks[b].g[i], splat(least_slack * s->scales.row[i]));
       s->next.slack[dual_at(s, i, b)] =
           where(within(b, 0, end), sigma, s->next.slack[dual_at(s, i, b)]);
       s->next.multiplier[dual_at(s, i, b)] =
@@ -181,18 +181,24 @@ static bool complementary(const Step *s, int end, double target, double *mean) {
   return !any(far);
 }
 
-/* Solve stages [0, end) from cold duals, lowering tau to `target`. */
+/* Solve stages [0, end) from cold duals, lowering tau to `target`. Row-by-row steps are quick but
+ * can cycle. If they do, start again deep inside the limits, and share one step length. */
 static bool converge(Step *s, int end, double target) {
   double tau = fmax(target, s->scales.barrier), mean;
-  centre(s, end, tau);
-  for (int iteration = 0; iteration < CONVERGE_ITERATIONS; iteration++) {
+  centre(s, end, tau, INTERIOR);
+  for (int iteration = 0, held_back = 0; iteration < CONVERGE_ITERATIONS; iteration++) {
+    const bool shared = held_back >= ROWWISE_ITERATIONS;
     s->slot->iterations++;
     condense(s, 0, end, tau);
     if (!riccati_recursion(s, 0, end) || !forward_pass(s, 0, end)) return false;
-    /* Row-by-row steps are quick but can cycle; a shared length always makes progress. */
-    if (update_duals(s, 0, end, iteration >= ROWWISE_ITERATIONS).clipped) continue;
-    if (complementary(s, end, target, &mean)) break;
-    tau = fmax(target, BARRIER_DECREASE * mean);
+    const bool clipped = update_duals(s, 0, end, shared).clipped;
+    if (clipped && ++held_back == ROWWISE_ITERATIONS) {
+      tau = fmax(tau, DEEP * s->scales.cost);
+      centre(s, end, tau, 1);
+    } else if (!clipped || shared) {
+      if (complementary(s, end, target, &mean) && !clipped) break;
+      tau = fmax(target, (clipped ? CAUTIOUS_DECREASE : BARRIER_DECREASE) * mean);
+    }
   }
   return true;
 }
@@ -220,7 +226,8 @@ static bool newton_step(Step *s) {
   const bool in_full = s->round > solver->linearizations;
   s->regularization = 0;
   if (s->slot->duals == DUALS_NONE && !start_cold(s)) return false;
-  if (solver->fixed_barrier || s->slot->duals == DUALS_TOO_LARGE) centre(s, end, s->scales.barrier);
+  if (solver->fixed_barrier || s->slot->duals == DUALS_TOO_LARGE)
+    centre(s, end, s->scales.barrier, INTERIOR);
   const int cold_iteration = in_full ? solver->max_iterations : -1;
   for (int iteration = 0; iteration < solver->max_iterations + in_full; iteration++) {
     if (iteration == cold_iteration && !converge(s, end, s->scales.barrier)) return false;

@@ -29,19 +29,19 @@ static void tune_rows(Step *s) {
   }
 }
 
-/* Tune the barrier and the rows for a plan whose stage costs have this range and level. */
-static void tune(Step *s, double range, double level) {
+/* Tune the barrier and the rows for a plan whose stage costs have this spread and level. */
+static void tune(Step *s, double spread, double level) {
   const Solver *solver = s->solver;
   Scales *scales = &s->scales;
-  double cost = fmax(s->slot->cost_scale, fmax(range, fabs(level)));
+  double cost = fmax(s->slot->cost_scale, fmax(spread, fabs(level)));
   if (!(cost > 1 / HUGE_COST && cost < HUGE_COST)) cost = solver->cost_scale;
-  range = clip(range, QUIET * cost, cost);
-  scales->swing = s->N * range;
+  spread = clip(spread, QUIET * cost, cost);
+  scales->swing = s->N * spread;
   scales->cost = solver->insists ? cost : solver->cost_scale;
   scales->barrier = solver->barrier;
   scales->converged_barrier = solver->converged_barrier;
   if (solver->insists && !solver->stated_barrier) {
-    scales->barrier = BARRIER_SHARE * range;
+    scales->barrier = BARRIER_SHARE * spread;
     scales->converged_barrier = CONVERGED_SHARE * scales->barrier;
   }
   tune_rows(s);

@@ -24,7 +24,7 @@
 typedef struct {
   double observation[NY], proposal[NU], state[NX], parameters[NP], proposed, state_given, idle;
   double action[NU], expected[NU], status, iterations, step_size, gain;
-  double fallback[NU], clock, duals, planned, expected_cost, cost_range, cost_scale;
+  double fallback[NU], clock, duals, planned, expected_cost, cost_spread, cost_scale;
   double row_size[NG], row_slack[NG], warm_start;
 } Slot;
 
@@ -48,7 +48,7 @@ typedef struct {
   const Network *network; /* the policy, or else: */
   void (*callback)(int index, int stage, const double *observation, double *action);
   Slot *slots, *draft;
-  char *memories, *workspaces;
+  char *memories, *workspaces, *prepared;
   double *seconds;
 } Solver;
 
@@ -80,8 +80,10 @@ typedef double Stage[NW];
 typedef struct {
   double cost;   /* NaN if the trajectory is not finite */
   double breach; /* the root of the summed squares of the excess beyond its tolerance, in sizes */
-  double violation;           /* the summed excess, in the rows' fixed scales */
-  double range, level, trend; /* of the stage costs: their range, their mean, last minus first */
+  double violation; /* the summed excess, in the rows' fixed scales */
+  double level;     /* the mean stage cost */
+  double spread;    /* how far that is above the lowest */
+  double trend;     /* the last minus the first */
 } Merit;
 
 /* What the Newton step is tuned by: see scales.h. */

@@ -11,7 +11,7 @@ static void begin(Step *s) {
   slot->iterations = 0;
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
   load_references(s);
-  tune(s, slot->planned ? slot->cost_range : 0, slot->planned ? slot->expected_cost / s->N : 0);
+  tune(s, slot->planned ? slot->cost_spread : 0, slot->planned ? slot->expected_cost / s->N : 0);
   s->first_merit = merit(s, s->rollout);
   return_to_rollout(s);
 
@@ -30,7 +30,12 @@ static void begin(Step *s) {
 
 /* Linearize along the plan, and take the Newton step. Returns whether that gave a direction. */
 static bool find_direction(Step *s) {
-  if (s->round > 0 || s->slot->duals == DUALS_NONE) tune(s, s->merit.range, s->merit.level);
+  if (s->round > 0 || s->slot->duals == DUALS_NONE) {
+    /* While the plan is still far from the best, its own costs understate what is at stake. */
+    const double at_stake =
+        s->round ? (s->earlier_merit.cost - s->merit.cost) / s->N : s->merit.level;
+    tune(s, fmax(s->merit.spread, fabs(at_stake)), s->merit.level);
+  }
   if (s->slot->duals != DUALS_USABLE)
     forget_duals(s);
   else if (s->round == 0)
@@ -85,7 +90,8 @@ static bool needs_more(Step *s) {
 static bool makes_progress(const Step *s) {
   const Merit now = s->merit, before = s->earlier_merit;
   return fabs(now.breach - before.breach) > PROGRESS * before.breach ||
-         fabs(now.cost - before.cost) > SETTLED * s->scales.swing || now.range < before.range / 2;
+         fabs(now.cost - before.cost) > SETTLED * s->scales.swing ||
+         s->N * now.spread < s->scales.swing / 4;
 }
 
 /* Decide, after a line search, whether to take another linearization. */
