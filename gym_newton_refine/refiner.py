@@ -24,7 +24,7 @@ class Refinement(Stored):
         status: How the step ended.
         iterations: The number of Riccati recursions.
         step_size: The accepted step length, or 0.
-        predicted_gain: The rollout's cost and weighted violation, minus the plan's.
+        predicted_gain: The rollout's cost and priced violation, minus the plan's.
     """
 
     def __init__(self, engine: Engine) -> None:
@@ -138,9 +138,7 @@ class Refiner:
         if self._controller.awaits_policy:
             self._controller.warn_of_missing_policy()
         engine.step()
-        result = Refinement(engine)
-        self._seconds = perf_counter() - start
-        return result
+        return self._result(start)
 
     def prepare(self) -> None:
         """Do the next step's work now, from the state that the last action should lead to.
@@ -164,9 +162,7 @@ class Refiner:
         self._measure(observation, state)
         self._engine.proposed[0] = False
         self._engine.feedback()
-        result = Refinement(self._engine)
-        self._seconds = perf_counter() - start
-        return result
+        return self._result(start)
 
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         """Attach a snapshot of a policy. Nothing is rebuilt."""
@@ -184,6 +180,12 @@ class Refiner:
     def timings(self) -> dict[str, float]:
         """The seconds of the last step's phases, and the `total` of the last call."""
         return self._controller.timings(self._seconds)
+
+    def _result(self, start: float) -> Refinement:
+        result = Refinement(self._engine)
+        self._controller.diagnosis.see(self._engine.report.item(0))
+        self._seconds = perf_counter() - start
+        return result
 
     def _measure(self, observation: Any, state: ArrayLike | None) -> None:
         engine = self._engine

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gym_newton_refine._arrays import Array, vector
 from gym_newton_refine.description import Description, reference_rows
 from gym_newton_refine.engines.constants import Phase
+from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import NoCompiler
@@ -37,6 +38,7 @@ class Controller:
         self.settings = Settings.parse(settings, task.settings)
         self.model = Model(task, self.settings)
         self.engine = _make_engine(self.model, count, threads)
+        self.diagnosis = Diagnosis(self.engine)
         self.policy: Policy | None = None
         self.awaits_policy = self.settings.start == "policy"
         self.vec_normalize = vec_normalize

@@ -21,7 +21,8 @@ class Objective:
         terminal_value: The terminal cost.
         derivatives: With the cost's weight, the costate and the multipliers: the gradient h, the
             lower triangle of the Hessian H, the rows g, their Jacobian G, and the least and the
-            greatest size that each row may be given.
+            greatest size that each row after the bounds may be given.
+        bound_sizes: Those two sizes for the bounds.
         terminal_derivatives: h and H of the last stage, with the same inputs and pattern.
         curvatures: h and the whole H of the stage cost alone, and H of the terminal cost.
         bounded: The entry of w behind each bound's row.
@@ -86,13 +87,17 @@ class Objective:
         G = ca.jacobian(g, w)
         # One pattern serves every stage, and has room for the GᵀdG that the Newton step adds.
         pattern = ca.tril(H.sparsity() + H_N.sparsity() + (G.T @ G).sparsity())
+        sizes = _size_range(g.nonzeros()[len(bounds) :], w, self.equality[len(bounds) :])
+        limit = abs(np.r_[low[lower], high[upper]])
+        share = np.where(self.equality[: len(bounds)], 1, LEAST_SIZE)
+        self.bound_sizes = share * limit, np.where(limit > 0, limit, np.inf)
         extra = (weight, costate, multiplier)
         stage = [
             ca.densify(weight * h),
             ca.project(H, pattern),
             g,
             G,
-            *_size_range(g, w, self.equality),
+            *sizes,
         ]
         last = [ca.densify(weight * h_N), ca.project(H_N, pattern)]
         self.derivatives = function("derivatives", stage, *extra)
@@ -114,14 +119,14 @@ def _where_convex(hessian: ca.SX) -> ca.SX:
     return ca.sparsify(ca.SX(hessian.sparsity(), chosen))
 
 
-def _size_range(g: ca.SX, w: ca.SX, equality: Array) -> tuple[ca.SX, ca.SX]:
+def _size_range(rows: list[ca.SX], w: ca.SX, equality: Array) -> tuple[ca.SX, ca.SX]:
     """The least and the greatest size of each row.
 
     The greatest is the limit: the constant in the row, once that is linearized. A limit of zero
     says nothing, so the least size then comes from the row's other terms.
     """
-    least, greatest = ca.SX.zeros(g.numel()), ca.SX.zeros(g.numel())
-    for i, row in enumerate(g.nonzeros()):
+    least, greatest = ca.SX.zeros(len(rows)), ca.SX.zeros(len(rows))
+    for i, row in enumerate(rows):
         slope = ca.gradient(row, w)
         terms = ca.norm_1(slope * w)
         if ca.depends_on(slope, w):

@@ -44,18 +44,24 @@ class Scales:
         self._tune_rows()
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:
-        """Size the rows by a linearization, which has a row for each stage.
+        """Size the rows by a linearization, which has a row for each stage: see `Objective`.
 
         A row's size is its limit, or the most slack that it has had if that is less. Failing
         both, it is the excess. Returns whether any size changed.
         """
         slot, old = self._slot, self._slot["row_size"]
+        least, greatest = (
+            np.hstack([np.tile(bounds, (len(g), 1)), others])
+            for bounds, others in zip(
+                self._model.objective.bound_sizes, (least, greatest), strict=True
+            )
+        )
         slack = np.where(g < -ABSENT, 0, np.fmax(-g, least))
         if remember:
             slot["row_slack"] = grown(slot["row_slack"], slack[0])
         size = np.fmin(np.fmax(slot["row_slack"], np.fmax.reduce(slack)), np.fmin.reduce(greatest))
         size = np.where(size > 0, size, np.fmax.reduce(g))
-        differs = (size > constants.RESCALE * old) | (size < old / constants.RESCALE)
+        differs = (size > constants.RESCALE * old) | (constants.RESCALE * size < old)
         changed = differs & (size > 1 / ABSENT) & (size < ABSENT)
         slot["row_size"] = np.where(changed, size, old)
         self._tune_rows()

@@ -53,7 +53,7 @@ _MESSAGES = {
     ),
     Status.SOLVER_FAILED: (
         "The Newton system could not be solved, so the agent's action was applied. Check that "
-        "the model's derivatives are finite, and that hard constraints can be met."
+        "the model's derivatives are finite."
     ),
     Status.LIMIT_BROKEN: (
         "No plan that keeps every limit was found, so the one that breaks them least was applied. "
@@ -62,5 +62,6 @@ _MESSAGES = {
     ),
 }
 
+PLANNED = (Status.REFINED, Status.NO_IMPROVEMENT, Status.LIMIT_BROKEN)
 STATUSES = tuple(Status)
 CODES = {status: code for code, status in enumerate(STATUSES)}

@@ -11,7 +11,7 @@ from gym_newton_refine.description import reference_rows
 from gym_newton_refine.engines.constants import BREACH_PRICE, NEGLIGIBLE, PROGRESS, REPORTED, Duals
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import Scales
-from gym_newton_refine.engines.status import Status
+from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.symbolic import call
 
 
@@ -48,7 +48,7 @@ class Outcome:
 
     @property
     def planned(self) -> bool:
-        return self.status in (Status.REFINED, Status.NO_IMPROVEMENT, Status.LIMIT_BROKEN)
+        return self.status in PLANNED
 
 
 class Step:

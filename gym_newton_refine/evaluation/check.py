@@ -1,7 +1,7 @@
 """`check_task`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import gymnasium as gym
@@ -31,11 +31,13 @@ class TaskCheck(Stored):
         change: The size of a step's real change, for each state.
         observation_error: How far the task's observation of the real state is from the real
             observation, for each entry, relative to that entry's size.
+        hints: What explains the error, where that could be found.
     """
 
     error: Array
     change: Array
     observation_error: Array
+    hints: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -58,7 +60,7 @@ class TaskCheck(Stored):
                 f"observation[{i}] is off by {self.observation_error[i]:.0%}  <- check the task's "
                 "observation=, state= and reference="
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.hints])
 
 
 def check_task(
@@ -89,7 +91,7 @@ def check_task(
             fitted.state, y
         )
 
-    records, clock = [], 0
+    records, points, clock = [], [], 0
     y, x = measure(env.reset(seed=seed)[0])
     for _ in range(steps):
         action = random.uniform(low, high).astype(space.dtype)
@@ -97,6 +99,7 @@ def check_task(
         now, then = reference_rows(fitted.reference, fitted.periodic, clock + np.arange(2))
         p = fitted.shown_parameters(y, fitted.parameters)
         predicted = call(fitted.dynamics, x, u, now, p)
+        points.append((x, u, now, p))
         if fitted.read_state is None:  # as it would be measured
             predicted = call(fitted.state, fitted.observation(predicted, then, p))
         observation, _, terminated, truncated, _ = env.step(
@@ -111,4 +114,8 @@ def check_task(
     error, change, mismatch, size = (
         np.quantile(np.abs(c), 0.9, axis=0) for c in zip(*records, strict=True)
     )
-    return TaskCheck(error, change, mismatch / (size + 1e-6))
+    check, integrator = TaskCheck(error, change, mismatch / (size + 1e-6)), fitted.integrator
+    complaints = (integrator.complaint(*point) for point in points) if integrator else iter(())
+    if not check.ok and (complaint := next(filter(None, complaints), None)):
+        return replace(check, hints=(complaint,))
+    return check

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_nor
 from tqdm.auto import tqdm
 
 from gym_newton_refine._arrays import Array, flatten, unflatten, whole_number
-from gym_newton_refine.engines.status import Status
+from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.training.reach import call_wrappers
@@ -143,7 +143,7 @@ def _flights(env: Any, current: list[Policy], seed: int | None) -> Flights:
         observations, _, _, infos = venv.step(current[0].act(rows)[0])
         reports = [info["refine"] for info in infos]
         actions = np.array([report.get("refined", report["applied"]) for report in reports])
-        yield rows, actions, np.array([not report["status"].fallback for report in reports])
+        yield rows, actions, np.array([report["status"] in PLANNED for report in reports])
 
 
 def _vector_flights(env: Any, current: list[Policy], seed: int | None) -> Flights:
@@ -154,7 +154,7 @@ def _vector_flights(env: Any, current: list[Policy], seed: int | None) -> Flight
         observations, _, terminated, truncated, info = env.step(current[0].act(rows)[0])
         if report := info.get("refine"):  # absent while every environment is resetting
             planned = [
-                stepped and not Status(status).fallback
+                stepped and Status(status) in PLANNED
                 for stepped, status in zip(info["_refine"], report["status"], strict=True)
             ]
             yield rows, report.get("refined", report["applied"]), np.array(planned)

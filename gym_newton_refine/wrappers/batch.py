@@ -45,6 +45,7 @@ class BatchRefining(Refining):
         slots["proposal"] = actions
         self._engine.step()
         self._watch()
+        self._controller.diagnosis.see(slots["status"].max())
         report = {
             "proposed": slots["proposal"].astype(dtype),
             "applied": slots["action"].astype(dtype),

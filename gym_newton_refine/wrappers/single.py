@@ -108,6 +108,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._stepped = True
         refined = engine.action.astype(self._dtype)
         code, iterations, step_size, gain = engine.report.tolist()
+        self._controller.diagnosis.see(code)
         applied = self._perturb(refined) if self._exploration else refined
         report = {
             "proposed": engine.proposal.astype(self._dtype),

@@ -6,7 +6,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
-from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers
+from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers, move_open_sides
 from gym_newton_refine.engines.constants import Duals, Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.model import Model
@@ -27,6 +27,9 @@ class AcadosEngine(InterpretedEngine):
     def __init__(self, model: Model, count: int) -> None:
         _refuse_unsupported(model.settings)
         super().__init__(model, count)
+        _refuse_infinite("reference", self.reference)
+        _refuse_infinite("parameters", model.task.parameters)
+        self._widened = False  # whether the numbers that stand for infinity have had to move
         self._solvers = make_solvers(model, count)
         self._native = NativeEngine(model, count, ask_policy=self._ask_policy)
         converged = model.settings.optimized_stages > 0
@@ -37,8 +40,13 @@ class AcadosEngine(InterpretedEngine):
         self._native.set_policy(policy)
 
     def set_reference(self, table: Array) -> None:
+        _refuse_infinite("reference", table)
         super().set_reference(table)
         self._native.set_reference(table)
+
+    def set_parameters(self, rows: Array) -> None:
+        _refuse_infinite("parameters", rows)
+        super().set_parameters(rows)
 
     def _look(self) -> None:
         with versions.restored_afterwards(self._solvers[0]):  # it keeps its own warm start
@@ -85,6 +93,10 @@ class AcadosEngine(InterpretedEngine):
                 return Outcome(Status.ROLLOUT_DIVERGED, w, w)
             if step.last is None:
                 solver.reset()
+            far = max(versions.infinity(), 100 * abs(np.c_[w, step.evaluate(w)[1]]).max())
+            self._widened = self._widened or far > versions.infinity()
+            if self._widened and np.isfinite(far):
+                move_open_sides(solver, model, far)
             data = np.hstack([step.r, np.tile(step.p, (len(w), 1))])
             for k, stage in enumerate(w):
                 solver.set(k, "x", stage[:nx])
@@ -123,6 +135,14 @@ class AcadosEngine(InterpretedEngine):
         ours = Phase.LINEARIZATION if phase == PREPARATION else Phase.NEWTON
         self.seconds[ours] += versions.statistic(solver, "time_tot")
         return status
+
+
+def _refuse_infinite(name: str, values: Array) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"engine='acados' cannot honour inf in the {name}: it cannot lift a limit at run time. "
+            "Use a large number, or engine='native'."
+        )
 
 
 def _refuse_unsupported(settings: Settings) -> None:

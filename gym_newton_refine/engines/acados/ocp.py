@@ -12,9 +12,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.install import load
 from gym_newton_refine.engines.cache import cache_folder, digest
+from gym_newton_refine.engines.constants import ABSENT
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import compiler
 from gym_newton_refine.engines.native.codegen import model_header
@@ -28,20 +30,47 @@ def make_solvers(model: Model, count: int) -> list[Any]:
     command, target = compiler()
     stamps = [f"{path}{path.stat().st_mtime}" for path in sorted(acados.glob("lib/libacados.*"))]
     sources = [Path(file).read_text(encoding="utf-8") for file in (__file__, versions.__file__)]
-    numbers = repr((model.horizon, model.tuning.softness.tolist()))
+    bounds = np.hstack([model.task.state_bounds, model.task.control_bounds])
+    numbers = repr((model.horizon, model.tuning.softness.tolist(), bounds.tolist()))
     name = "ocp_" + digest(model_header(model), numbers, *sources, *stamps, *command, target)
     folder = cache_folder("acados") / name
     if not folder.is_dir():
         _build(_describe(model, name), acados, command, folder)
     solvers = [versions.open_solver(_describe(model, name), folder) for _ in range(count)]
     general = slice(model.objective.bounded.size, None)
-    for solver in solvers if model.tuning.row_scale[general].size else ():
-        solver.constraints_set(
-            0, "uh", np.where(model.objective.active[0, general], 0, versions.infinity())
-        )
-        for side in ("Zl", "Zu") if model.tuning.softness[general].any() else ():
-            solver.cost_set(0, side, 1 / model.tuning.softness[general])
+    softness = model.tuning.softness[general]
+    for solver in solvers:
+        move_open_sides(solver, model, versions.infinity())
+        if softness.size and model.settings.constraints == "soft":
+            solver.cost_set(0, "Zl", 1 / softness)
+            solver.cost_set(0, "Zu", 1 / softness)
     return solvers
+
+
+def boxes(model: Model, far: float) -> dict[str, tuple[Array, Array, Array]]:
+    """The bounded entries and their bounds, under acados's names. An open side is at ±`far`."""
+    found, task = {}, model.task
+    for kind, bounds in (("bu", task.control_bounds), ("bx", task.state_bounds)):
+        closed = np.abs(bounds) < ABSENT
+        index = np.flatnonzero(closed.any(axis=0))
+        low, high = np.where(closed, bounds, [[-far], [far]])[:, index]
+        found[kind] = index, low, high
+    return found | {"bx_e": found["bx"]}
+
+
+def move_open_sides(solver: Any, model: Model, far: float) -> None:
+    """Put the numbers that stand for infinity at ±`far`."""
+    sides, general = boxes(model, far), model.objective.active[:, model.objective.bounded.size :]
+    for k in range(model.horizon + 1):
+        for kind in ["bx"] * (k > 0) + ["bu"] * (k < model.horizon):
+            index, low, high = sides[kind]
+            if index.size:
+                solver.constraints_set(k, f"l{kind}", low)
+                solver.constraints_set(k, f"u{kind}", high)
+        if rows := general[k].sum() if k == model.horizon else general[k].size:
+            solver.constraints_set(k, "lh", np.full(rows, -far))
+            if k == 0:  # no control can mend a row on the state alone there
+                solver.constraints_set(0, "uh", np.where(general[0], 0, far))
 
 
 def _describe(model: Model, name: str) -> Any:
@@ -81,15 +110,11 @@ def _describe(model: Model, name: str) -> Any:
 def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
     limits, infinity, bounds = ocp.constraints, versions.infinity(), model.objective.bounded.size
     limits.x0 = np.zeros(model.nx)
-    for kind, (low, high) in (
-        ("bu", model.task.control_bounds),
-        ("bx", model.task.state_bounds),
-        ("bx_e", model.task.state_bounds),
-    ):
-        if (index := np.flatnonzero(np.isfinite(low) | np.isfinite(high))).size:
+    for kind, (index, low, high) in boxes(model, infinity).items():
+        if index.size:
             setattr(limits, f"idx{kind}", index)
-            setattr(limits, f"l{kind}", np.maximum(low[index], -infinity))
-            setattr(limits, f"u{kind}", np.minimum(high[index], infinity))
+            setattr(limits, f"l{kind}", low)
+            setattr(limits, f"u{kind}", high)
 
     entries, first_row = np.unique(model.objective.bounded, return_index=True)
     state_rows = first_row[entries < model.nx]

@@ -18,6 +18,7 @@ def model_header(model: Model) -> str:
         "NR": task.reference.shape[1],
         "NP": task.parameters.size,
         "NG": G.size1(),
+        "NB": objective.bounded.size,
         "F_NONZEROS": F.nnz(),
         "H_NONZEROS": H.nnz(),
         "G_NONZEROS": G.nnz(),

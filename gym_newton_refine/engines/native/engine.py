@@ -54,11 +54,14 @@ class NativeEngine(Engine):
         self._memories = aligned(count * self._library.nr_memory_size(model.horizon))
         self._workspaces = aligned(threads * self._library.nr_workspace_size(model.horizon))
         self._prepared_step = aligned(self._library.nr_step_size())
+        least, greatest = objective.bound_sizes
         self._rows = table(
             row_type(),
             scale=tuning.row_scale,
             inverse_scale=1 / tuning.row_scale,
             softness=tuning.softness,
+            least=np.pad(least, (0, objective.row_count - least.size)),
+            greatest=np.pad(greatest, (0, objective.row_count - least.size)),
             priority=objective.priority,
             first=objective.row_first,
             last=objective.row_last,

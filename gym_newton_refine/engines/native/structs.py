@@ -37,7 +37,7 @@ class Network(ctypes.Structure):
 
 
 def row_type() -> np.dtype[Any]:
-    names = "scale inverse_scale softness priority first last bounds_control"
+    names = "scale inverse_scale softness least greatest priority first last bounds_control"
     return np.dtype(_fields(float, names))
 
 

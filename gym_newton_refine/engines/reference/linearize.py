@@ -28,14 +28,17 @@ def linearize(step: Step, w: Array, duals: DualVariables) -> tuple[QP, bool]:
     H[0, nx:, nx:] += tuning.proximity
     h[0, nx:, 0] += tuning.proximity @ (w[0, nx:] - step.anchor)
 
+    g, scales = g[..., 0], step.scales
+    resized = scales.resize_rows(g, least[..., 0], greatest[..., 0], remember=step.round == 0)
+
     # A limit that is lifted at some stages stays a row there, but one that nothing moves.
-    g, scales, lifted = g[..., 0], step.scales, g[..., 0] < -ABSENT
+    lifted = g < -ABSENT
     slack, G[lifted] = np.broadcast_to(scales.row, g.shape), 0
     duals.slack[lifted], duals.multiplier[lifted] = slack[lifted], scales.barrier / slack[lifted]
     qp = QP(
         model.dynamics.jacobian(w, step.r, step.p), H, h[..., 0], np.where(lifted, -slack, g), G
     )
-    return qp, scales.resize_rows(g, least[..., 0], greatest[..., 0], remember=step.round == 0)
+    return qp, resized
 
 
 def borrow_derivatives(qp: QP) -> bool:

@@ -46,8 +46,10 @@ INLINE void load_multipliers(const Step *s, int b, lanes *multiplier) {
 }
 
 /* A limit that is lifted at some stages stays a row there, but one that nothing moves. */
-static void lift_row(const Step *s, int i, int b, mask lifted) {
+static void lift_row(const Step *s, int i, int b) {
   Block *block = &s->blocks[b];
+  const mask lifted = block->g[i] < -ABSENT;
+  if (!any(lifted)) return;
   const int at = dual_at(s, i, b);
   const lanes slack = splat(s->scales.row[i]);
   block->g[i] = where(lifted, -slack, block->g[i]);
@@ -58,30 +60,10 @@ static void lift_row(const Step *s, int i, int b, mask lifted) {
   s->next.multiplier[at] = where(lifted, s->scales.barrier / slack, s->next.multiplier[at]);
 }
 
-/* Add a block's rows to their extents, given the least and the greatest size of each. */
-INLINE void survey_rows(const Step *s, int b, const lanes *least, const lanes *greatest,
-                        Extent *extents) {
-  const Block *block = &s->blocks[b];
-  mask any_lifted = {0};
-  for (int i = 0; i < NG; i++) {
-    const mask lifted = block->g[i] < -ABSENT;
-    const lanes slack = where(lifted, splat(0), at_least(-block->g[i], least[i]));
-    if (b == 0) extents[i] = (Extent){splat(0), splat(0), splat(INFINITY)};
-    if (b == 0 && s->round == 0) s->slot->row_slack[i] = grown(s->slot->row_slack[i], slack[0]);
-    extents[i].slack = at_least(extents[i].slack, slack);
-    extents[i].excess = at_least(extents[i].excess, block->g[i]);
-    extents[i].limit = at_most(extents[i].limit, greatest[i]);
-    any_lifted |= lifted;
-  }
-  if (any(any_lifted))
-    for (int i = 0; i < NG; i++) lift_row(s, i, b, block->g[i] < -ABSENT);
-}
-
 /* Linearize along the plan. Returns whether that changed the size of a row. */
 static bool linearize(Step *s) {
   const lanes weight = splat(s->solver->cost_weight);
-  lanes w[NW], parameters[NP + 1], costate[NX], multiplier[NG + 1], least[NG + 1], greatest[NG + 1];
-  Extent extents[NG + 1];
+  lanes w[NW], parameters[NP + 1], costate[NX], multiplier[NG + 1];
   for (int i = 0; i < NP; i++) parameters[i] = splat(s->slot->parameters[i]);
   for (int b = 0; b < s->block_count; b++) {
     Block *block = &s->blocks[b];
@@ -91,11 +73,13 @@ static bool linearize(Step *s) {
       for (int i = 0; i < NX; i++) costate[i] = s->next.costate[dual_at(s, i, b)];
     if (b * LANES < s->N) dynamics_jacobian_lanes(w, s->references + b * NR, parameters, block->F);
     model_derivatives_lanes(w, s->references + b * NR, parameters, &weight, costate, multiplier,
-                            block->h, block->H, block->g, block->G, least, greatest);
-    survey_rows(s, b, least, greatest, extents);
+                            block->h, block->H, block->g, block->G, block->least, block->greatest);
   }
   linearize_terminal_cost(s, multiplier);
-  return resize_rows(s, extents);
+  const bool resized = resize_rows(s);
+  for (int b = 0; b < s->block_count; b++)
+    for (int i = NB; i < NG; i++) lift_row(s, i, b);
+  return resized;
 }
 
 /* Where one derivative is not finite, take it from the next stage that has it, or else from the

@@ -33,6 +33,9 @@ static Merit merit(const Step *s, Stage *trajectory) {
     lowest = where(stages < (double)s->N, at_most(lowest, cost), lowest);
     if (b == 0) trend -= cost[0];
     if (b == (s->N - 1) / LANES) trend += cost[(s->N - 1) % LANES];
+    mask broken = {0};
+    UNROLL(i, NG) broken |= ~(g[i] <= 0);
+    if (!any(broken)) continue;
     for (int i = 0; i < NG; i++) {
       const Row *row = &solver->rows[i];
       if (row->bounds_control) continue; /* every trajectory is clipped to those */

@@ -100,16 +100,22 @@ static void activate(const Layer *layer, floats *z) {
     for (int i = 0; i < count; i++) z[i] = activation(layer, layer->activation, z[i]);
 }
 
-/* A wide layer: broadcast each input against a panel of outputs. */
-INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, const int rows) {
-  const floats *weight = layer->weight;
-  for (int first = 0; first * FLOATS < layer->outputs; first += PANEL) {
+/* A wide layer: broadcast each input against a panel of outputs. Going `backwards` every other
+ * time starts on the weights that are still in the first-level cache. */
+INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, const int rows,
+                            bool backwards) {
+  const int panels = (layer->outputs + PANEL * FLOATS - 1) / (PANEL * FLOATS);
+  for (int panel = 0; panel < panels; panel++) {
+    const int first = PANEL * (backwards ? panels - 1 - panel : panel);
+    const floats *weight = layer->weight + first * layer->inputs;
     floats total[BATCH][PANEL];
     ALWAYS_UNROLL(r, rows)
       ALWAYS_UNROLL(v, PANEL) total[r][v] = layer->bias[first + v];
-    for (int i = 0; i < layer->inputs; i++, weight += PANEL)
+    for (int n = 0; n < layer->inputs; n++) {
+      const int i = backwards ? layer->inputs - 1 - n : n;
       ALWAYS_UNROLL(r, rows)
-        ALWAYS_UNROLL(v, PANEL) total[r][v] += in[r].values[i] * weight[v];
+        ALWAYS_UNROLL(v, PANEL) total[r][v] += in[r].values[i] * weight[i * PANEL + v];
+    }
     ALWAYS_UNROLL(r, rows)
       ALWAYS_UNROLL(v, PANEL) out[r].vectors[first + v] = total[r][v];
   }
@@ -135,7 +141,7 @@ INLINE void multiply_rows(const Layer *layer, const Units *in, Units *out) {
 /* Map `rows` observations to actions. `rows` is a constant, 1 or BATCH; `scratch` has twice as many
  * Units. */
 INLINE void evaluate_network(const Network *network, const double *observations, double *actions,
-                             Units *scratch, const int rows) {
+                             Units *scratch, const int rows, bool backwards) {
   Units *in = scratch, *out = scratch + rows;
   for (int r = 0; r < rows; r++) {
     in[r].vectors[(NY - 1) / FLOATS] = (floats){0};
@@ -146,8 +152,10 @@ INLINE void evaluate_network(const Network *network, const double *observations,
     }
   }
   for (const Layer *layer = network->layers; layer < network->layers + network->depth; layer++) {
-    if (layer->outputs > FLOATS / 2)
-      multiply_panels(layer, in, out, rows);
+    if (layer->outputs > FLOATS / 2 && backwards)
+      multiply_panels(layer, in, out, rows, true);
+    else if (layer->outputs > FLOATS / 2)
+      multiply_panels(layer, in, out, rows, false);
     else
       for (int r = 0; r < rows; r++) multiply_rows(layer, &in[r], &out[r]);
     for (int r = 0; r < rows; r++) activate(layer, out[r].vectors);

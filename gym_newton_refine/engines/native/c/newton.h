@@ -61,8 +61,7 @@ static void condense(const Step *s, int first, int end, double tau) {
     Block *restrict block = &s->blocks[b];
     const mask inside = within(b, first, end);
     for (int i = 0; i < NG; i++) {
-      const Row *row = &s->solver->rows[i];
-      const mask active = applies(row, stages_of(b));
+      const mask active = applies(&s->solver->rows[i], stages_of(b));
       const lanes sigma = s->next.slack[dual_at(s, i, b)],
                   mu = s->next.multiplier[dual_at(s, i, b)];
       const lanes inverse = 1 / (sigma + mu * s->scales.softness[i]);

@@ -68,7 +68,7 @@ static void policy_control(const Step *s, int k) {
   if (solver->callback)
     solver->callback(s->index, k, observation, action);
   else
-    evaluate_network(solver->network, observation, action, s->units, 1);
+    evaluate_network(solver->network, observation, action, s->units, 1, k % 2);
   set_control(s, k, action);
 }
 
@@ -146,7 +146,7 @@ static void rollout_together(Step *const *steps, int count) {
     EACH_LANE(l) observe(steps[l < count ? l : 0], k, observations[l]);
     for (int l = 0; l < count; l += BATCH)
       evaluate_network(steps[0]->solver->network, observations[l], actions[l], steps[0]->units,
-                       BATCH);
+                       BATCH, false);
     for (int l = 0; l < count; l++) {
       set_control(steps[l], k, actions[l]);
       prefetch_warm_starts(steps[l], k);

@@ -3,11 +3,6 @@
 
 #include "solver.h"
 
-/* What a linearization saw of one row, over all its stages. */
-typedef struct {
-  lanes slack, excess, limit; /* the largest, the largest and the smallest */
-} Extent;
-
 /* The larger of the two, but a single glitch must not set an episode's scale. */
 INLINE double grown(double remembered, double seen) {
   if (!(seen > remembered && seen < ABSENT)) return remembered;
@@ -47,17 +42,53 @@ static void tune(Step *s, double spread, double level) {
   tune_rows(s);
 }
 
+/* What the linearization shows of one row. */
+typedef struct {
+  double first_slack, slack; /* at stage 0, and the largest; neither is below the least size */
+  double limit;              /* the smallest */
+} Extent;
+
+INLINE Extent extent_of_bound(const Step *s, int i) {
+  const Row *row = &s->solver->rows[i];
+  lanes lowest = s->blocks[0].g[i];
+  for (int b = 1; b < s->block_count; b++) lowest = at_most(lowest, s->blocks[b].g[i]);
+  return (Extent){larger(-s->blocks[0].g[i][0], row->least), larger(-smallest(lowest), row->least),
+                  row->greatest};
+}
+
+INLINE Extent extent_of_constraint(const Step *s, int i) {
+  lanes slack = splat(0), limit = splat(INFINITY);
+  double first_slack = 0;
+  for (int b = 0; b < s->block_count; b++) {
+    const Block *block = &s->blocks[b];
+    const lanes here =
+        where(block->g[i] < -ABSENT, splat(0), at_least(-block->g[i], block->least[i - NB]));
+    if (b == 0) first_slack = here[0];
+    slack = at_least(slack, here);
+    limit = at_most(limit, block->greatest[i - NB]);
+  }
+  return (Extent){first_slack, largest(slack), smallest(limit)};
+}
+
+static double largest_excess(const Step *s, int i) {
+  lanes excess = splat(0);
+  for (int b = 0; b < s->block_count; b++) excess = at_least(excess, s->blocks[b].g[i]);
+  return largest(excess);
+}
+
 /* A row's size is its limit, or the most slack that it has had if that is less. Failing both, it
  * is the excess. Returns whether any size changed. */
-static bool resize_rows(Step *s, const Extent *extents) {
+static bool resize_rows(Step *s) {
   Slot *slot = s->slot;
   bool changed = false;
   for (int i = 0; i < NG; i++) {
-    const double old = slot->row_size[i];
-    const double slack = larger(slot->row_slack[i], largest(extents[i].slack));
-    double size = smaller(slack, smallest(extents[i].limit));
-    if (!(size > 0)) size = largest(extents[i].excess);
-    if (size > 1 / ABSENT && size < ABSENT && (size > RESCALE * old || size < old / RESCALE)) {
+    const double old = slot->row_size[i], limit = s->solver->rows[i].greatest;
+    if (i < NB && slot->row_slack[i] >= limit && RESCALE * old >= limit) continue; /* for good */
+    const Extent extent = i < NB ? extent_of_bound(s, i) : extent_of_constraint(s, i);
+    if (s->round == 0) slot->row_slack[i] = grown(slot->row_slack[i], extent.first_slack);
+    double size = smaller(larger(slot->row_slack[i], extent.slack), extent.limit);
+    if (!(size > 0)) size = largest_excess(s, i);
+    if (size > 1 / ABSENT && size < ABSENT && (size > RESCALE * old || RESCALE * size < old)) {
       slot->row_size[i] = size;
       changed = true;
     }

@@ -9,6 +9,7 @@
 #include "network.h"
 
 #define NW (NX + NU)
+#define NC (NG - NB) /* the rows that are not bounds come last */
 #define X_QUADS ((NX + 3) / 4)
 #define W_QUADS ((NW + 3) / 4)
 
@@ -29,7 +30,7 @@ typedef struct {
 } Slot;
 
 typedef struct {
-  double scale, inverse_scale, softness, priority, first, last, bounds_control;
+  double scale, inverse_scale, softness, least, greatest, priority, first, last, bounds_control;
 } Row;
 typedef struct {
   double low, high, rest, scale, curvature, proximity[NU];
@@ -54,11 +55,12 @@ typedef struct {
 
 /* LANES consecutive stages of the quadratic program, one in each lane. */
 typedef struct {
-  lanes F[F_NONZEROS];        /* dx+ = F dw */
-  lanes h[NW], H[H_NONZEROS]; /* the cost is h'dw + dw'H dw / 2 */
-  lanes g[NG], G[G_NONZEROS]; /* the rows are g + G dw <= 0 */
-  lanes d[NG], c[NG];         /* what is left of each row's slack and multiplier */
-  lanes m[NW], M[H_NONZEROS]; /* h + G'c and H + G'dG */
+  lanes F[F_NONZEROS];           /* dx+ = F dw */
+  lanes h[NW], H[H_NONZEROS];    /* the cost is h'dw + dw'H dw / 2 */
+  lanes g[NG], G[G_NONZEROS];    /* the rows are g + G dw <= 0 */
+  lanes least[NC], greatest[NC]; /* that the size of such a row may be */
+  lanes d[NG], c[NG];            /* what is left of each row's slack and multiplier */
+  lanes m[NW], M[H_NONZEROS];    /* h + G'c and H + G'dG */
   lanes dw[NW];
 } Block;
 

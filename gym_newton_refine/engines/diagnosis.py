@@ -1,0 +1,88 @@
+"""Tell the user, once, why steps keep failing or why the model is not to be trusted."""
+
+import warnings
+from collections.abc import Iterator
+
+import casadi as ca
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.description import reference_rows
+from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.status import CODES, Status
+from gym_newton_refine.symbolic import call
+
+REPEATED = 3  # failures
+_FAILURES = (CODES[Status.ROLLOUT_DIVERGED], CODES[Status.SOLVER_FAILED])
+
+
+class Diagnosis:
+    """Looks at failed steps, and at the integrator after 1, 4, 16... steps."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._task = engine, engine.model.task
+        self._integrator = self._task.integrator
+        self._failures, self._interval, self._countdown = 0, 1, 1
+
+    def see(self, code: float) -> None:
+        """Call this after each step, with its status code, or with the highest of a batch."""
+        self._countdown -= 1
+        if code >= _FAILURES[0] or not self._countdown:
+            self._review()
+
+    def _review(self) -> None:
+        statuses = self._engine.slots["status"]
+        failed = np.flatnonzero((statuses == _FAILURES[0]) | (statuses == _FAILURES[1]))
+        if failed.size and self._failures < REPEATED:
+            self._failures += 1
+            if self._failures == REPEATED:
+                _warn(f"The refinement has failed {REPEATED} times. {self._cause(int(failed[0]))}")
+        if not self._countdown:
+            self._interval *= 4
+            self._countdown = self._interval
+            if self._integrator and (complaint := self._integrator.complaint(*self._point(0))):
+                self._integrator = None
+                _warn(complaint)
+
+    def _point(self, index: int) -> tuple[Array, Array, Array, Array]:
+        """The state, control, reference and parameters of a slot's last step."""
+        slot, task = self._engine.slots[index], self._task
+        r = reference_rows(self._engine.reference, task.periodic, max(int(slot["clock"]) - 1, 0))
+        return slot["state"], call(task.control, slot["action"]), r, slot["parameters"]
+
+    def _cause(self, index: int) -> str:
+        """Hold the applied control, and name the first thing that goes wrong."""
+        x, u, r, p = self._point(index)
+        task, parts = self._task, list(self._parts())
+        for _ in range(self._engine.model.horizon):
+            for name, function in parts:
+                values, slopes = (m.full() for m in function(x, u, r, p))
+                for i in np.flatnonzero(
+                    values[:, 0] != -np.inf
+                ).tolist():  # or it is a lifted limit
+                    if not np.isfinite(np.r_[values[i], slopes[i]]).all():
+                        what = "derivative" if np.isfinite(values[i, 0]) else "value"
+                        return (
+                            f"The {what} of {name}[{i}] is not finite at x = {x}, u = {u}. If "
+                            "the plant can be there, smooth that expression, as in sqrt(v + 1e-9)."
+                        )
+            if task.integrator and (complaint := task.integrator.complaint(x, u, r, p)):
+                return complaint
+            x = call(task.dynamics, x, u, r, p)
+        return tuple(Status)[int(self._engine.slots["status"][index])].message
+
+    def _parts(self) -> Iterator[tuple[str, ca.Function]]:
+        """Each function that the user wrote, with its Jacobian."""
+        task = self._task
+        x, u, r, p = task.symbols()
+        motion = task.integrator.ode if task.integrator else task.dynamics
+        stage = [motion, task.residual, task.cost, task.constraints, task.equalities]
+        values = {function.name(): function(x, u, r, p) for function in stage}
+        values |= {f.name(): f(x, r, p) for f in (task.terminal_residual, task.terminal_cost)}
+        for name, value in values.items():
+            slopes = ca.jacobian(value, ca.vertcat(x, u), {"allow_reverse": False})
+            yield name, ca.Function("part", [x, u, r, p], [value, slopes])
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)
