@@ -116,7 +116,7 @@ def cart_pole():
     sine, cosine = ca.sin(angle), ca.cos(angle)
     push = (force + 0.1 * sine * (0.5 * rate**2 - 9.81 * cosine)) / (1 + 0.1 * sine**2)
     ode = [speed, rate, push, (9.81 * sine - push * cosine) / 0.5]
-    limits = [(angle, 0.15), (-angle, 0.15), (speed, 1.2), (place, 0.1, 1)]
+    limits = [(angle, 0.15), (-angle, 0.15), (speed, 1.2), (place, 0.1)]
     start, weights = [-3, 0.08, 0, 0], [3, 1, 0.3, 0.1, 0.1]
     return Plant(x, u, ode, 0.05, start, [0] * 5, weights, (-6, 6), limits, terminal=False)
 
@@ -125,7 +125,7 @@ def crane():
     """Materials handling: a long move with little sway, that stops just short of a wall."""
     x, u, place, speed, sway, rate, push = symbols(4, 1)
     ode = [speed, push, rate, (-9.81 * ca.sin(sway) - push * ca.cos(sway)) / 5]
-    limits = [(speed, 2), (sway, 0.06), (-sway, 0.06), (place + 5 * ca.sin(sway), 15.05, 1)]
+    limits = [(speed, 2), (sway, 0.06), (-sway, 0.06), (place + 5 * ca.sin(sway), 15.05)]
     goal, weights = [15, 0, 0, 0, 0], [1, 0.1, 1, 0.1, 0.1]
     return Plant(x, u, ode, 0.2, [0] * 5, goal, weights, (-1, 1), limits, [0.25])
 

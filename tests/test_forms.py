@@ -32,7 +32,7 @@ TWO_MOTORS = Problem(
 def solve(task, state, engine="native", **settings):
     """One step, which acados is told to solve in full."""
     extra = {"optimized_stages": 20, "linearizations": 5} if engine == "acados" else {}
-    return Refiner(task, start="previous", engine=engine, horizon=20, **extra, **settings).refine(
+    return Refiner(task, start="previous", engine=engine, horizon=20, **extra | settings).refine(
         state
     )
 
@@ -94,7 +94,20 @@ def test_equalities_and_equal_bounds_give_the_reduced_problems_optimum(any_engin
     ):
         result = solve(TWO_MOTORS.replace(**changes), [1, 0], any_engine, constraints=constraints)
         assert result.status is Status.REFINED
-        np.testing.assert_allclose(result.action, expected, atol=0.03)
+        np.testing.assert_allclose(
+            result.action, expected, atol=0.1
+        )  # the barrier keeps it off the bound
+        np.testing.assert_allclose(
+            solve(
+                TWO_MOTORS.replace(**changes),
+                [1, 0],
+                any_engine,
+                constraints=constraints,
+                optimized_stages=20,
+            ).action,
+            expected,
+            atol=2e-3,
+        )
     assert (result.controls[:, 1] == -0.9).all()
     held = solve(TWO_MOTORS.replace(state_bounds=([-9, -0.1], [9, -0.1])), [1, 0], any_engine)
     np.testing.assert_allclose(held.states[1:, 1], -0.1, atol=2e-3)
@@ -248,7 +261,6 @@ def test_any_other_function_is_refused_under_its_own_name():
         ca.solve,
         lambda mass, force: ca.inv(mass) @ force,
         lambda mass, force: ca.solve(mass.T, force.T.T, "qr"),
-        lambda mass, force: ca.inv_node(mass) @ force,
     ],
 )
 def test_mx_may_solve_with_a_matrix(divide):

@@ -35,10 +35,9 @@ def test_under_any_policy_it_does_nearly_as_well_as_ipopt(make):
     """benchmarks/limits.py has all the plants."""
     plant = make()
     best, _ = plant.fly(plant.ipopt())
-    assert (
-        plant.fly(lambda x: plant.policy("good").predict(x)[0].clip(*plant.control_bounds))[1].max()
-        > 0.02
-    )
+    good = plant.policy("good")
+    _, alone = plant.fly(lambda x: good.predict(x)[0].clip(*plant.control_bounds))
+    assert np.nanmax(alone) > 0.02
     for kind in POLICIES:
         cost, excess, iterations, _, told = plant.fly_refined(plant.refiner(kind))
         assert -0.03 < excess.max() <= 0.01 and not told.any()

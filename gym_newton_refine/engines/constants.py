@@ -9,6 +9,7 @@ STATE_STAGES = 10  # and at the other rows of this many,
 STATE_TOLERANCE = 0.02  # which may be missed by this many row scales
 INTERIOR = 0.05  # the least first slack, in row scales
 LARGEST_MULTIPLIER = 1e4  # in cost scales for each row scale; a larger one is no warm start
+SLIVER = 1e-5  # the least slack, in row scales, of a row with a multiplier beyond that
 FIRST_REGULARIZATION = 1e-4
 LAST_REGULARIZATION = 1e4
 
@@ -30,16 +31,20 @@ STALLED = 1e-13  # a relative change of the merit that ends the linearizations
 # its swing is N times that.
 HOPELESS = 3.0  # swings by which a rollout may trail what the last plan should cost now
 BREACH_PRICE = 4.0  # swings that a breach of 1 counts for there
-SETBACK = 0.3  # swings by which a plan may trail it without being suspect
+SETBACK = 0.4  # swings by which a plan may trail it without being suspect
 
 # The scales. A row's size comes from its limit and its slack: see docs/method.md.
 ABSENT = 1e20  # a limit this far away is none
 HUGE_COST = 1e100  # a cost scale beyond this, or below its inverse, would overflow
 BARRIER_SHARE = 0.025  # of the spread
+PATIENCE = 5  # after this many linearizations in a row along plans of our own,
+EASING = 0.7  # the barrier shrinks by this with each further one,
+MOST_EASED = 0.1  # down to this share
+SLACK_SHARE = 0.2  # the size of a row whose limit is zero, as a share of its largest slack
 CONVERGED_SHARE = 1e-6  # of the barrier, in the stages that are solved to convergence
 QUIET = 1e-6  # the least spread, as a share of the episode's cost scale
 STIFFNESS = 1e6  # the penalty Z, in cost scales for each size squared
-CONTROL_PRIORITY = 100.0  # by this much stiffer is a row that the control enters
+CONTROL_PRIORITY = 1e3  # by this much stiffer is a row that the control enters
 RESCALE = 1.5  # a size only follows a change by more than this factor
 GROWTH = 2.0  # the most that one step, which may be a glitch, enlarges an episode's scale by
 
@@ -48,12 +53,15 @@ FIRST_TOLERANCE = 0.002  # the excess that a plan may have at its first stage,
 LAST_TOLERANCE = 0.01  # and at its last, where there is time to mend it
 REPORTED = 2.5  # beyond this many tolerances, the status is `limit_broken`
 LOST = 0.5  # a breach that a search does not go into, and a first plan does not start from
+PRICE_MARGIN = 1.5  # the price of a breach in the line search, in norms of the multipliers
 PROGRESS = 1e-3  # the share by which one breach must be below another to count as less
 SETTLED = 0.003  # swings that a linearization must gain for another to follow
 MOST_LINEARIZATIONS = 30  # in a step, unless the setting says otherwise
 BOLD_LINEARIZATIONS = 20  # after these, no trial may break a limit to lower the cost
 MOST_ITERATIONS = 300  # after these, a step starts no further linearization
 PATIENT_TRIALS = 12  # of the line search, after the first linearization
+GUESSES = 6  # linearizations from a standstill, where no rollout is a fit start
+GUESS_BARRIER = 0.1  # theirs, as a share of the cost of standing still
 PROBES = 4  # steady controls to try, where the plan or its derivatives are not finite
 SMALL_PROBE = 0.01  # in half control ranges
 LARGE_PROBE = 0.5

@@ -29,7 +29,7 @@ class Scales:
         self.tune(*known if slot["planned"] else (0, 0))
 
     def tune(self, cost_spread: float, level: float) -> None:
-        """Tune the barrier and the rows for a plan whose stage costs have this spread and level."""
+        """Set the cost scale and tune the rows, for stage costs of this spread and level."""
         settings, tuning = self._model.settings, self._model.tuning
         cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_spread, abs(level)))
         if not 1 / constants.HUGE_COST < cost < constants.HUGE_COST:
@@ -37,17 +37,29 @@ class Scales:
         cost_spread = np.clip(cost_spread, constants.QUIET * cost, cost)
         self.swing: float = self._model.horizon * cost_spread
         self.cost: float = cost if settings.insists else tuning.cost_scale
-        self.barrier, self.converged_barrier = tuning.barrier, tuning.converged_barrier
-        if settings.insists and settings.barrier is None:
-            self.barrier = constants.BARRIER_SHARE * cost_spread
-            self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
         self._tune_rows()
+
+    def tune_barrier(self, is_long: bool) -> None:
+        """Set the barrier for a linearization.
+
+        A step from the policy's rollout is long, and needs a wide one. Steps along earlier plans
+        are short, so theirs eases, and the plan closes in on its limits.
+        """
+        model, slot = self._model, self._slot
+        slot["short_steps"] = 0 if is_long else slot["short_steps"] + 1
+        eased = constants.EASING ** max(slot["short_steps"] - constants.PATIENCE, 0)
+        eased = max(eased, constants.MOST_EASED)
+        self.barrier, self.converged_barrier = model.tuning.barrier, model.tuning.converged_barrier
+        if model.settings.insists and model.settings.barrier is None:
+            self.barrier = constants.BARRIER_SHARE * eased * self.swing / model.horizon
+            self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:
         """Size the rows by a linearization, which has a row for each stage: see `Objective`.
 
-        A row's size is its limit, or the most slack that it has had if that is less. Failing
-        both, it is the excess. Returns whether any size changed.
+        A row's size is its limit, or the most slack that it has had if that is less; with a
+        limit of zero, a share of that slack. Failing those, it is the excess. Returns
+        whether any size changed.
         """
         slot, old = self._slot, self._slot["row_size"]
         least, greatest = (
@@ -59,7 +71,8 @@ class Scales:
         slack = np.where(g < -ABSENT, 0, np.fmax(-g, least))
         if remember:
             slot["row_slack"] = grown(slot["row_slack"], slack[0])
-        size = np.fmin(np.fmax(slot["row_slack"], np.fmax.reduce(slack)), np.fmin.reduce(greatest))
+        most, limit = np.fmax(slot["row_slack"], np.fmax.reduce(slack)), np.fmin.reduce(greatest)
+        size = np.where(limit < ABSENT, np.fmin(most, limit), constants.SLACK_SHARE * most)
         size = np.where(size > 0, size, np.fmax.reduce(g))
         differs = (size > constants.RESCALE * old) | (constants.RESCALE * size < old)
         changed = differs & (size > 1 / ABSENT) & (size < ABSENT)

@@ -20,6 +20,7 @@ class Merit(NamedTuple):
 
     cost: float = 0.0  # NaN if the trajectory is not finite
     breach: float = 0.0  # the norm of the excess beyond its tolerance, in sizes
+    stray: float = 0.0  # the same, with no row before another
     violation: float = 0.0  # the summed excess, in the rows' fixed scales
     spread: float = 0.0  # how far the mean stage cost is above the lowest,
     level: float = 0.0  # that mean,
@@ -90,6 +91,7 @@ class Step:
         return Merit(
             cost=cost if np.isfinite(w).all() and np.isfinite(cost + breach) else np.nan,
             breach=breach,
+            stray=np.sqrt((beyond**2).sum()) if np.isfinite(cost) else np.inf,
             violation=(excess / tuning.row_scale).sum(),
             spread=np.fmax(costs.mean() - costs.min(), 0)
             + np.fmax(abs(terminal - if_stopped), 0) / model.horizon,
@@ -114,7 +116,7 @@ class Step:
     def distance(self, merit: Merit) -> float:
         """How poor a trajectory is as a place to linearize, where a small breach is no harm."""
         price = BREACH_PRICE * self.scales.swing
-        return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.breach
+        return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.stray
 
     def breaks_limit(self, w: Array) -> bool:
         """Whether a plan breaks a limit by enough to tell the user.

@@ -64,29 +64,48 @@ def return_to_rollout(outcome: Outcome) -> None:
 
 
 def start_from_standstill(step: Step, outcome: Outcome) -> None:
-    """An unstable plant falls over in a poor rollout.
+    """An unstable plant falls over in a poor rollout, and no step from there stands it up again.
 
-    Linearizing as if it stood still, under a wide barrier, gives gains that hold it up. The best of
-    their trajectories takes the plan's place, if it is the better start.
+    So guess that it stands still, and improve the guess until its gains hold the model within the
+    limits. The best of their trajectories takes the plan's place, if it is the better start.
     """
-    model, stages = step.model, slice(0, step.model.horizon + 1)
-    still = np.tile(np.r_[step.x, model.tuning.rest], (stages.stop, 1))
-    level = abs(step.merit(still).level)
+    model, nx = step.model, step.model.nx
+    guess = np.tile(np.r_[step.x, model.tuning.rest], (model.horizon + 1, 1))
+    level = abs(step.merit(guess).level)
     step.scales.tune(level, level)
-    duals = DualVariables.blank(model)
-    newton = NewtonStep(model, step.scales, linearize(step, still, duals)[0], duals)
-    newton.centre(stages, step.scales.cost)
-    newton.condense(stages, step.scales.cost)
-    outcome.duals, outcome.iterations = Duals.NONE, outcome.iterations + 1
-    reassess(step, outcome)
-    try:
-        newton.riccati_recursion(stages)
-    except np.linalg.LinAlgError:
-        return
-    for halvings in range(constants.TRIALS):
-        held = simulate_trial(step, still, newton, 0.5**halvings)
+    step.scales.barrier, outcome.duals = constants.GUESS_BARRIER * step.scales.cost, Duals.NONE
+    for attempt in range(constants.GUESSES):
+        if outcome.iterations >= constants.MOST_ITERATIONS // 2:
+            return
+        newton = _solve_along_guess(step, outcome, guess, first=attempt == 0)
+        reassess(step, outcome)
+        if newton is None:
+            return
+        held = simulate_trial(step, guess, newton, 1)
         if step.distance(merit := step.merit(held)) < step.distance(outcome.merit):
             accept(outcome, held, merit, 0)
+        if merit.stray < constants.LOST:
+            return
+        guess = guess + newton.dw
+        guess[:, nx:] = guess[:, nx:].clip(model.low, model.high)
+
+
+def _solve_along_guess(
+    step: Step, outcome: Outcome, guess: Array, first: bool
+) -> NewtonStep | None:
+    """Solve the program along a guess that need not obey the model (multiple shooting)."""
+    model, duals = step.model, DualVariables.blank(step.model)
+    qp, _ = linearize(step, guess, duals, first)
+    following = [model.dynamics.step(w, r, step.p) for w, r in zip(guess, step.r, strict=True)]
+    qp.gaps = following[:-1] - guess[1:, : model.nx]
+    newton = NewtonStep(model, step.scales, qp, duals)
+    try:
+        newton.converge(model.horizon + 1, step.scales.barrier)
+    except np.linalg.LinAlgError:
+        return None
+    finally:
+        outcome.iterations += newton.iterations
+    return newton
 
 
 def start_from_probe(step: Step, outcome: Outcome) -> bool:

@@ -10,8 +10,11 @@ from gym_newton_refine.engines.reference.newton import QP, DualVariables
 from gym_newton_refine.engines.step import Step
 
 
-def linearize(step: Step, w: Array, duals: DualVariables) -> tuple[QP, bool]:
-    """The program along a trajectory, and whether it changed the size of a row."""
+def linearize(step: Step, w: Array, duals: DualVariables, first: bool) -> tuple[QP, bool]:
+    """The program along a trajectory, and whether it changed the size of a row.
+
+    Only a `first` linearization adds to what the episode remembers of the rows.
+    """
     model, stages, nx = step.model, len(w), step.model.nx
     objective, tuning = model.objective, model.tuning
     # The multipliers weigh the rows' curvature, which the paper's step leaves out.
@@ -29,7 +32,7 @@ def linearize(step: Step, w: Array, duals: DualVariables) -> tuple[QP, bool]:
     h[0, nx:, 0] += tuning.proximity @ (w[0, nx:] - step.anchor)
 
     g, scales = g[..., 0], step.scales
-    resized = scales.resize_rows(g, least[..., 0], greatest[..., 0], remember=step.round == 0)
+    resized = scales.resize_rows(g, least[..., 0], greatest[..., 0], remember=first)
 
     # A limit that is lifted at some stages stays a row there, but one that nothing moves.
     lifted = g < -ABSENT

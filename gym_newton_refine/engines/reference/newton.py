@@ -4,6 +4,7 @@ An inequality row is g + Gδw + σ - μ/Z = 0 with σμ = τ, and 1/Z = 0 makes 
 σμ = τ at the previous (σ, μ) and eliminating both leaves an LQR problem.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ class QP:
     h: Array
     g: Array  # the rows are g + G δw ≤ 0
     G: Array
+    gaps: Array | None = None  # δx⁺ = F δw + gap, along a guess that does not obey the model
 
 
 @dataclass
@@ -109,11 +111,12 @@ class NewtonStep:
             shared = held_back >= constants.ROWWISE_ITERATIONS
             _, _, clipped = self.update_duals(head, shared)
             held_back += clipped
-            products = (self.duals.slack * self.duals.multiplier)[head][self.active[head]]
+            sigma, mu = self.duals.slack[head], self.duals.multiplier[head]
+            products = (sigma * mu * tau / self.row_barrier(mu, tau))[self.active[head]]
             if not clipped and (abs(products - target) <= tolerance * target).all():
                 break
             if clipped and held_back == constants.ROWWISE_ITERATIONS:
-                tau = max(tau, constants.DEEP * self.scales.cost)
+                tau = max(tau, self.force(head), constants.DEEP * self.scales.cost)
                 self.centre(head, tau, least_slack=1)
             elif shared or not clipped:
                 decrease = constants.CAUTIOUS_DECREASE if clipped else constants.BARRIER_DECREASE
@@ -124,13 +127,24 @@ class NewtonStep:
         self.duals.slack[stages] = np.maximum(-self.qp.g[stages], least_slack * self.scales.row)
         self.duals.multiplier[stages] = tau / self.duals.slack[stages]
 
+    def row_barrier(self, mu: Array, tau: float) -> Array:
+        """The barrier of each row.
+
+        One that holds against a broken limit has a huge multiplier, and needs a sliver of slack, or
+        rounding would drown the recursion.
+        """
+        surplus = mu * self.scales.row - constants.LARGEST_MULTIPLIER * self.scales.cost
+        return np.asarray(np.maximum(constants.SLIVER * surplus, tau))
+
     def condense(self, stages: slice, tau: float) -> None:
         """Eliminate σ and μ: each row adds GᵀdG to the Hessian and Gᵀc to the gradient."""
         sigma, mu = self.duals.slack[stages], self.duals.multiplier[stages]
         s = sigma + mu * self.scales.softness
         self.d[stages] = np.where(self.active[stages], mu / s, 0)
         self.c[stages] = np.where(
-            self.active[stages], (tau + mu * (sigma + self.qp.g[stages])) / s, 0
+            self.active[stages],
+            (self.row_barrier(mu, tau) + mu * (sigma + self.qp.g[stages])) / s,
+            0,
         )
 
     def riccati_recursion(self, stages: slice) -> None:
@@ -153,7 +167,7 @@ class NewtonStep:
             self.P[k], self.p[k] = M[:nx, :nx], m[:nx]
             return
         M += qp.F[k].T @ self.P[k + 1] @ qp.F[k]
-        m += qp.F[k].T @ self.p[k + 1]
+        m += qp.F[k].T @ (self.p[k + 1] + (0 if qp.gaps is None else self.P[k + 1] @ qp.gaps[k]))
         M_uu = M[nx:, nx:] + np.diag(self.regularization * self.model.tuning.control_curvature)
         M_uu, free = M_uu[np.ix_(self.free, self.free)], self.free
         if not np.isfinite(np.linalg.cholesky(M_uu)).all():
@@ -167,7 +181,8 @@ class NewtonStep:
         nx = self.model.nx
         for k in range(stages.start, min(stages.stop, self.model.horizon)):
             self.dw[k, nx:] = self.k[k] + self.K[k] @ self.dw[k, :nx]
-            self.dw[k + 1, :nx] = self.qp.F[k] @ self.dw[k]
+            gap = 0 if self.qp.gaps is None else self.qp.gaps[k]
+            self.dw[k + 1, :nx] = self.qp.F[k] @ self.dw[k] + gap
         if not np.isfinite(self.dw).all():
             raise np.linalg.LinAlgError
 
@@ -205,8 +220,20 @@ class NewtonStep:
         self.duals.slack[stages], self.duals.multiplier[stages] = kept
         return float(length), bool((watched & beyond).any()), bool(clipped.any())
 
+    def breach_price(self) -> float:
+        """A price on the breach that the step is sure to pay: above the norm of its multipliers."""
+        objective = self.model.objective
+        squares = (self.duals.multiplier * self.scales.row) ** 2 / objective.priority
+        return constants.PRICE_MARGIN * math.sqrt(
+            squares[self.active & ~objective.bounds_control].sum()
+        )
+
+    def force(self, stages: slice) -> float:
+        """The largest multiplier, times its row's scale."""
+        forces = self.duals.multiplier[stages] * self.scales.row
+        return float(np.max(forces, where=self.active[stages], initial=0))
+
     def condition(self) -> Duals:
         """Whether the duals are fit to start the next step."""
-        limit = constants.LARGEST_MULTIPLIER * self.scales.cost / self.scales.row
-        usable = (self.duals.multiplier <= limit)[self.active].all()
+        usable = self.force(slice(None)) <= constants.LARGEST_MULTIPLIER * self.scales.cost
         return Duals.USABLE if usable else Duals.TOO_LARGE

@@ -63,7 +63,7 @@ class Search:
                 candidates.start_from_previous_plan(step, outcome, np.inf if overdue else distance)
         if self.insists:
             no_good_plan = last is None or last.status is Status.LIMIT_BROKEN
-            lost = no_good_plan and outcome.merit.breach > constants.LOST
+            lost = no_good_plan and outcome.merit.stray > constants.LOST
             if np.isnan(outcome.merit.cost) or lost:
                 candidates.start_from_standstill(step, outcome)
             if np.isnan(outcome.merit.cost):
@@ -82,6 +82,12 @@ class Search:
             gained = (self.earlier_merit.cost - merit.cost) / self.model.horizon
             at_stake = gained if step.round else merit.level
             step.scales.tune(np.fmax(merit.spread, abs(at_stake)), merit.level)
+        step.scales.tune_barrier(
+            outcome.duals == Duals.NONE or (not step.round and self.from_rollout)
+        )
+        # Large multipliers may come of a glitch, but within a step they belong to the problem.
+        if step.round > 0 and self.insists:
+            outcome.duals = Duals.USABLE
         if outcome.duals != Duals.USABLE:
             duals = DualVariables.blank(self.model)
         elif step.round == 0 and step.last:
@@ -89,7 +95,7 @@ class Search:
         else:
             duals = outcome.newton.duals
         with self._timing(Phase.LINEARIZATION):
-            qp, resized = linearize(step, outcome.plan, duals)
+            qp, resized = linearize(step, outcome.plan, duals, step.round == 0)
             if resized:
                 candidates.reassess(step, outcome)
         with self._timing(Phase.NEWTON):
@@ -111,7 +117,10 @@ class Search:
                 newton.converge(model.horizon + 1, barrier)
                 if model.exact:
                     newton.update_costates()
-                    newton.qp, newton.regularization = linearize(step, outcome.plan, duals)[0], 0.0
+                    newton.qp, newton.regularization = (
+                        linearize(step, outcome.plan, duals, step.round == 0)[0],
+                        0.0,
+                    )
             if fixed or outcome.duals == Duals.TOO_LARGE:
                 newton.centre(slice(None), barrier)
             newton.solve(in_full=step.round > model.linearizations)

@@ -50,7 +50,8 @@ static size_t lay_out_workspace(Step *s, char *buffer, int member) {
   if (buffer) lay_out_member(s, buffer + member * each);
   Arena arena = {buffer, LANES * each};
   s->blocks = take(&arena, sizeof(Block) * s->block_count);
-  s->standstill = take(&arena, sizeof(Stage) * (s->N + 1));
+  s->guess = take(&arena, sizeof(Stage) * (s->N + 1));
+  s->gaps = take(&arena, sizeof(Stage) * s->N);
   s->boundary = take(&arena, sizeof(Value));
   s->values = EXACT_HESSIAN ? take(&arena, sizeof(Value) * (s->N + 1)) : NULL;
   s->units = take(&arena, sizeof(Units) * 2 * BATCH);

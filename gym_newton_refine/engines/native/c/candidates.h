@@ -44,33 +44,53 @@ static void return_to_rollout(Step *s) {
   s->slot->step_size = 0;
 }
 
-/* An unstable plant falls over in a poor rollout. Linearizing as if it stood still, under a wide
- * barrier, gives gains that hold it up. The best of their trajectories takes the plan's place, if
- * it is the better start. */
+/* Solve the program along a guess that need not obey the model (multiple shooting). */
+static bool solve_along_guess(Step *s) {
+  for (int k = 0; k < s->N; k++) {
+    dynamics_step(s->guess[k], reference_at(s, k), s->slot->parameters, s->gaps[k]);
+    for (int i = 0; i < NX; i++) s->gaps[k][i] -= s->guess[k + 1][i];
+  }
+  forget_duals(s);
+  linearize(s);
+  s->regularization = 0;
+  return converge(s, s->N + 1, s->scales.barrier);
+}
+
+static void step_guess(const Step *s) {
+  for (int k = 0; k <= s->N; k++) {
+    for (int i = 0; i < (k < s->N ? NW : NX); i++)
+      s->guess[k][i] += s->blocks[k / LANES].dw[i][k % LANES];
+    clip_control(s->solver, s->guess[k] + NX);
+  }
+}
+
+/* An unstable plant falls over in a poor rollout, and no step from there stands it up again. So
+ * guess that it stands still, and improve the guess until its gains hold the model within the
+ * limits. The best of their trajectories takes the plan's place, if it is the better start. */
 static void start_from_standstill(Step *s) {
   Step still = *s, *member = &still;
-  still.next.plan = s->standstill;
-  for (int k = 0; k <= s->N; k++) {
-    memcpy(s->standstill[k], s->slot->state, sizeof s->slot->state);
-    for (int i = 0; i < NU; i++) s->standstill[k][NX + i] = s->solver->controls[i].rest;
-  }
-  const double level = fabs(merit(s, s->standstill).level);
-  tune(&still, level, level);
-  forget_duals(&still);
-  linearize(&still);
-  centre(&still, s->N + 1, still.scales.cost, INTERIOR);
-  condense(&still, 0, s->N + 1, still.scales.cost);
-  s->slot->duals = DUALS_NONE;
-  s->slot->iterations++;
-  s->scales = still.scales;
-  reassess(s);
-  if (!riccati_recursion(&still, 0, s->N + 1)) return;
+  still.next.plan = s->guess;
+  still.has_gaps = true;
   still.length = 1;
-  for (int trial = 0; trial < TRIALS; trial++) {
+  for (int k = 0; k <= s->N; k++) {
+    memcpy(s->guess[k], s->slot->state, sizeof s->slot->state);
+    for (int i = 0; i < NU; i++) s->guess[k][NX + i] = s->solver->controls[i].rest;
+  }
+  const double level = fabs(merit(s, s->guess).level);
+  tune(&still, level, level);
+  still.scales.barrier = GUESS_BARRIER * still.scales.cost;
+  s->slot->duals = DUALS_NONE;
+  for (still.round = 0; still.round < GUESSES && s->slot->iterations < MOST_ITERATIONS / 2;
+       still.round++) {
+    const bool solved = solve_along_guess(&still);
+    s->scales = still.scales;
+    reassess(s);
+    if (!solved) return;
     simulate_trials(&member, 1);
     const Merit held = merit(s, s->trial);
     if (distance(s, held) < distance(s, s->merit)) accept(s, held, 0);
-    still.length /= 2;
+    if (held.stray < LOST) return;
+    step_guess(&still);
   }
 }
 

@@ -22,8 +22,8 @@ static bool acceptable(const Step *s, Merit trial) {
   }
   /* A good step along a curved limit leaves it a little. The next linearization comes back. */
   const bool bold = s->round < BOLD_LINEARIZATIONS && s->round + 1 < s->solver->most_linearizations;
-  if (bold && plan.breach == 0 && trial.breach < LOST) return trial.cost < plan.cost;
-  return beats_plan(s, trial);
+  const bool pays = trial.cost + s->price * trial.breach < plan.cost + s->price * plan.breach;
+  return beats_plan(s, trial) || (bold && pays && trial.stray < LOST);
 }
 
 /* Run each environment's step through the nonlinear model, under the Riccati gains. */

@@ -23,7 +23,7 @@ static double proximity_cost(const Step *s, const double *u) {
 
 static Merit merit(const Step *s, Stage *trajectory) {
   const Solver *solver = s->solver;
-  lanes g[NG + 1], costs = {0}, violation = {0}, squares = {0};
+  lanes g[NG + 1], costs = {0}, violation = {0}, squares = {0}, plain_squares = {0};
   lanes lowest = splat(INFINITY);
   double trend = 0;
   for (int b = 0; b < s->block_count; b++) {
@@ -42,6 +42,7 @@ static Merit merit(const Step *s, Stage *trajectory) {
       const lanes excess = where(applies(row, stages) & ~(g[i] <= 0), g[i], splat(0));
       const lanes beyond = at_least(excess * s->scales.inverse_size[i] - tolerance, splat(0));
       violation += row->inverse_scale * excess;
+      plain_squares += beyond * beyond;
       squares += row->priority * beyond * beyond;
     }
   }
@@ -53,6 +54,7 @@ static Merit merit(const Step *s, Stage *trajectory) {
   return (Merit){
       .cost = isfinite(cost + breach) ? cost : NAN,
       .breach = breach,
+      .stray = isfinite(cost) ? sqrt(sum(plain_squares)) : INFINITY,
       .violation = sum(violation),
       .spread = larger(sum(costs) / s->N - smallest(lowest), 0) +
                 larger(fabs(terminal - if_stopped), 0) / s->N,
@@ -78,7 +80,7 @@ INLINE bool beats_plan(const Step *s, Merit other) {
 
 /* How poor a trajectory is as a place to linearize, where a small breach does not matter. */
 INLINE double distance(const Step *s, Merit merit) {
-  return isnan(merit.cost) ? INFINITY : merit.cost + BREACH_PRICE * s->scales.swing * merit.breach;
+  return isnan(merit.cost) ? INFINITY : merit.cost + BREACH_PRICE * s->scales.swing * merit.stray;
 }
 
 /* Whether the plan breaks a limit by enough to tell the user. The paper's step only answers for

@@ -55,6 +55,13 @@ static void centre(const Step *s, int end, double tau, double least_slack) {
     }
 }
 
+/* The barrier of a row. One that holds against a broken limit has a huge multiplier, and needs a
+ * sliver of slack, or rounding would drown the recursion. */
+INLINE lanes row_barrier(const Step *s, int i, lanes mu, double tau) {
+  const lanes surplus = mu * s->scales.row[i] - LARGEST_MULTIPLIER * s->scales.cost;
+  return at_least(SLIVER * surplus, splat(tau));
+}
+
 /* Eliminate sigma and mu: each row adds G'dG to the Hessian and G'c to the gradient. */
 static void condense(const Step *s, int first, int end, double tau) {
   EACH_BLOCK(b, first, end) {
@@ -67,7 +74,9 @@ static void condense(const Step *s, int first, int end, double tau) {
       const lanes inverse = 1 / (sigma + mu * s->scales.softness[i]);
       block->d[i] = where(inside, where(active, mu * inverse, splat(0)), block->d[i]);
       block->c[i] =
-          where(inside, where(active, (tau + mu * (sigma + block->g[i])) * inverse, splat(0)),
+          where(inside,
+                where(active, (row_barrier(s, i, mu, tau) + mu * (sigma + block->g[i])) * inverse,
+                      splat(0)),
                 block->c[i]);
     }
     memcpy(block->m, block->h, sizeof block->h);
@@ -122,7 +131,7 @@ typedef struct {
   double length;
   bool contradiction; /* the step breaks its own bounds in the first stages */
   bool clipped;       /* some slack or multiplier fell short of its full step */
-  bool too_large;     /* some multiplier is too large to start the next step */
+  double force;       /* the largest multiplier, times its row's scale */
 } Update;
 
 /* Where a full step would break the row, in the stages that the safeguard looks at. */
@@ -135,7 +144,8 @@ INLINE mask contradicts(const Row *row, double scale, lanes stages, lanes sigma)
 static Update update_duals(const Step *s, int first, int end, bool shared) {
   const double length = shared ? shared_length(s, first, end) : 1;
   lanes sigma[NG + 1], mu[NG + 1];
-  mask contradiction = {0}, clipped = {0}, too_large = {0};
+  mask contradiction = {0}, clipped = {0};
+  lanes force = {0};
   EACH_BLOCK(b, first, end) {
     const lanes stages = stages_of(b);
     const mask inside = within(b, first, end);
@@ -153,24 +163,25 @@ static Update update_duals(const Step *s, int first, int end, bool shared) {
         mu[i] = old_mu + length * (mu[i] - old_mu);
       }
       mu[i] = at_least(mu[i], KEEP * old_mu);
-      too_large |= active & ~(mu[i] * s->scales.row[i] <= LARGEST_MULTIPLIER * s->scales.cost);
+      force = at_least(force, where(active, mu[i] * s->scales.row[i], splat(0)));
       s->next.slack[dual_at(s, i, b)] =
           where(active, at_least(sigma[i], KEEP * old_sigma), old_sigma);
       s->next.multiplier[dual_at(s, i, b)] = where(active, mu[i], old_mu);
     }
   }
-  return (Update){length, any(contradiction), any(clipped), any(too_large)};
+  return (Update){length, any(contradiction), any(clipped), largest(force)};
 }
 
 /* The mean of sigma mu over the first stages, and whether all of them are near `target`. */
-static bool complementary(const Step *s, int end, double target, double *mean) {
+static bool complementary(const Step *s, int end, double tau, double target, double *mean) {
   const double tolerance = target < s->scales.barrier ? ROUGHLY_CENTRED : CENTRED;
   lanes total = {0}, count = {0};
   mask far = {0};
   EACH_BLOCK(b, 0, end)
     for (int i = 0; i < NG; i++) {
       const mask active = within(b, 0, end) & applies(&s->solver->rows[i], stages_of(b));
-      const lanes product = s->next.slack[dual_at(s, i, b)] * s->next.multiplier[dual_at(s, i, b)];
+      const lanes mu = s->next.multiplier[dual_at(s, i, b)];
+      const lanes product = s->next.slack[dual_at(s, i, b)] * mu * tau / row_barrier(s, i, mu, tau);
       total += where(active, product, splat(0));
       count += where(active, splat(1), splat(0));
       far |=
@@ -190,16 +201,32 @@ static bool converge(Step *s, int end, double target) {
     s->slot->iterations++;
     condense(s, 0, end, tau);
     if (!riccati_recursion(s, 0, end) || !forward_pass(s, 0, end)) return false;
-    const bool clipped = update_duals(s, 0, end, shared).clipped;
+    const Update update = update_duals(s, 0, end, shared);
+    const bool clipped = update.clipped;
     if (clipped && ++held_back == ROWWISE_ITERATIONS) {
-      tau = fmax(tau, DEEP * s->scales.cost);
+      tau = fmax(tau, fmax(update.force, DEEP * s->scales.cost));
       centre(s, end, tau, 1);
     } else if (!clipped || shared) {
-      if (complementary(s, end, target, &mean) && !clipped) break;
+      if (complementary(s, end, tau, target, &mean) && !clipped) break;
       tau = fmax(target, (clipped ? CAUTIOUS_DECREASE : BARRIER_DECREASE) * mean);
     }
   }
   return true;
+}
+
+/* A price on the breach that the Newton step is sure to pay: above the norm of its multipliers. */
+static double breach_price(const Step *s) {
+  lanes squares = {0};
+  for (int i = 0; i < NG; i++) {
+    const Row *row = &s->solver->rows[i];
+    if (row->bounds_control) continue;
+    const double weight = s->scales.row[i] * s->scales.row[i] / row->priority;
+    for (int b = 0; b < s->block_count; b++) {
+      const lanes mu = s->next.multiplier[dual_at(s, i, b)];
+      squares += where(applies(row, stages_of(b)), weight * mu * mu, splat(0));
+    }
+  }
+  return PRICE_MARGIN * sqrt(sum(squares));
 }
 
 /* Get first duals by solving the first quadratic program outright (the paper's Remark 1). */
@@ -239,7 +266,8 @@ static bool newton_step(Step *s) {
     if (!forward_pass(s, head, end)) return false;
     const Update update = update_duals(s, head, end, solver->shared_step);
     s->length = head ? 1 : update.length;
-    s->slot->duals = update.too_large ? DUALS_TOO_LARGE : DUALS_USABLE;
+    s->slot->duals =
+        update.force > LARGEST_MULTIPLIER * s->scales.cost ? DUALS_TOO_LARGE : DUALS_USABLE;
     if (!(in_full ? update.clipped : update.contradiction)) break;
   }
   if (EXACT_HESSIAN) update_costates(s);

@@ -114,6 +114,12 @@ INLINE void add_proximity(const Step *s, Quadratic *stage) {
     }
 }
 
+/* Where stage k leads to the next one plus a gap, shift the next one's cost-to-go by that. */
+static void close_gap(const Step *s, int k, Value *value) {
+  for (int i = 0; i < NX; i++)
+    for (int j = 0; j < NX; j++) value->p[i] += AT(value->P[i], j) * s->gaps[k][j];
+}
+
 /* Step the cost-to-go from stage k + 1 back to stage k. */
 static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value *restrict value) {
   const Solver *solver = s->solver;
@@ -134,6 +140,7 @@ static bool riccati_recursion(Step *s, int first, int end) {
     bool convex = true;
     if (end <= s->N) value = *s->boundary;
     for (int k = end - 1; k >= first && convex; k--) {
+      if (s->has_gaps && k < s->N) close_gap(s, k, &value);
       if (k == s->N)
         terminal_value(s, &value);
       else
@@ -177,6 +184,9 @@ static bool forward_pass(const Step *s, int first, int end) {
         if (F_INDEX[i][j] >= 0) next[i] += block->F[F_INDEX[i][j]][l] * dw[j];
     }
     UNROLL(i, NX) dw[i] = next[i];
+    if (s->has_gaps) {
+      UNROLL(i, NX) dw[i] += s->gaps[k][i];
+    }
   }
   for (int i = 0; i < NX; i++) s->blocks[k / LANES].dw[i][k % LANES] = dw[i];
   return all_finite(dw, NW);

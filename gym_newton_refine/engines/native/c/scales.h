@@ -24,7 +24,8 @@ static void tune_rows(Step *s) {
   }
 }
 
-/* Tune the barrier and the rows for a plan whose stage costs have this spread and level. */
+/* Set the cost scale and tune the rows, for stage costs of this spread and level.
+ */
 static void tune(Step *s, double spread, double level) {
   const Solver *solver = s->solver;
   Scales *scales = &s->scales;
@@ -33,13 +34,26 @@ static void tune(Step *s, double spread, double level) {
   spread = clip(spread, QUIET * cost, cost);
   scales->swing = s->N * spread;
   scales->cost = solver->insists ? cost : solver->cost_scale;
-  scales->barrier = solver->barrier;
-  scales->converged_barrier = solver->converged_barrier;
-  if (solver->insists && !solver->stated_barrier) {
-    scales->barrier = BARRIER_SHARE * spread;
-    scales->converged_barrier = CONVERGED_SHARE * scales->barrier;
-  }
   tune_rows(s);
+}
+
+/* Set the barrier for a linearization. A step from the policy's rollout is long, and needs a wide
+ * one. Steps along earlier plans are short, so theirs eases, and the plan closes in on its limits.
+ */
+static void tune_barrier(Step *s) {
+  const Solver *solver = s->solver;
+  Slot *slot = s->slot;
+  const bool is_long = slot->duals == DUALS_NONE || (s->round == 0 && s->from_rollout);
+  slot->short_steps = is_long ? 0 : slot->short_steps + 1;
+  double eased = 1;
+  if (slot->short_steps > PATIENCE)
+    eased = fmax(pow(EASING, slot->short_steps - PATIENCE), MOST_EASED);
+  s->scales.barrier = solver->barrier;
+  s->scales.converged_barrier = solver->converged_barrier;
+  if (solver->insists && !solver->stated_barrier) {
+    s->scales.barrier = BARRIER_SHARE * eased * s->scales.swing / s->N;
+    s->scales.converged_barrier = CONVERGED_SHARE * s->scales.barrier;
+  }
 }
 
 /* What the linearization shows of one row. */
@@ -76,8 +90,9 @@ static double largest_excess(const Step *s, int i) {
   return largest(excess);
 }
 
-/* A row's size is its limit, or the most slack that it has had if that is less. Failing both, it
- * is the excess. Returns whether any size changed. */
+/* A row's size is its limit, or the most slack that it has had if that is less; with a limit of
+ * zero, a share of that slack. Failing those, it is the excess. Returns whether any size changed.
+ */
 static bool resize_rows(Step *s) {
   Slot *slot = s->slot;
   bool changed = false;
@@ -86,7 +101,8 @@ static bool resize_rows(Step *s) {
     if (i < NB && slot->row_slack[i] >= limit && RESCALE * old >= limit) continue; /* for good */
     const Extent extent = i < NB ? extent_of_bound(s, i) : extent_of_constraint(s, i);
     if (s->round == 0) slot->row_slack[i] = grown(slot->row_slack[i], extent.first_slack);
-    double size = smaller(larger(slot->row_slack[i], extent.slack), extent.limit);
+    const double slack = larger(slot->row_slack[i], extent.slack);
+    double size = extent.limit < ABSENT ? smaller(slack, extent.limit) : SLACK_SHARE * slack;
     if (!(size > 0)) size = largest_excess(s, i);
     if (size > 1 / ABSENT && size < ABSENT && (size > RESCALE * old || RESCALE * size < old)) {
       slot->row_size[i] = size;

@@ -25,7 +25,7 @@
 typedef struct {
   double observation[NY], proposal[NU], state[NX], parameters[NP], proposed, state_given, idle;
   double action[NU], expected[NU], status, iterations, step_size, gain;
-  double fallback[NU], clock, duals, planned, expected_cost, cost_spread, cost_scale;
+  double fallback[NU], clock, duals, planned, expected_cost, cost_spread, cost_scale, short_steps;
   double row_size[NG], row_slack[NG], warm_start;
 } Slot;
 
@@ -82,6 +82,7 @@ typedef double Stage[NW];
 typedef struct {
   double cost;   /* NaN if the trajectory is not finite */
   double breach; /* the root of the summed squares of the excess beyond its tolerance, in sizes */
+  double stray;  /* the same, with no row before another */
   double violation; /* the summed excess, in the rows' fixed scales */
   double level;     /* the mean stage cost */
   double spread;    /* how far that is above the lowest */
@@ -122,12 +123,12 @@ typedef struct {
 
   /* ...and one that they take turns with. */
   Block *blocks;
-  Stage *standstill;
-  Value *boundary; /* the cost-to-go from the end of the optimized stages */
-  Value *values;   /* from every stage, for the exact Hessian */
+  Stage *guess, *gaps; /* a trajectory that does not obey the model, and by how much each stage */
+  Value *boundary;     /* the cost-to-go from the end of the optimized stages */
+  Value *values;       /* from every stage, for the exact Hessian */
   Units *units;
 
-  bool proposed;
+  bool proposed, has_gaps;
   double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
   Status status;
   int round, probes; /* how many linearizations, and probes, it has taken */
@@ -136,6 +137,7 @@ typedef struct {
   Merit first_merit, earlier_merit, merit; /* of the rollout, before this round, and of the plan */
   Scales scales;
   double regularization, length;
+  double price; /* of a breach, by the multipliers: see `acceptable` */
 } Step;
 
 /* Where row i has its slack, multiplier or costate for a block's stages. */

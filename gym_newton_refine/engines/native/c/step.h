@@ -20,7 +20,7 @@ static void begin(Step *s) {
     start_from_previous_plan(s, overdue ? INFINITY : distance(s, s->merit));
   if (s->solver->insists) {
     const bool no_good_plan = !slot->planned || slot->status == STATUS_LIMIT_BROKEN;
-    if (isnan(s->merit.cost) || (no_good_plan && s->merit.breach > LOST)) start_from_standstill(s);
+    if (isnan(s->merit.cost) || (no_good_plan && s->merit.stray > LOST)) start_from_standstill(s);
     if (isnan(s->merit.cost)) start_from_probe(s);
   }
   s->from_rollout = has_policy(s->solver) && s->status == STATUS_NO_IMPROVEMENT;
@@ -36,6 +36,9 @@ static bool find_direction(Step *s) {
         s->round ? (s->earlier_merit.cost - s->merit.cost) / s->N : s->merit.level;
     tune(s, fmax(s->merit.spread, fabs(at_stake)), s->merit.level);
   }
+  tune_barrier(s);
+  /* Large multipliers may come of a glitch, but within a step they belong to the problem. */
+  if (s->round > 0 && s->solver->insists) s->slot->duals = DUALS_USABLE;
   if (s->slot->duals != DUALS_USABLE)
     forget_duals(s);
   else if (s->round == 0)
@@ -47,6 +50,7 @@ static bool find_direction(Step *s) {
   bool solved = newton_step(s);
   if (!solved) s->slot->duals = DUALS_NONE;
   if (!solved && s->solver->insists && borrow_derivatives(s)) solved = newton_step(s);
+  s->price = solved && s->solver->insists ? breach_price(s) : 0;
   if (solved && s->round < s->solver->linearizations) *s->terminal = *s->boundary;
   end_phase(s->watch, PHASE_NEWTON);
   return solved;
