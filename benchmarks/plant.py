@@ -97,17 +97,19 @@ class Plant:
         return cost, np.array(excess)
 
     def fly_refined(self, refiner, start=None):
-        """As `fly`, and each step's iterations, seconds and whether it said `limit_broken`."""
+        """As `fly`, and each step's iterations, seconds, `limit_broken` and `status.fallback`."""
         records = []
 
         def control(x):
             result = refiner.refine(x)
             told = result.status is Status.LIMIT_BROKEN
-            records.append((result.iterations, refiner.timings["total"], told))
+            records.append(
+                (result.iterations, refiner.timings["total"], told, result.status.fallback)
+            )
             return result.action
 
         refiner.reset()
-        return *self.fly(control, start), *np.array(records).T
+        return *self.fly(control, start), *map(np.array, zip(*records, strict=True))
 
     def ipopt(self):
         """Converged MPC on the same stages, the tail included, from its last solution."""

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from plant import POLICIES
 from support import double_integrator, linear
 
-from gym_newton_refine import Problem, Refiner, Status, Task, load_policy
+from gym_newton_refine import Problem, Refiner, Status, Task, evaluate, find_task, load_policy
 
 both_engines = pytest.mark.parametrize("engine", ["native", "reference"])
 PUSHY = load_policy(linear([[-1.0, -1.5]]))
@@ -39,7 +39,7 @@ def test_under_any_policy_it_does_nearly_as_well_as_ipopt(make):
     _, alone = plant.fly(lambda x: good.predict(x)[0].clip(*plant.control_bounds))
     assert np.nanmax(alone) > 0.02
     for kind in POLICIES:
-        cost, excess, iterations, _, told = plant.fly_refined(plant.refiner(kind))
+        cost, excess, iterations, _, told, _ = plant.fly_refined(plant.refiner(kind))
         assert -0.03 < excess.max() <= 0.01 and not told.any()
         assert cost <= 1.05 * best and np.median(iterations) == 1
 
@@ -124,7 +124,7 @@ def test_from_beyond_a_limit_it_brakes_hard_and_says_so(engine, constraints):
 )
 def test_a_setting_that_lets_a_limit_break_still_says_so(chosen):
     plant = plants.motor()
-    _, excess, _, _, told = plant.fly_refined(plant.refiner("saturating", **chosen), [0, 25, 0])
+    _, excess, _, _, told, _ = plant.fly_refined(plant.refiner("saturating", **chosen), [0, 25, 0])
     assert (excess > 0.01).any() and told[excess > 0.01].all()
 
 
@@ -135,7 +135,7 @@ def test_from_random_starts_no_limit_breaks_unannounced(make):
     reach = abs(plant.start - plant.goal_state)
     for _ in range(10):
         start = plant.start + (reach + 0.1) * random.uniform(-0.5, 2, len(reach))
-        _, excess, iterations, _, told = plant.fly_refined(refiner, start)
+        _, excess, iterations, _, told, _ = plant.fly_refined(refiner, start)
         assert told[excess > 0.01].all() and iterations.max() <= 520
         broken += (excess > 0.01).sum()
     assert broken
@@ -218,3 +218,14 @@ def test_a_glitch_does_not_loosen_the_rest_of_the_episode():
         refiner.refine([1, 0]), refiner.refine([1e6, 0])
         flight, _ = fly(refiner, problem, [1, 0], 60)
     assert -0.005 < flight[:, 0].min() < 0.02
+
+
+def test_every_engine_says_so_and_evaluate_counts_it(any_engine, quadrotor, agent):
+    problem = double_integrator(state_bounds=(None, [np.inf, 0.5]))
+    result = Refiner(problem, PUSHY, engine=any_engine).refine([-3, 0.9])
+    assert result.status is Status.LIMIT_BROKEN and result.action < -0.99
+    floor = find_task(quadrotor).constrain(lambda x, u, _: x[4] >= 1.5)
+    counts = evaluate(
+        quadrotor, agent, floor, episodes=1, max_steps=3, engine=any_engine, progress_bar=False
+    ).refined
+    assert (counts["limit_broken"], counts["fallbacks"]) == (3, 0)

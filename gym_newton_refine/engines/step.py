@@ -118,7 +118,7 @@ class Step:
         price = BREACH_PRICE * self.scales.swing
         return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.stray
 
-    def breaks_limit(self, w: Array) -> bool:
+    def breaks_limit(self, w: Array, tolerances: float = REPORTED) -> bool:
         """Whether a plan breaks a limit by enough to tell the user.
 
         The paper's step only answers for the control that it applies, and the state that follows.
@@ -127,7 +127,7 @@ class Step:
         first = np.arange(len(w))[:, None] == objective.row_first
         watched = objective.active if self.model.settings.insists else first
         excess = self.evaluate(w)[1] / self.scales.size
-        return bool((excess > REPORTED * self.scales.tolerance)[watched].any())
+        return bool((excess > tolerances * self.scales.tolerance)[watched].any())
 
     def simulate(self, law: Callable[[int, Array], Array]) -> Array:
         """Run a control law on the model, clipped to the bounds. Stage N repeats the last u."""

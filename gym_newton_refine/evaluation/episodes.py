@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import flatten, layout_of
+from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.wrappers.single import NewtonRefine
 
@@ -58,7 +59,8 @@ class Pairs:
         observation, _ = env.reset(seed=seed)
         rewards: list[float] = []
         violations, costs, latencies = [], [], []
-        memory, fallbacks, terminated, truncated = None, 0, False, False
+        statuses: list[Status] = []
+        memory, terminated, truncated = None, False, False
         while not (terminated or truncated or len(rewards) == self._max_steps):
             flat = flatten(observation, self._layout).reshape(1, -1)
             actions, memory = self.policy.act(flat, memory, np.zeros(1, bool))
@@ -67,7 +69,7 @@ class Pairs:
             rewards.append(float(reward))
             if env is self.wrapper:
                 action = info["refine"]["applied"]
-                fallbacks += info["refine"]["status"].fallback
+                statuses.append(info["refine"]["status"])
                 latencies.append(self.wrapper.timings["total"])
             if "tracking_cost" in info:
                 costs.append(info["tracking_cost"])
@@ -81,6 +83,7 @@ class Pairs:
             "violation": np.mean(violations),
             "terminated": terminated,
             "length": len(rewards),
-            "fallbacks": fallbacks,
+            "fallbacks": sum(status not in PLANNED for status in statuses),
+            "limit_broken": statuses.count(Status.LIMIT_BROKEN),
         }
         return Episode({name: float(value) for name, value in measures.items()}, latencies)

@@ -18,8 +18,9 @@ class Evaluation(Stored):
     Attributes:
         seeds: One for each pair.
         bare: The agent alone, as arrays with an entry for each seed: `return`, `violation` (the
-            mean over the steps), `terminated`, `length`, `fallbacks` and, where the environment
-            reports it, `tracking_cost`.
+            mean over the steps), `terminated`, `length`, `limit_broken` (the steps with that
+            status), `fallbacks` (those with another failure) and, where the environment reports
+            it, `tracking_cost`.
         refined: The same, with refinement.
         latency: The `median` and `p99` of the seconds that a refinement took.
     """

@@ -8,6 +8,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from gym_newton_refine._arrays import whole_number
+from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.training.reach import call_wrappers
 
@@ -16,7 +17,7 @@ class RefineCallback(BaseCallback):
     """Keeps the rollout policy, and its `VecNormalize` statistics, in step with the learner.
 
     It logs the means of ``refine/correction`` (as a share of the action range),
-    ``refine/violation`` and ``refine/fallbacks``.
+    ``refine/violation`` and ``refine/fallbacks`` (failures other than a broken limit).
 
     Args:
         update_every: The least number of timesteps between two updates. They happen when a
@@ -76,7 +77,8 @@ class RefineCallback(BaseCallback):
         )
         self.logger.record_mean("refine/violation", float(np.mean(violations)))
         self.logger.record_mean(
-            "refine/fallbacks", float(np.mean([report["status"].fallback for report in reports]))
+            "refine/fallbacks",
+            float(np.mean([report["status"] not in PLANNED for report in reports])),
         )
         return True
 

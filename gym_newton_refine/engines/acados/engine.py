@@ -18,6 +18,7 @@ from gym_newton_refine.settings import Settings
 
 PREPARATION, FEEDBACK = 1, 2
 SOLVED, OUT_OF_ITERATIONS = 0, 2
+REPORTED = 15.0  # tolerances, or 3%: one HPIPM iteration misses a limit by less routinely
 FAR = 0.5  # the most that a miss may add to the cost-to-go of a prepared step, in cost scales
 
 
@@ -125,7 +126,7 @@ class AcadosEngine(InterpretedEngine):
         rows = model.objective.derivatives.map(len(plan))(plan.T, step.r.T, step.p, 0, 0, 0)
         g, least, greatest = (rows[i].full().T for i in (2, 4, 5))
         step.scales.resize_rows(g, least, greatest, remember=True)
-        verdict = Status.LIMIT_BROKEN if step.breaks_limit(plan) else Status.REFINED
+        verdict = Status.LIMIT_BROKEN if step.breaks_limit(plan, REPORTED) else Status.REFINED
         return Outcome(verdict, outcome.rollout, plan, iterations, 1.0, gain, duals=Duals.USABLE)
 
     def _solve(self, index: int, phase: int) -> Any:

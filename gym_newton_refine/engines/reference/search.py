@@ -145,10 +145,14 @@ class Search:
         return True
 
     def is_suspect(self) -> bool:
-        """Whether the plan breaks a limit, or costs more than the last one led to expect."""
+        """Whether the plan breaks a limit; or, where plans are kept, is the first or a setback."""
         step, merit = self.step, self.outcome.merit
+        if self.insists and merit.breach > 0:
+            return True
+        if self.model.keep_plan == KeepPlan.NEVER:
+            return False
         allowed = step.slot["expected_cost"] + constants.SETBACK * step.scales.swing
-        return step.last is None or merit.cost > allowed or (self.insists and merit.breach > 0)
+        return step.last is None or merit.cost > allowed
 
     def consider_previous_plan(self) -> bool:
         return self.has_previous_plan and candidates.consider_previous_plan(self.step, self.outcome)

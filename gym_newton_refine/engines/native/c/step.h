@@ -72,11 +72,12 @@ static bool find_any_direction(Step *s) {
   return true;
 }
 
-/* Whether the plan breaks a limit, or costs more than the last one led to expect. */
+/* Whether the plan breaks a limit; or, where plans are kept, is the first or costs more than the
+ * last one led to expect. */
 INLINE bool is_suspect(const Step *s) {
-  const double allowed = s->slot->expected_cost + SETBACK * s->scales.swing;
-  return !s->slot->planned || s->merit.cost > allowed ||
-         (s->solver->insists && s->merit.breach > 0);
+  if (s->solver->insists && s->merit.breach > 0) return true;
+  if (s->solver->keep_plan == KEEP_PLAN_NEVER) return false;
+  return !s->slot->planned || s->merit.cost > s->slot->expected_cost + SETBACK * s->scales.swing;
 }
 
 /* After the usual linearizations, try the previous plan: the policy may not know how to finish
