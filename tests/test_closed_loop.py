@@ -77,10 +77,8 @@ def test_zoo_agents_on_pendulum(algorithm):
 def test_a_short_horizon_does_no_harm_on_pendulum():
     run = data("rl_zoo/ppo/Pendulum-v1_1")
     mended, myopic = (
-        evaluate(
-            "Pendulum-v1", run, episodes=40, seed=100, horizon=20, progress_bar=False, **settings
-        )
-        for settings in ({}, {"tail": 0, "keep_plan": False})
+        evaluate("Pendulum-v1", run, episodes=40, seed=100, progress_bar=False, **settings)
+        for settings in ({"horizon": 20}, {"horizon": 10, "tail": 0, "keep_plan": False})
     )
     assert (mended.refined["return"] - mended.bare["return"]).min() > -10
     assert (myopic.refined["return"] - myopic.bare["return"]).min() < -100

@@ -229,3 +229,14 @@ def test_every_engine_says_so_and_evaluate_counts_it(any_engine, quadrotor, agen
         quadrotor, agent, floor, episodes=1, max_steps=3, engine=any_engine, progress_bar=False
     ).refined
     assert (counts["limit_broken"], counts["fallbacks"]) == (3, 0)
+
+
+@both_engines
+def test_an_unstable_plant_is_caught_although_every_rollout_runs_away(engine):
+    plant = plants.reactor()
+    plant.steps = 12
+    refiner = plant.refiner("useless", engine=engine)
+    assert plant.fly_refined(refiner, [0.794, 343.2, 314.1])[1].max() < 0.01
+    refiner.reset()
+    doomed = refiner.refine([1.45, 350, 300])  # here the model overflows, whatever is done
+    assert doomed.status is Status.LIMIT_BROKEN and doomed.action < 300

@@ -43,6 +43,7 @@ class Outcome:
     merit: Merit = Merit()  # noqa: RUF009
     first_merit: Merit = Merit()  # noqa: RUF009
     duals: Duals = Duals.NONE
+    guess: Array | None = None  # the first improved guess, while no trajectory is finite
     newton: Any = None  # the engine's last Newton step
     gains: Any = None  # the feedback that goes with the plan
     value: Array | None = None  # the cost-to-go's Hessian, with its gradient as one more row
@@ -118,14 +119,14 @@ class Step:
         price = BREACH_PRICE * self.scales.swing
         return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.stray
 
-    def breaks_limit(self, w: Array, tolerances: float = REPORTED) -> bool:
-        """Whether a plan breaks a limit by enough to tell the user.
+    def breaks_limit(self, w: Array, anywhere: bool, tolerances: float = REPORTED) -> bool:
+        """Whether a trajectory breaks a limit by enough to tell the user.
 
-        The paper's step only answers for the control that it applies, and the state that follows.
+        That is `anywhere`, or else with its first control and the state that this leads to.
         """
         objective = self.model.objective
         first = np.arange(len(w))[:, None] == objective.row_first
-        watched = objective.active if self.model.settings.insists else first
+        watched = objective.active if anywhere else first
         excess = self.evaluate(w)[1] / self.scales.size
         return bool((excess > tolerances * self.scales.tolerance)[watched].any())
 

@@ -126,7 +126,9 @@ class AcadosEngine(InterpretedEngine):
         rows = model.objective.derivatives.map(len(plan))(plan.T, step.r.T, step.p, 0, 0, 0)
         g, least, greatest = (rows[i].full().T for i in (2, 4, 5))
         step.scales.resize_rows(g, least, greatest, remember=True)
-        verdict = Status.LIMIT_BROKEN if step.breaks_limit(plan, REPORTED) else Status.REFINED
+        verdict = (
+            Status.LIMIT_BROKEN if step.breaks_limit(plan, False, REPORTED) else Status.REFINED
+        )
         return Outcome(verdict, outcome.rollout, plan, iterations, 1.0, gain, duals=Duals.USABLE)
 
     def _solve(self, index: int, phase: int) -> Any:

@@ -88,6 +88,21 @@ def start_from_standstill(step: Step, outcome: Outcome) -> None:
             return
         guess = guess + newton.dw
         guess[:, nx:] = guess[:, nx:].clip(model.low, model.high)
+        if attempt == 0 and np.isnan(outcome.merit.cost):
+            outcome.guess = guess
+
+
+def settle_for_guess(step: Step, outcome: Outcome) -> bool:
+    """Every trajectory overflows. Returns whether the first guess is the plan instead.
+
+    If the agent's action breaks a limit at once, that guess is still the lesser evil, although it
+    does not obey the model.
+    """
+    if outcome.guess is None or not step.breaks_limit(outcome.rollout, anywhere=False):
+        return False
+    outcome.plan, outcome.merit = outcome.guess, step.merit(outcome.guess)
+    outcome.gains = np.zeros((step.model.horizon, step.model.nu, step.model.nx))
+    return not np.isnan(outcome.merit.cost)
 
 
 def _solve_along_guess(

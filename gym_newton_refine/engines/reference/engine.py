@@ -6,7 +6,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines import constants
-from gym_newton_refine.engines.constants import Phase
+from gym_newton_refine.engines.constants import Duals, Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.reference.candidates import follow_plan, follow_previous_plan
 from gym_newton_refine.engines.reference.search import Search
@@ -40,6 +40,8 @@ class ReferenceEngine(InterpretedEngine):
         return self._optimize(step, None)
 
     def _correct(self, step: Step, prepared: Outcome) -> Outcome | None:
+        if prepared.duals == Duals.NONE:
+            return None
         states, w = prepared.plan[:, : self.model.nx], follow_plan(step, prepared, 0)
         step.anchor = prepared.rollout[0, self.model.nx :]
         slight = (abs(step.x - states[0]) <= constants.NEAR * np.ptp(states, axis=0)).all()

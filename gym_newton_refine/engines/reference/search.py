@@ -69,9 +69,11 @@ class Search:
             if np.isnan(outcome.merit.cost):
                 candidates.start_from_probe(step, outcome)
         self.from_rollout = self.has_policy and outcome.status is Status.NO_IMPROVEMENT
-        if np.isnan(outcome.merit.cost):
-            outcome.status = Status.ROLLOUT_DIVERGED
-        return outcome.planned
+        if not np.isnan(outcome.merit.cost):
+            return True
+        settled = candidates.settle_for_guess(step, outcome)
+        outcome.status = Status.LIMIT_BROKEN if settled else Status.ROLLOUT_DIVERGED
+        return False
 
     def find_direction(self) -> bool:
         """Linearize along the plan, and take the Newton step. Returns whether that worked."""
@@ -145,14 +147,12 @@ class Search:
         return True
 
     def is_suspect(self) -> bool:
-        """Whether the plan breaks a limit; or, where plans are kept, is the first or a setback."""
+        """Whether the plan breaks a limit, is the first, or (where plans are kept) is a setback."""
         step, merit = self.step, self.outcome.merit
-        if self.insists and merit.breach > 0:
+        if step.last is None or (self.insists and merit.breach > 0):
             return True
-        if self.model.keep_plan == KeepPlan.NEVER:
-            return False
         allowed = step.slot["expected_cost"] + constants.SETBACK * step.scales.swing
-        return step.last is None or merit.cost > allowed
+        return self.model.keep_plan != KeepPlan.NEVER and merit.cost > allowed
 
     def consider_previous_plan(self) -> bool:
         return self.has_previous_plan and candidates.consider_previous_plan(self.step, self.outcome)
@@ -194,11 +194,12 @@ class Search:
         """Apply the best trajectory that is known, and say if it breaks a limit."""
         step, outcome = self.step, self.outcome
         if self.insists:
-            if step.round != self.model.linearizations and outcome.merit.breach > 0:
+            if step.round > self.model.linearizations and outcome.merit.breach > 0:
                 self.consider_previous_plan()
             if outcome.status is Status.REFINED and step.beats(outcome.first_merit, outcome.merit):
                 candidates.return_to_rollout(outcome)
-        if step.breaks_limit(outcome.plan):
+        # The paper's step only answers for what it applies.
+        if step.breaks_limit(outcome.plan, anywhere=self.insists):
             outcome.status = Status.LIMIT_BROKEN
         gain = step.priced(outcome.first_merit) - step.priced(outcome.merit)
         outcome.gain = gain if np.isfinite(gain) else 0.0

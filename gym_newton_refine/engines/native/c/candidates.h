@@ -91,7 +91,20 @@ static void start_from_standstill(Step *s) {
     if (distance(s, held) < distance(s, s->merit)) accept(s, held, 0);
     if (held.stray < LOST) return;
     step_guess(&still);
+    if (still.round == 0 && isnan(s->merit.cost)) { /* see `settle_for_guess` */
+      memcpy(s->next.plan, s->guess, sizeof(Stage) * (s->N + 1));
+      s->guessed = true;
+    }
   }
+}
+
+/* Every trajectory overflows. If the agent's action breaks a limit at once, the first guess is
+ * still the lesser evil, although it does not obey the model. Returns whether it is the plan. */
+static bool settle_for_guess(Step *s) {
+  if (!s->guessed || !breaks_limit(s, s->rollout, false)) return false;
+  s->merit = merit(s, s->next.plan);
+  memset(s->next.gains, 0, sizeof(Gain) * s->N);
+  return !isnan(s->merit.cost);
 }
 
 /* Take the next finite one of a few steady controls as the plan, however poor it is: a small and

@@ -142,7 +142,7 @@ static bool correct_linearly(Step *s) {
  * Returns false, and commits nothing, if that calls for a whole step. */
 static bool feedback(Step *prepared, Slot *slot) {
   Slot *draft = prepared->slot;
-  if (!has_plan(prepared->status) || !measure(slot)) return false;
+  if (!has_plan(prepared->status) || draft->duals == DUALS_NONE || !measure(slot)) return false;
   for (int i = 0; i < NP; i++)
     if (slot->parameters[i] != draft->parameters[i]) return false;
   memcpy(draft->state, slot->state, sizeof slot->state);

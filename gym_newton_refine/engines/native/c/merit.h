@@ -83,18 +83,17 @@ INLINE double distance(const Step *s, Merit merit) {
   return isnan(merit.cost) ? INFINITY : merit.cost + BREACH_PRICE * s->scales.swing * merit.stray;
 }
 
-/* Whether the plan breaks a limit by enough to tell the user. The paper's step only answers for
- * the control that it applies, and the state that this leads to. */
-static bool breaks_limit(const Step *s) {
-  if (s->merit.breach == 0) return false;
+/* Whether a trajectory breaks a limit by enough to tell the user: `anywhere`, or with its first
+ * control and the state that this leads to. */
+static bool breaks_limit(const Step *s, Stage *trajectory, bool anywhere) {
   lanes g[NG + 1];
   mask broken = {0};
   for (int b = 0; b < s->block_count; b++) {
     const lanes stages = stages_of(b), allowed = REPORTED * tolerance_at(s, stages);
-    evaluate_block(s, b, s->next.plan, g);
+    evaluate_block(s, b, trajectory, g);
     for (int i = 0; i < NG; i++) {
       const Row *row = &s->solver->rows[i];
-      const mask watched = s->solver->insists ? applies(row, stages) : stages == row->first;
+      const mask watched = anywhere ? applies(row, stages) : stages == row->first;
       broken |= watched & (g[i] * s->scales.inverse_size[i] > allowed);
     }
   }

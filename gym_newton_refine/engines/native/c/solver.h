@@ -128,7 +128,7 @@ typedef struct {
   Value *values;       /* from every stage, for the exact Hessian */
   Units *units;
 
-  bool proposed, has_gaps;
+  bool proposed, has_gaps, guessed;
   double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
   Status status;
   int round, probes; /* how many linearizations, and probes, it has taken */

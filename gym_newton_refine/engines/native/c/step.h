@@ -25,7 +25,8 @@ static void begin(Step *s) {
   }
   s->from_rollout = has_policy(s->solver) && s->status == STATUS_NO_IMPROVEMENT;
   s->searching = !isnan(s->merit.cost);
-  if (!s->searching) s->status = STATUS_ROLLOUT_DIVERGED;
+  if (!s->searching)
+    s->status = settle_for_guess(s) ? STATUS_LIMIT_BROKEN : STATUS_ROLLOUT_DIVERGED;
 }
 
 /* Linearize along the plan, and take the Newton step. Returns whether that gave a direction. */
@@ -72,12 +73,12 @@ static bool find_any_direction(Step *s) {
   return true;
 }
 
-/* Whether the plan breaks a limit; or, where plans are kept, is the first or costs more than the
+/* Whether the plan breaks a limit, is the first, or (where plans are kept) costs more than the
  * last one led to expect. */
 INLINE bool is_suspect(const Step *s) {
-  if (s->solver->insists && s->merit.breach > 0) return true;
-  if (s->solver->keep_plan == KEEP_PLAN_NEVER) return false;
-  return !s->slot->planned || s->merit.cost > s->slot->expected_cost + SETBACK * s->scales.swing;
+  if (!s->slot->planned || (s->solver->insists && s->merit.breach > 0)) return true;
+  const double allowed = s->slot->expected_cost + SETBACK * s->scales.swing;
+  return s->solver->keep_plan != KEEP_PLAN_NEVER && s->merit.cost > allowed;
 }
 
 /* After the usual linearizations, try the previous plan: the policy may not know how to finish
@@ -114,10 +115,12 @@ static bool goes_on(Step *s) {
 /* Apply the best trajectory that is known, and say if it breaks a limit. */
 static void conclude(Step *s) {
   if (s->solver->insists) {
-    if (s->round != s->solver->linearizations && s->merit.breach > 0) consider_previous_plan(s);
+    if (s->round > s->solver->linearizations && s->merit.breach > 0) consider_previous_plan(s);
     if (s->status == STATUS_REFINED && beats_plan(s, s->first_merit)) return_to_rollout(s);
   }
-  if (breaks_limit(s)) s->status = STATUS_LIMIT_BROKEN;
+  /* The paper's step only answers for what it applies. */
+  if (s->merit.breach > 0 && breaks_limit(s, s->next.plan, s->solver->insists))
+    s->status = STATUS_LIMIT_BROKEN;
   const double gain = priced(s, s->first_merit) - priced(s, s->merit);
   s->slot->gain = isfinite(gain) ? gain : 0;
 }
