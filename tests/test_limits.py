@@ -240,3 +240,13 @@ def test_an_unstable_plant_is_caught_although_every_rollout_runs_away(engine):
     refiner.reset()
     doomed = refiner.refine([1.45, 350, 300])  # here the model overflows, whatever is done
     assert doomed.status is Status.LIMIT_BROKEN and doomed.action < 300
+
+
+@both_engines
+@pytest.mark.parametrize("distance", [3, 300])
+def test_a_safety_filter_only_holds_the_agent_back(engine, distance):
+    problem = double_integrator(state_bounds=(None, [np.inf, 0.5]))
+    refiner = Refiner(problem, PUSHY, engine=engine, proximity=np.inf, horizon=15)
+    flight, statuses = fly(refiner, problem, [-distance, 0], 15)
+    np.testing.assert_allclose(flight[:, 1], np.minimum(0.1 * np.arange(1, 16), 0.5), atol=0.02)
+    assert flight[:, 1].max() < 0.502 and Status.LIMIT_BROKEN not in statuses

@@ -125,6 +125,7 @@ class InterpretedEngine(Engine):
             slot["iterations"], slot["step_size"] = outcome.iterations, outcome.step_size
             slot["gain"], slot["cost_spread"] = outcome.gain, outcome.merit.spread
             slot["expected_cost"] = outcome.merit.cost + outcome.merit.trend
+            slot["cost_level"] = outcome.merit.level
             slot["cost_scale"] = grown(slot["cost_scale"], outcome.merit.spread)
             slot["planned"], slot["duals"] = True, outcome.duals
             if slot["proposed"] and proposal is None:

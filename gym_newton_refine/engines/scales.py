@@ -25,7 +25,7 @@ class Scales:
         self._model, self._slot = model, slot
         ends = constants.FIRST_TOLERANCE, constants.LAST_TOLERANCE
         self.tolerance = np.linspace(*ends, model.horizon + 1)[:, None]
-        known = slot["cost_spread"], slot["expected_cost"] / model.horizon
+        known = slot["cost_spread"], slot["cost_level"]
         self.tune(*known if slot["planned"] else (0, 0))
 
     def tune(self, cost_spread: float, level: float) -> None:

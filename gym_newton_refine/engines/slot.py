@@ -34,7 +34,8 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("planned", float),  # the last step left a plan
             ("expected_cost", float),  # of that plan, one stage on
             ("cost_spread", float),  # of that plan's stages
-            ("cost_scale", float),  # the largest such spread in the episode
+            ("cost_level", float),  # their mean
+            ("cost_scale", float),  # the largest spread in the episode
             ("short_steps", float),  # linearizations in a row that were not along a rollout
             ("row_size", float, (rows,)),  # 0 until it is known
             ("row_slack", float, (rows,)),  # the largest in the episode

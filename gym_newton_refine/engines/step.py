@@ -88,14 +88,16 @@ class Step:
             float(objective.terminal_value(w[k], self.r[k], self.p)) for k in (-1, 0)
         )
         total, offset = costs.sum() + terminal, w[0, model.nx :] - self.anchor
-        cost = tuning.cost_weight * total + offset @ tuning.proximity @ offset / 2
+        proximity = offset @ tuning.proximity @ offset / 2
+        cost = tuning.cost_weight * total + proximity
+        spread = np.fmax(costs.mean() - costs.min(), 0)
+        spread += np.fmax(abs(terminal - if_stopped), 0) / model.horizon
         return Merit(
             cost=cost if np.isfinite(w).all() and np.isfinite(cost + breach) else np.nan,
             breach=breach,
             stray=np.sqrt((beyond**2).sum()) if np.isfinite(cost) else np.inf,
             violation=(excess / tuning.row_scale).sum(),
-            spread=np.fmax(costs.mean() - costs.min(), 0)
-            + np.fmax(abs(terminal - if_stopped), 0) / model.horizon,
+            spread=tuning.cost_weight * spread + proximity / model.horizon,
             level=total / model.horizon,
             trend=tuning.cost_weight * (costs[-1] - costs[0]),
         )

@@ -82,7 +82,7 @@ class Search:
             # While the plan is still far from the best, its own costs understate what is at stake.
             merit = outcome.merit
             gained = (self.earlier_merit.cost - merit.cost) / self.model.horizon
-            at_stake = gained if step.round else merit.level
+            at_stake = gained if step.round else self.model.tuning.cost_weight * merit.level
             step.scales.tune(np.fmax(merit.spread, abs(at_stake)), merit.level)
         step.scales.tune_barrier(
             outcome.duals == Duals.NONE or (not step.round and self.from_rollout)
@@ -168,11 +168,12 @@ class Search:
 
     def makes_progress(self) -> bool:
         """Whether the last linearization changed the plan, or the next one's barrier."""
-        now, before = self.outcome.merit, self.earlier_merit
+        now, before, scales = self.outcome.merit, self.earlier_merit, self.step.scales
         return (
             abs(now.breach - before.breach) > constants.PROGRESS * before.breach
-            or abs(now.cost - before.cost) > constants.SETTLED * self.step.scales.swing
-            or self.model.horizon * now.spread < self.step.scales.swing / 4
+            or abs(now.cost - before.cost) > constants.SETTLED * scales.swing
+            or self.model.horizon * max(now.spread, constants.QUIET * scales.cost)
+            < scales.swing / 4
         )
 
     def goes_on(self) -> bool:
@@ -187,7 +188,8 @@ class Search:
         may = may and outcome.iterations < constants.MOST_ITERATIONS
         if spare == 0:
             return self.needs_more() and may
-        unsolved = spare == 1 and outcome.merit.breach > 0  # no program was solved in full yet
+        # The first spare program is not solved in full, so its failure proves nothing.
+        unsolved = spare == 1 and (outcome.merit.breach > 0 or outcome.step_size == 0)
         return may and self.is_suspect() and (unsolved or self.makes_progress())
 
     def conclude(self) -> None:

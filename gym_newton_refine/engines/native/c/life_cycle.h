@@ -42,6 +42,7 @@ static void commit(const Step *s) {
     memcpy(slot->fallback, s->next.plan[1] + NX, sizeof slot->fallback);
     slot->expected_cost = s->merit.cost + s->merit.trend;
     slot->cost_spread = s->merit.spread;
+    slot->cost_level = s->merit.level;
     slot->cost_scale = grown(slot->cost_scale, s->merit.spread);
     if (slot->proposed && !s->proposed) slot->status = STATUS_BAD_ACTION;
   } else {

@@ -50,14 +50,16 @@ static Merit merit(const Step *s, Stage *trajectory) {
   model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->slot->parameters, &terminal);
   model_terminal_value(trajectory[0], reference_at(s, 0), s->slot->parameters, &if_stopped);
   const double total = sum(costs) + terminal, breach = sqrt(sum(squares));
-  const double cost = solver->cost_weight * total + proximity_cost(s, trajectory[0] + NX);
+  const double proximity = proximity_cost(s, trajectory[0] + NX);
+  const double cost = solver->cost_weight * total + proximity;
+  const double spread = larger(sum(costs) / s->N - smallest(lowest), 0) +
+                        larger(fabs(terminal - if_stopped), 0) / s->N;
   return (Merit){
       .cost = isfinite(cost + breach) ? cost : NAN,
       .breach = breach,
       .stray = isfinite(cost) ? sqrt(sum(plain_squares)) : INFINITY,
       .violation = sum(violation),
-      .spread = larger(sum(costs) / s->N - smallest(lowest), 0) +
-                larger(fabs(terminal - if_stopped), 0) / s->N,
+      .spread = solver->cost_weight * spread + proximity / s->N,
       .level = total / s->N,
       .trend = solver->cost_weight * trend,
   };

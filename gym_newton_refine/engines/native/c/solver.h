@@ -25,7 +25,8 @@
 typedef struct {
   double observation[NY], proposal[NU], state[NX], parameters[NP], proposed, state_given, idle;
   double action[NU], expected[NU], status, iterations, step_size, gain;
-  double fallback[NU], clock, duals, planned, expected_cost, cost_spread, cost_scale, short_steps;
+  double fallback[NU], clock, duals, planned, expected_cost, cost_spread, cost_level, cost_scale,
+      short_steps;
   double row_size[NG], row_slack[NG], warm_start;
 } Slot;
 

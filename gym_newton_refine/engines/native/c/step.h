@@ -11,7 +11,7 @@ static void begin(Step *s) {
   slot->iterations = 0;
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
   load_references(s);
-  tune(s, slot->planned ? slot->cost_spread : 0, slot->planned ? slot->expected_cost / s->N : 0);
+  tune(s, slot->planned ? slot->cost_spread : 0, slot->planned ? slot->cost_level : 0);
   s->first_merit = merit(s, s->rollout);
   return_to_rollout(s);
 
@@ -33,8 +33,8 @@ static void begin(Step *s) {
 static bool find_direction(Step *s) {
   if (s->round > 0 || s->slot->duals == DUALS_NONE) {
     /* While the plan is still far from the best, its own costs understate what is at stake. */
-    const double at_stake =
-        s->round ? (s->earlier_merit.cost - s->merit.cost) / s->N : s->merit.level;
+    const double at_stake = s->round ? (s->earlier_merit.cost - s->merit.cost) / s->N
+                                     : s->solver->cost_weight * s->merit.level;
     tune(s, fmax(s->merit.spread, fabs(at_stake)), s->merit.level);
   }
   tune_barrier(s);
@@ -97,7 +97,7 @@ static bool makes_progress(const Step *s) {
   const Merit now = s->merit, before = s->earlier_merit;
   return fabs(now.breach - before.breach) > PROGRESS * before.breach ||
          fabs(now.cost - before.cost) > SETTLED * s->scales.swing ||
-         s->N * now.spread < s->scales.swing / 4;
+         s->N * fmax(now.spread, QUIET * s->scales.cost) < s->scales.swing / 4;
 }
 
 /* Decide, after a line search, whether to take another linearization. */
@@ -108,7 +108,8 @@ static bool goes_on(Step *s) {
   const bool may =
       s->round < s->solver->most_linearizations && s->slot->iterations < MOST_ITERATIONS;
   if (spare == 0) return needs_more(s) && may;
-  const bool unsolved = spare == 1 && s->merit.breach > 0; /* no program was solved in full yet */
+  /* The first spare program is not solved in full, so its failure proves nothing. */
+  const bool unsolved = spare == 1 && (s->merit.breach > 0 || s->slot->step_size == 0);
   return may && is_suspect(s) && (unsolved || makes_progress(s));
 }
 
