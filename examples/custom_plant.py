@@ -42,7 +42,7 @@ def crane_task():
         dt=0.05,
         residual=[position - goal, sway, 0.1 * push],
         state_bounds=([-np.inf, -1, -0.1, -np.inf], [np.inf, 1, 0.1, np.inf]),
-        constraints=position + ca.sin(sway) - 2.05,  # the load stays clear of a wall
+        constraints=position + ca.sin(sway) <= 2.05,  # the load stays clear of a wall
         parameters=goal,
     )
     return Task(

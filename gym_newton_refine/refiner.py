@@ -17,7 +17,7 @@ from gym_newton_refine.task import Task
 
 
 class Refinement(Stored):
-    """The result of one step. It owns its arrays. Those of the plan are `None` after a failure.
+    """The result of one step. It owns its arrays. Those of the plan are `None` if it has none.
 
     Attributes:
         action: What to apply, in the task's action units.

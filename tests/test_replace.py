@@ -129,6 +129,7 @@ def test_a_task_of_format_1_can_be_replaced_and_stored_again():
     task, policy = stored["task"], stored["policy"]
     again = pickle.loads(pickle.dumps(task.replace(problem=task.problem.replace())))
     np.testing.assert_array_equal(plan(again, [0, 0], policy), plan(task, [0, 0], policy))
+    assert stored["check"].hints == ()
     slower = task.replace(parameters=[0.1])
     assert Refiner(slower, policy).refine([0, 0]).states[:, 1].max() < 0.11
 

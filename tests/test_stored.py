@@ -28,6 +28,16 @@ def test_pickles_of_format_1():
     assert stored["check"].ok and stored["evaluation"].difference()[0] == 1.5
 
 
+def test_pickles_of_format_2():
+    stored = pickle.loads((STORED / "objects-2.pkl").read_bytes())
+    task = stored["task"]
+    assert task.settings == {"tail": 5} and task.problem.replace(dt=0.2).substeps == 2
+    result = Refiner(task, start="previous").refine([0.0, 0.0])
+    assert result.states[:, 1].max() == pytest.approx(0.3, abs=0.01)
+    assert result.action[0] == pytest.approx(2 * result.action[1], abs=1e-3)
+    assert stored["refinement"].status is Status.LIMIT_BROKEN and "a hint" in str(stored["check"])
+
+
 def test_json_of_format_1(tmp_path):
     evaluation = Evaluation.load(STORED / "evaluation-1.json")
     assert evaluation.seeds == [3, 4] and evaluation.difference()[0] == 1.5

@@ -9,7 +9,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.description import reference_rows
 from gym_newton_refine.engines.engine import Engine
-from gym_newton_refine.engines.status import CODES, Status
+from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.symbolic import call
 
 REPEATED = 3  # failures
@@ -69,7 +69,7 @@ class Diagnosis:
             if task.integrator and (complaint := task.integrator.complaint(x, u, r, p)):
                 return complaint
             x = call(task.dynamics, x, u, r, p)
-        return tuple(Status)[int(self._engine.slots["status"][index])].message
+        return STATUSES[int(self._engine.slots["status"][index])].message
 
     def _parts(self) -> Iterator[tuple[str, ca.Function]]:
         """Each function that the user wrote, with its Jacobian."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -33,6 +33,8 @@ class TaskCheck(Stored):
             observation, for each entry, relative to that entry's size.
         hints: What explains the error, where that could be found.
     """
+
+    _FORMAT: ClassVar[int] = 2  # format 1 had no hints, and opens with none
 
     error: Array
     change: Array

@@ -12,7 +12,7 @@ from gym_newton_refine.engines.reference import candidates
 from gym_newton_refine.engines.reference.line_search import line_search
 from gym_newton_refine.engines.reference.linearize import borrow_derivatives, linearize
 from gym_newton_refine.engines.reference.newton import QP, DualVariables, NewtonStep
-from gym_newton_refine.engines.status import Status
+from gym_newton_refine.engines.status import STATUSES, Status
 from gym_newton_refine.engines.step import Outcome, Step
 
 
@@ -51,18 +51,19 @@ class Search:
 
     def begin(self) -> bool:
         """Choose the plan to linearize along first. Normally that is the rollout."""
-        step, outcome, last = self.step, self.outcome, self.step.last
-        if self.has_previous_plan and last:
+        step, outcome = self.step, self.outcome
+        last = STATUSES[int(step.slot["status"])]
+        if self.has_previous_plan:
             distance = step.distance(outcome.merit)
             hopeless = (
                 distance > step.slot["expected_cost"] + constants.HOPELESS * step.scales.swing
             )
             # The last step applied its own previous plan, which is now due for a Newton step.
-            overdue = self.insists and last.status is Status.REFINED and last.step_size == 0
+            overdue = self.insists and last is Status.REFINED and step.slot["step_size"] == 0
             if hopeless or overdue:
                 candidates.start_from_previous_plan(step, outcome, np.inf if overdue else distance)
         if self.insists:
-            no_good_plan = last is None or last.status is Status.LIMIT_BROKEN
+            no_good_plan = step.last is None or last is Status.LIMIT_BROKEN
             lost = no_good_plan and outcome.merit.stray > constants.LOST
             if np.isnan(outcome.merit.cost) or lost:
                 candidates.start_from_standstill(step, outcome)

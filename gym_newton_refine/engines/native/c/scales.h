@@ -24,8 +24,7 @@ static void tune_rows(Step *s) {
   }
 }
 
-/* Set the cost scale and tune the rows, for stage costs of this spread and level.
- */
+/* Set the cost scale and tune the rows, for stage costs of this spread and level. */
 static void tune(Step *s, double spread, double level) {
   const Solver *solver = s->solver;
   Scales *scales = &s->scales;
