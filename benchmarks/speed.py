@@ -111,7 +111,7 @@ def print_phases(wrapper, times, phases):
         )
     )
     riccati = (
-        nonzeros * (nx + (nx + nu) / 2 + 2) + nu * (nx + nu) ** 2 / 2 + 10 * objective.row_count
+        nonzeros * (nx + (nx + nu) / 2 + 2) + nu * (nx + nu) ** 2 / 2 + 10 * objective.rows.count
     )
     work = {
         "rollout": (N - 1) * sum(layer.weight.size for layer in layers) / 2

@@ -12,7 +12,8 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.integrator import Integrator
 from gym_newton_refine.problem import Problem, cost_functions, integrator_of, varying_bounds
 from gym_newton_refine.symbolic import symbols_of, trace
-from gym_newton_refine.task import Task, as_task, is_open_ended, may_be_infinite
+from gym_newton_refine.task import Task, as_task, is_open_ended
+from gym_newton_refine.task_data import may_be_infinite
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +104,3 @@ def describe(task: Task | Problem | Description) -> Description:
         may_be_infinite=may_be_infinite(problem, task.observation),
         settings={"horizon": task.horizon, **implied, **task.settings},
     )
-
-
-def reference_rows(table: Array, periodic: bool, steps: Any) -> Array:
-    """The reference at the given steps since `reset`."""
-    return np.asarray(table[steps % len(table) if periodic else np.minimum(steps, len(table) - 1)])

@@ -40,6 +40,7 @@ BARRIER_SHARE = 0.025  # of the spread
 PATIENCE = 5  # after this many linearizations in a row along plans of our own,
 EASING = 0.7  # the barrier shrinks by this with each further one,
 MOST_EASED = 0.1  # down to this share
+LEAST_SIZE = 0.02  # of a row, as a share of its limit
 SLACK_SHARE = 0.2  # the size of a row whose limit is zero, as a share of its largest slack
 CONVERGED_SHARE = 1e-6  # of the barrier, in the stages that are solved to convergence
 QUIET = 1e-6  # the least spread, as a share of the episode's cost scale

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, vector
-from gym_newton_refine.description import Description, reference_rows
+from gym_newton_refine.description import Description
 from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import Engine
@@ -18,7 +18,7 @@ from gym_newton_refine.engines.reference.engine import ReferenceEngine
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
-from gym_newton_refine.task import check_values, reference_table
+from gym_newton_refine.task_data import check_values, reference_rows, reference_table
 
 _warned_of_compiler = False
 

@@ -7,10 +7,10 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import reference_rows
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.symbolic import call
+from gym_newton_refine.task_data import reference_rows
 
 REPEATED = 3  # failures
 _FAILURES = (CODES[Status.ROLLOUT_DIVERGED], CODES[Status.SOLVER_FAILED])

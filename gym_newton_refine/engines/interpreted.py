@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import reference_rows
 from gym_newton_refine.engines.constants import Duals, Phase
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.model import Model
@@ -17,10 +16,11 @@ from gym_newton_refine.engines.scales import grown
 from gym_newton_refine.engines.status import CODES, Status
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.symbolic import call
+from gym_newton_refine.task_data import reference_rows
 
 
 class InterpretedEngine(Engine):
-    """The same life cycle as in life_cycle.h."""
+    """The same life cycle as in life_cycle.h and feedback.h."""
 
     def __init__(self, model: Model, count: int) -> None:
         super().__init__(model, count)

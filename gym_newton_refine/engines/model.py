@@ -38,4 +38,5 @@ class Model:
 
         self.dynamics = CasadiDynamics(task)
         self.objective = Objective(task, self.horizon, self.exact)
+        self.rows = self.objective.rows
         self.tuning = Tuning(task, settings, self.dynamics, self.objective)

@@ -55,7 +55,7 @@ class Scales:
             self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:
-        """Size the rows by a linearization, which has a row for each stage: see `Objective`.
+        """Size the rows by a linearization, which has a row for each stage: see `Rows`.
 
         A row's size is its limit, or the most slack that it has had if that is less; with a
         limit of zero, a share of that slack. Failing those, it is the excess. Returns
@@ -64,9 +64,7 @@ class Scales:
         slot, old = self._slot, self._slot["row_size"]
         least, greatest = (
             np.hstack([np.tile(bounds, (len(g), 1)), others])
-            for bounds, others in zip(
-                self._model.objective.bound_sizes, (least, greatest), strict=True
-            )
+            for bounds, others in zip(self._model.rows.bound_sizes, (least, greatest), strict=True)
         )
         slack = np.where(g < -ABSENT, 0, np.fmax(-g, least))
         if remember:
@@ -82,12 +80,12 @@ class Scales:
 
     def _tune_rows(self) -> None:
         """Until a row's size is known, its fixed scale stands in."""
-        objective, tuning, known = self._model.objective, self._model.tuning, self._slot["row_size"]
+        rows, tuning, known = self._model.rows, self._model.tuning, self._slot["row_size"]
         self.size: Array = np.where(known > 0, known, tuning.row_scale)
         self.row, self.softness = tuning.row_scale, tuning.softness
         if self._model.settings.insists:
-            penalty = constants.STIFFNESS * self.cost * objective.priority / self.size**2
-            self.row, self.softness = self.size, np.where(objective.bounds_control, 0, 1 / penalty)
+            penalty = constants.STIFFNESS * self.cost * rows.priority / self.size**2
+            self.row, self.softness = self.size, np.where(rows.bounds_control, 0, 1 / penalty)
 
 
 def grown(remembered: Any, seen: Any) -> Any:

@@ -12,7 +12,7 @@ REPORT = ("status", "iterations", "step_size", "gain")
 
 def slot_type(model: Model) -> np.dtype[Any]:
     """`Slot` in solver.h. Every field is a double, so that there is no padding."""
-    nx, nu, rows = model.nx, model.nu, model.objective.row_count
+    nx, nu, rows = model.nx, model.nu, model.rows.count
     return np.dtype(
         [
             # Inputs

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import reference_rows
 from gym_newton_refine.engines.constants import BREACH_PRICE, NEGLIGIBLE, PROGRESS, REPORTED, Duals
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.symbolic import call
+from gym_newton_refine.task_data import reference_rows
 
 
 class Merit(NamedTuple):
@@ -20,7 +20,7 @@ class Merit(NamedTuple):
 
     cost: float = 0.0  # NaN if the trajectory is not finite
     breach: float = 0.0  # the norm of the excess beyond its tolerance, in sizes
-    stray: float = 0.0  # the same, with no row before another
+    stray: float = 0.0  # the same, without the rows' priorities
     violation: float = 0.0  # the summed excess, in the rows' fixed scales
     spread: float = 0.0  # how far the mean stage cost is above the lowest,
     level: float = 0.0  # that mean,
@@ -81,9 +81,9 @@ class Step:
     def merit(self, w: Array) -> Merit:
         model, objective, tuning = self.model, self.model.objective, self.model.tuning
         costs, g = self.evaluate(w)
-        excess = np.where(objective.active & ~objective.bounds_control, np.maximum(g, 0), 0)
+        excess = np.where(model.rows.active & ~model.rows.bounds_control, np.maximum(g, 0), 0)
         beyond = np.maximum(excess / self.scales.size - self.scales.tolerance, 0)
-        breach = np.sqrt((objective.priority * beyond**2).sum())
+        breach = np.sqrt((model.rows.priority * beyond**2).sum())
         terminal, if_stopped = (
             float(objective.terminal_value(w[k], self.r[k], self.p)) for k in (-1, 0)
         )
@@ -126,9 +126,8 @@ class Step:
 
         That is `anywhere`, or else with its first control and the state that this leads to.
         """
-        objective = self.model.objective
-        first = np.arange(len(w))[:, None] == objective.row_first
-        watched = objective.active if anywhere else first
+        rows = self.model.rows
+        watched = rows.active if anywhere else np.arange(len(w))[:, None] == rows.first
         excess = self.evaluate(w)[1] / self.scales.size
         return bool((excess > tolerances * self.scales.tolerance)[watched].any())
 

@@ -39,8 +39,8 @@ class Tuning:
         low, high = np.hstack([task.state_bounds, task.control_bounds])
         half_range = np.where((low < high) & (high - low < ABSENT), (high - low) / 2, 1.0)
         self.control_scale = half_range[task.nx :]
-        self.row_scale = np.ones(objective.row_count)
-        self.row_scale[: objective.bounded.size] = half_range[objective.bounded]
+        self.row_scale = np.ones(objective.rows.count)
+        self.row_scale[: objective.rows.bounded.size] = half_range[objective.rows.bounded]
         control_hessian = self._measure_cost(task, dynamics, objective)
 
         scale = self.cost_scale
@@ -50,8 +50,10 @@ class Tuning:
             self.barrier if fixed else min(self.barrier, CONVERGED_BARRIER * scale)
         )
         penalty = settings.penalty or PENALTY * scale / self.row_scale**2
-        soft = ~objective.bounds_control & (settings.constraints == "soft")
-        hard = np.where(objective.equality, self.row_scale**2 / (EQUALITY_PENALTY * scale), 0.0)
+        soft = ~objective.rows.bounds_control & (settings.constraints == "soft")
+        hard = np.where(
+            objective.rows.equality, self.row_scale**2 / (EQUALITY_PENALTY * scale), 0.0
+        )
         self.softness: Array = np.where(soft, 1 / penalty, hard)
         self.violation_weight = VIOLATION_WEIGHT * scale
         # The cost gives way as the proximity term grows, so that the constraints keep their say.

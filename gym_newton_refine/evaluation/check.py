@@ -9,11 +9,11 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of, whole_number
 from gym_newton_refine._stored import Stored
-from gym_newton_refine.description import reference_rows
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task import Task
+from gym_newton_refine.task_data import reference_rows
 from gym_newton_refine.tasks.fit import fit_task
 
 TOLERANCE = 0.05

@@ -6,10 +6,10 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import reference_rows
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.symbolic import Expression
 from gym_newton_refine.task import Task
+from gym_newton_refine.task_data import reference_rows
 
 
 def is_safe_control_gym(env: Any) -> bool:

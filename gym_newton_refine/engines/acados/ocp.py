@@ -37,7 +37,7 @@ def make_solvers(model: Model, count: int) -> list[Any]:
     if not folder.is_dir():
         _build(_describe(model, name), acados, command, folder)
     solvers = [versions.open_solver(_describe(model, name), folder) for _ in range(count)]
-    general = slice(model.objective.bounded.size, None)
+    general = slice(model.rows.bounded.size, None)
     softness = model.tuning.softness[general]
     for solver in solvers:
         move_open_sides(solver, model, versions.infinity())
@@ -60,7 +60,7 @@ def boxes(model: Model, far: float) -> dict[str, tuple[Array, Array, Array]]:
 
 def move_open_sides(solver: Any, model: Model, far: float) -> None:
     """Put the numbers that stand for infinity at ±`far`."""
-    sides, general = boxes(model, far), model.objective.active[:, model.objective.bounded.size :]
+    sides, general = boxes(model, far), model.rows.active[:, model.rows.bounded.size :]
     for k in range(model.horizon + 1):
         for kind in ["bx"] * (k > 0) + ["bu"] * (k < model.horizon):
             index, low, high = sides[kind]
@@ -108,7 +108,7 @@ def _describe(model: Model, name: str) -> Any:
 
 
 def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
-    limits, infinity, bounds = ocp.constraints, versions.infinity(), model.objective.bounded.size
+    limits, infinity, bounds = ocp.constraints, versions.infinity(), model.rows.bounded.size
     limits.x0 = np.zeros(model.nx)
     for kind, (index, low, high) in boxes(model, infinity).items():
         if index.size:
@@ -116,13 +116,13 @@ def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
             setattr(limits, f"l{kind}", low)
             setattr(limits, f"u{kind}", high)
 
-    entries, first_row = np.unique(model.objective.bounded, return_index=True)
+    entries, first_row = np.unique(model.rows.bounded, return_index=True)
     state_rows = first_row[entries < model.nx]
     general = np.arange(bounds, rows.numel())
     soft = model.settings.constraints == "soft"
     for suffix, expressions, chosen in (
         ("", rows, general),
-        ("_e", last_rows, general[model.objective.active[-1, general]]),
+        ("_e", last_rows, general[model.rows.active[-1, general]]),
     ):
         if chosen.size:
             setattr(ocp.model, f"con_h_expr{suffix}", expressions[chosen.tolist()])

@@ -18,7 +18,7 @@ def model_header(model: Model) -> str:
         "NR": task.reference.shape[1],
         "NP": task.parameters.size,
         "NG": G.size1(),
-        "NB": objective.bounded.size,
+        "NB": objective.rows.bounded.size,
         "F_NONZEROS": F.nnz(),
         "H_NONZEROS": H.nnz(),
         "G_NONZEROS": G.nnz(),
@@ -42,11 +42,9 @@ def model_header(model: Model) -> str:
         "values": objective.values,
         "derivatives": objective.derivatives,
     }
-    values = (*scalar.values(), objective.values)
-    skipped = (dynamics.difference_function, objective.terminal_derivatives, task.action)
-    translator = Translator(
-        exact=any(has_jump(f) for f in values if not any(f is s for s in skipped))
-    )
+    predictions = (task.state, task.shown_parameters, task.observation, task.control, task.dynamics)
+    values = (*predictions, objective.values, objective.terminal_value)
+    translator = Translator(exact=any(map(has_jump, values)))
     functions = [
         *(translator.function(f"model_{name}", f, "double") for name, f in scalar.items()),
         *(translator.function(f"model_{name}_lanes", f, "lanes") for name, f in vector.items()),

@@ -40,7 +40,7 @@ class NativeEngine(Engine):
         """Another engine that borrows the rollout passes its own `ask_policy`."""
         super().__init__(model, count)
         self._ask = ask_policy or self._ask_policy
-        objective, tuning = model.objective, model.tuning
+        rows, tuning = model.rows, model.tuning
         settings = model.settings
         self._library = build(
             {
@@ -54,18 +54,18 @@ class NativeEngine(Engine):
         self._memories = aligned(count * self._library.nr_memory_size(model.horizon))
         self._workspaces = aligned(threads * self._library.nr_workspace_size(model.horizon))
         self._prepared_step = aligned(self._library.nr_step_size())
-        least, greatest = objective.bound_sizes
+        least, greatest = rows.bound_sizes
         self._rows = table(
             row_type(),
             scale=tuning.row_scale,
             inverse_scale=1 / tuning.row_scale,
             softness=tuning.softness,
-            least=np.pad(least, (0, objective.row_count - least.size)),
-            greatest=np.pad(greatest, (0, objective.row_count - least.size)),
-            priority=objective.priority,
-            first=objective.row_first,
-            last=objective.row_last,
-            bounds_control=objective.bounds_control,
+            least=np.pad(least, (0, rows.count - least.size)),
+            greatest=np.pad(greatest, (0, rows.count - least.size)),
+            priority=rows.priority,
+            first=rows.first,
+            last=rows.last,
+            bounds_control=rows.bounds_control,
         )
         self._controls = table(
             control_type(model.nu),

@@ -57,10 +57,10 @@ def _keeps_active_limits(step: Step, prepared: Outcome, w: Array) -> bool:
 
     Beyond that they would reach a limit or leave one, which a gain cannot know of.
     """
-    objective, first = step.model.objective, slice(constants.WATCHED_STAGES)
-    tolerance = np.where(objective.bounds_control, 0, constants.FIRST_TOLERANCE * step.scales.size)
+    rows, first = step.model.rows, slice(constants.WATCHED_STAGES)
+    tolerance = np.where(rows.bounds_control, 0, constants.FIRST_TOLERANCE * step.scales.size)
     change = abs(step.evaluate(w)[1] - step.evaluate(prepared.plan)[1])
-    changed = objective.active & (change > prepared.newton.duals.slack + tolerance)
+    changed = rows.active & (change > prepared.newton.duals.slack + tolerance)
     return not changed[first].any()
 
 

@@ -15,7 +15,7 @@ def line_search(step: Step, outcome: Outcome, newton: NewtonStep) -> None:
     for halvings in range(constants.TRIALS if usual else constants.PATIENT_TRIALS):
         length = newton.length / 2**halvings
         trial = simulate_trial(step, outcome.plan, newton, length)
-        if acceptable(step, merit := step.merit(trial), outcome.merit, newton.breach_price()):
+        if acceptable(step, merit := step.merit(trial), outcome.merit, newton):
             return accept(outcome, trial, merit, length)
 
 
@@ -27,7 +27,7 @@ def simulate_trial(step: Step, w: Array, newton: NewtonStep, length: float) -> A
     )
 
 
-def acceptable(step: Step, trial: Merit, plan: Merit, price: float) -> bool:
+def acceptable(step: Step, trial: Merit, plan: Merit, newton: NewtonStep) -> bool:
     model = step.model
     if np.isnan(trial.cost):
         return False
@@ -38,7 +38,7 @@ def acceptable(step: Step, trial: Merit, plan: Merit, price: float) -> bool:
         return restores or step.priced(trial) < step.priced(plan)
     # A good step along a curved limit leaves it a little. The next linearization comes back.
     bold = step.round < min(constants.BOLD_LINEARIZATIONS, model.most_linearizations - 1)
-    pays = trial.cost + price * trial.breach < plan.cost + price * plan.breach
+    pays = newton.breach_price() * (trial.breach - plan.breach) < plan.cost - trial.cost
     return step.beats(trial, plan) or (bold and pays and trial.stray < constants.LOST)
 
 

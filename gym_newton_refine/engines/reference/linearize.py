@@ -19,7 +19,7 @@ def linearize(step: Step, w: Array, duals: DualVariables, first: bool) -> tuple[
     objective, tuning = model.objective, model.tuning
     # The multipliers weigh the rows' curvature, which the paper's step leaves out.
     curved = model.exact or model.settings.insists
-    multiplier = np.where(objective.active & curved, duals.multiplier, 0)
+    multiplier = np.where(objective.rows.active & curved, duals.multiplier, 0)
     inputs = (w.T, step.r.T, step.p, tuning.cost_weight, duals.costate.T, multiplier.T)
     h, H, g, G, least, greatest = (
         np.stack(np.hsplit(side_by_side.full(), stages))

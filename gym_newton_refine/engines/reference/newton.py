@@ -38,13 +38,13 @@ class DualVariables:
 
     @classmethod
     def blank(cls, model: Model) -> "DualVariables":
-        rows = model.objective.active.shape
+        rows = model.rows.active.shape
         return cls(np.ones(rows), np.zeros(rows), np.zeros((model.horizon + 1, model.nx)))
 
     def shifted(self, model: Model) -> "DualVariables":
         """A copy with everything one stage earlier. A row's last stage keeps its value."""
         stages = np.arange(model.horizon + 1)
-        later = np.minimum(stages[:, None] + 1, model.objective.row_last)
+        later = np.minimum(stages[:, None] + 1, model.rows.last)
         return DualVariables(
             np.take_along_axis(self.slack, later, axis=0),
             np.take_along_axis(self.multiplier, later, axis=0),
@@ -58,7 +58,7 @@ class NewtonStep:
     def __init__(self, model: Model, scales: Scales, qp: QP, duals: DualVariables) -> None:
         self.model, self.qp, self.duals = model, qp, duals
         N, nx, nu = model.horizon, model.nx, model.nu
-        self.active, self.scales = model.objective.active, scales
+        self.active, self.scales = model.rows.active, scales
         self.free = np.flatnonzero(model.low < model.high)  # the controls that may move
         self.K, self.k = np.zeros((N, nu, nx)), np.zeros((N, nu))
         self.P, self.p = np.zeros((N + 1, nx, nx)), np.zeros((N + 1, nx))
@@ -203,7 +203,7 @@ class NewtonStep:
 
         stage, controls = (
             np.arange(stages.start, stages.stop)[:, None],
-            model.objective.bounds_control,
+            model.rows.bounds_control,
         )
         watched = active & (
             stage < np.where(controls, constants.CONTROL_STAGES, constants.STATE_STAGES)
@@ -222,11 +222,9 @@ class NewtonStep:
 
     def breach_price(self) -> float:
         """A price on the breach that the step is sure to pay: above the norm of its multipliers."""
-        objective = self.model.objective
-        squares = (self.duals.multiplier * self.scales.row) ** 2 / objective.priority
-        return constants.PRICE_MARGIN * math.sqrt(
-            squares[self.active & ~objective.bounds_control].sum()
-        )
+        rows = self.model.rows
+        squares = (self.duals.multiplier * self.scales.row) ** 2 / rows.priority
+        return constants.PRICE_MARGIN * math.sqrt(squares[self.active & ~rows.bounds_control].sum())
 
     def force(self, stages: slice) -> float:
         """The largest multiplier, times its row's scale."""

@@ -12,6 +12,21 @@ static void accept(Step *s, Merit trial, double step_size) {
   s->slot->step_size = step_size;
 }
 
+/* A price on the breach that the Newton step is sure to pay: above the norm of its multipliers. */
+static double breach_price(const Step *s) {
+  lanes squares = {0};
+  for (int i = 0; i < NG; i++) {
+    const Row *row = &s->solver->rows[i];
+    if (row->bounds_control) continue;
+    const double weight = s->scales.row[i] * s->scales.row[i] / row->priority;
+    for (int b = 0; b < s->block_count; b++) {
+      const lanes mu = s->next.multiplier[dual_at(s, i, b)];
+      squares += where(applies(row, stages_of(b)), weight * mu * mu, splat(0));
+    }
+  }
+  return PRICE_MARGIN * sqrt(sum(squares));
+}
+
 static bool acceptable(const Step *s, Merit trial) {
   const Merit plan = s->merit;
   if (isnan(trial.cost)) return false;
@@ -20,10 +35,11 @@ static bool acceptable(const Step *s, Merit trial) {
     const bool restores = plan.violation > NEGLIGIBLE && trial.violation < plan.violation / 2;
     return restores || priced(s, trial) < priced(s, plan);
   }
+  if (beats_plan(s, trial)) return true;
   /* A good step along a curved limit leaves it a little. The next linearization comes back. */
   const bool bold = s->round < BOLD_LINEARIZATIONS && s->round + 1 < s->solver->most_linearizations;
-  const bool pays = trial.cost + s->price * trial.breach < plan.cost + s->price * plan.breach;
-  return beats_plan(s, trial) || (bold && pays && trial.stray < LOST);
+  return bold && trial.stray < LOST &&
+         breach_price(s) * (trial.breach - plan.breach) < plan.cost - trial.cost;
 }
 
 /* Run each environment's step through the nonlinear model, under the Riccati gains. */

@@ -132,8 +132,7 @@ static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value 
 }
 
 /* Factorize stages [first, end) backwards, adding curvature to the controls until the problem is
- * convex. A range that stops short of the horizon starts from the terminal cost that the rest left.
- */
+ * convex. A range that stops short of the horizon starts from the cost-to-go of the rest. */
 static bool riccati_recursion(Step *s, int first, int end) {
   for (;;) {
     Value value;

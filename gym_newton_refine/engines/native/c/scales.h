@@ -37,8 +37,7 @@ static void tune(Step *s, double spread, double level) {
 }
 
 /* Set the barrier for a linearization. A step from the policy's rollout is long, and needs a wide
- * one. Steps along earlier plans are short, so theirs eases, and the plan closes in on its limits.
- */
+ * one. Steps along earlier plans are short, so theirs eases and lets the plan near its limits. */
 static void tune_barrier(Step *s) {
   const Solver *solver = s->solver;
   Slot *slot = s->slot;
@@ -90,8 +89,7 @@ static double largest_excess(const Step *s, int i) {
 }
 
 /* A row's size is its limit, or the most slack that it has had if that is less; with a limit of
- * zero, a share of that slack. Failing those, it is the excess. Returns whether any size changed.
- */
+ * zero, a share of that slack. Failing those, it is the excess. Returns whether any changed. */
 static bool resize_rows(Step *s) {
   Slot *slot = s->slot;
   bool changed = false;

@@ -51,7 +51,6 @@ static bool find_direction(Step *s) {
   bool solved = newton_step(s);
   if (!solved) s->slot->duals = DUALS_NONE;
   if (!solved && s->solver->insists && borrow_derivatives(s)) solved = newton_step(s);
-  s->price = solved && s->solver->insists ? breach_price(s) : 0;
   if (solved && s->round < s->solver->linearizations) *s->terminal = *s->boundary;
   end_phase(s->watch, PHASE_NEWTON);
   return solved;
