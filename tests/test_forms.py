@@ -330,3 +330,14 @@ def test_rounding_an_action_never_crosses_a_bound(between):
             for _ in range(4):
                 env.step(action)
         assert low <= min(forces) < low + 1e-3 and high - 1e-3 < max(forces) <= high
+
+
+@both_engines
+def test_a_curved_equality_is_found_from_where_it_has_no_slope(engine):
+    """The speed is fixed, and the first rollout stands still."""
+    problem = Problem(
+        x, u, ode=u, dt=0.1, residual=x - ca.DM([-6, 8]), equalities=ca.sumsqr(u) == 1
+    )
+    result = solve(problem, [0, 0], engine)
+    assert result.status is Status.REFINED and result.action @ [-0.6, 0.8] > 0.8
+    np.testing.assert_allclose(np.hypot(*result.controls.T), 1, atol=0.01)

@@ -123,8 +123,8 @@ def _solve_along_guess(
     return newton
 
 
-def start_from_probe(step: Step, outcome: Outcome) -> bool:
-    """Take the next finite one of a few steady controls as the plan, however poor it is.
+def start_from_probe(step: Step, outcome: Outcome, limit: float) -> bool:
+    """Take the next of a few steady controls as the plan, if it is less far off than `limit`.
 
     They are a small and then a large move from rest, each way, and different for each control.
     """
@@ -134,7 +134,7 @@ def start_from_probe(step: Step, outcome: Outcome) -> bool:
         shares = (-1) ** step.probes * move / np.arange(1, step.model.nu + 1)
         step.probes += 1
         probed = _hold_control(step, tuning.rest + shares * tuning.control_scale)
-        if not np.isnan((merit := step.merit(probed)).cost):
+        if step.distance(merit := step.merit(probed)) < limit:
             accept(outcome, probed, merit, 0)
             return True
     return False

@@ -49,6 +49,11 @@ class Search:
             self.conclude()
         return outcome
 
+    def is_lost(self, nothing_else: bool) -> bool:
+        """Whether the plan is not finite; or, with none to fall back on, far outside the limits."""
+        merit = self.outcome.merit
+        return bool(np.isnan(merit.cost) or (nothing_else and merit.stray > constants.LOST))
+
     def begin(self) -> bool:
         """Choose the plan to linearize along first. Normally that is the rollout."""
         step, outcome = self.step, self.outcome
@@ -64,11 +69,11 @@ class Search:
                 candidates.start_from_previous_plan(step, outcome, np.inf if overdue else distance)
         if self.insists:
             no_good_plan = step.last is None or last is Status.LIMIT_BROKEN
-            lost = no_good_plan and outcome.merit.stray > constants.LOST
-            if np.isnan(outcome.merit.cost) or lost:
+            if self.is_lost(no_good_plan):
                 candidates.start_from_standstill(step, outcome)
-            if np.isnan(outcome.merit.cost):
-                candidates.start_from_probe(step, outcome)
+            if self.is_lost(step.last is None):
+                candidates.start_from_probe(step, outcome, step.distance(outcome.merit))
+            step.probes = 0
         self.from_rollout = self.has_policy and outcome.status is Status.NO_IMPROVEMENT
         if not np.isnan(outcome.merit.cost):
             return True
@@ -138,7 +143,11 @@ class Search:
         """The same, with probes in reserve. A spare linearization that fails spoils nothing."""
         step, outcome = self.step, self.outcome
         while not self.find_direction():
-            if self.insists and step.round == 0 and candidates.start_from_probe(step, outcome):
+            if (
+                self.insists
+                and step.round == 0
+                and candidates.start_from_probe(step, outcome, np.inf)
+            ):
                 continue
             if step.round >= self.model.linearizations:
                 outcome.gains = np.zeros_like(outcome.gains)

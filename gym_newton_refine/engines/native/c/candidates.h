@@ -107,9 +107,9 @@ static bool settle_for_guess(Step *s) {
   return !isnan(s->merit.cost);
 }
 
-/* Take the next finite one of a few steady controls as the plan, however poor it is: a small and
- * then a large move from rest, each way, and different for each control. */
-static bool start_from_probe(Step *s) {
+/* Take the next of a few steady controls as the plan, if it is less far off than `limit`. They are
+ * a small and then a large move from rest, each way, and different for each control. */
+static bool start_from_probe(Step *s, double limit) {
   while (s->probes < PROBES) {
     const double move = (s->probes < 2 ? SMALL_PROBE : LARGE_PROBE) * (s->probes % 2 ? -1 : 1);
     double u[NU];
@@ -118,7 +118,7 @@ static bool start_from_probe(Step *s) {
     s->probes++;
     hold_control(s, u, s->trial);
     const Merit probed = merit(s, s->trial);
-    if (isnan(probed.cost)) continue;
+    if (!(distance(s, probed) < limit)) continue;
     accept(s, probed, 0);
     return true;
   }

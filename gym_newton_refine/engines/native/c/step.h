@@ -3,6 +3,11 @@
 
 #include "candidates.h"
 
+/* Whether the plan is not finite; or, if there is none to fall back on, far outside the limits. */
+INLINE bool is_lost(const Step *s, bool nothing_else) {
+  return isnan(s->merit.cost) || (nothing_else && s->merit.stray > LOST);
+}
+
 /* Choose the plan to linearize along first. Normally that is the rollout. */
 static void begin(Step *s) {
   Slot *slot = s->slot;
@@ -20,8 +25,9 @@ static void begin(Step *s) {
     start_from_previous_plan(s, overdue ? INFINITY : distance(s, s->merit));
   if (s->solver->insists) {
     const bool no_good_plan = !slot->planned || slot->status == STATUS_LIMIT_BROKEN;
-    if (isnan(s->merit.cost) || (no_good_plan && s->merit.stray > LOST)) start_from_standstill(s);
-    if (isnan(s->merit.cost)) start_from_probe(s);
+    if (is_lost(s, no_good_plan)) start_from_standstill(s);
+    if (is_lost(s, !slot->planned)) start_from_probe(s, distance(s, s->merit));
+    s->probes = 0;
   }
   s->from_rollout = has_policy(s->solver) && s->status == STATUS_NO_IMPROVEMENT;
   s->searching = !isnan(s->merit.cost);
@@ -61,7 +67,7 @@ static bool find_any_direction(Step *s) {
   while (!find_direction(s)) {
     s->slot->duals = DUALS_NONE;
     const bool spare = s->round >= s->solver->linearizations;
-    if (s->solver->insists && s->round == 0 && start_from_probe(s)) continue;
+    if (s->solver->insists && s->round == 0 && start_from_probe(s, INFINITY)) continue;
     if (spare)
       memset(s->next.gains, 0, sizeof(Gain) * s->N);
     else
