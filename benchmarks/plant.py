@@ -1,6 +1,6 @@
 """A plant for limits.py: its problem, three policies for it, and closed loops on its own model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -39,12 +39,12 @@ class Plant:
         x, u, nx = self.x, self.u, self.x.numel()
         step = Problem(x, u, ode=self.ode, dt=self.dt, cost=0, substeps=4).dynamics(x, u, [], [])
         residual = ca.DM(self.weights) * (ca.vertcat(x, u) - ca.DM(self.goal))
-        self.limits = [(*limit, abs(limit[1]))[:3] for limit in self.limits]
+        limits = [(*limit, abs(limit[1]))[:3] for limit in self.limits]
         self.goal_state, self.goal_control = np.split(np.array(self.goal, float), [nx])
         if self.rate_limit is not None:
             last = ca.SX.sym("last", u.numel())
             for i, most in enumerate(self.rate_limit):
-                self.limits += [(u[i] - last[i], most, most), (last[i] - u[i], most, most)]
+                limits += [(u[i] - last[i], most, most), (last[i] - u[i], most, most)]
             x, step = ca.vertcat(x, last), ca.vertcat(step, u)
             self.goal_state = np.r_[self.goal_state, self.goal_control]
 
@@ -61,12 +61,15 @@ class Plant:
             residual=residual,
             terminal_cost=ca.bilin(ca.DM(P), error, error) / 2 if self.terminal else None,
             control_bounds=self.control_bounds,
-            constraints=[value <= most for value, most, _ in self.limits],
+            constraints=[value <= most for value, most, _ in limits],
         )
         self.task = Task(problem, horizon=self.horizon)
-        excess = [(value - most) / size for value, most, size in self.limits]
+        excess = [(value - most) / size for value, most, size in limits]
         self.excess = ca.Function("excess", [x, u], [ca.vertcat(*excess)])
         self.on_control = np.array(ca.which_depends(ca.vertcat(*excess), u, 1, True))
+
+    def without_rate_limit(self):
+        return replace(self, rate_limit=None, start=self.start[: self.x.numel()])
 
     def policy(self, kind):
         """LQR, which knows no limit; 30 times its gain; or a random network, biased to one side."""

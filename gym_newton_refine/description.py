@@ -35,6 +35,9 @@ class Description:
     integrator: Integrator | None  # behind `dynamics`, where that comes from an ode
     state_bounds: tuple[Array, Array]
     control_bounds: tuple[Array, Array]
+    rate_bounds: tuple[Array, Array]  # the fixed ones
+    rate_limits: ca.Function  # (change of u, r, p) -> values to keep at or below zero, for all
+    rate_weights: Array
 
     observation: ca.Function  # (x, r, p) -> y
     state: ca.Function  # y -> x
@@ -62,6 +65,11 @@ class Description:
     def ny(self) -> int:
         return int(self.observation.numel_out(0))
 
+    @property
+    def has_rates(self) -> bool:
+        """Whether the change of control has a limit or a cost."""
+        return bool(self.rate_limits.numel_out(0) or self.rate_weights.any())
+
     def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
         """Fresh symbols for x, u, r and p."""
         return symbols_of(self.dynamics)
@@ -80,7 +88,8 @@ def describe(task: Task | Problem | Description) -> Description:
     shown = task.shown_parameters(np.full(task.state.numel_in(0), np.nan), task.parameters)
     integrator = integrator_of(problem, task.reference[0], shown)
     x, u, r, p = stage = symbols_of(problem.dynamics)
-    rows = [problem.constraints(*stage), varying_bounds(problem)(*stage)]
+    rows = [problem.constraints(*stage), *varying_bounds(problem, "state_bounds", x, r, p)]
+    rows += varying_bounds(problem, "control_bounds", u, r, p)
     return Description(
         integrator.function() if integrator else problem.dynamics,
         *cost_functions(problem, "residual", "cost"),
@@ -91,6 +100,9 @@ def describe(task: Task | Problem | Description) -> Description:
         integrator=integrator,
         state_bounds=problem.state_bounds,
         control_bounds=problem.control_bounds,
+        rate_bounds=problem.rate_bounds,
+        rate_limits=_rate_limits(problem),
+        rate_weights=problem.rate_weights,
         observation=task.observation,
         state=task.state,
         shown_parameters=task.shown_parameters,
@@ -104,3 +116,15 @@ def describe(task: Task | Problem | Description) -> Description:
         may_be_infinite=may_be_infinite(problem, task.observation),
         settings={"horizon": task.horizon, **implied, **task.settings},
     )
+
+
+def _rate_limits(problem: Problem) -> ca.Function:
+    _, change, r, p = symbols_of(problem.dynamics)
+    rows = [
+        sign * (change[i] - bound)
+        for sign, side in zip((-1, 1), problem.rate_bounds, strict=True)
+        for i, bound in enumerate(side)
+        if np.isfinite(bound)
+    ]
+    rows += varying_bounds(problem, "rate_bounds", change, r, p)
+    return trace("rate_bounds", {"change": change, "r": r, "p": p}, rows)

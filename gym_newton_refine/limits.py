@@ -88,6 +88,28 @@ def read_bounds(
     return (lower, upper), both if varies else None
 
 
+def read_rate_bounds(
+    pair: Any, size: int, data: dict[str, Expression]
+) -> tuple[tuple[Array, Array], ca.Function | None]:
+    """As `read_bounds`, for the change of control."""
+    (lower, upper), varying = read_bounds("rate_bounds", pair, size, data)
+    if (forced := np.flatnonzero((lower > 0) | (upper < 0))).size:
+        i = forced[0]
+        raise ValueError(
+            f"rate_bounds must let a control stay as it is, but at index {i} they are {lower[i]} "
+            f"and {upper[i]}. They bound the signed change in one step, as in (-0.1, 0.1)."
+        )
+    return (lower, upper), varying
+
+
+def read_rate_weights(weights: Any, size: int) -> Array:
+    given = 0 if weights is None else weights
+    values = vector("rate_weights", [given] * size if np.ndim(given) == 0 else given, size).copy()
+    if not ((values >= 0) & (values < np.inf)).all():
+        raise ValueError(f"rate_weights must be finite and zero or more, not {weights!r}.")
+    return values
+
+
 def _side(
     name: str, value: Any, size: int, unbounded: float, data: dict[str, Expression]
 ) -> tuple[Array, Expression]:

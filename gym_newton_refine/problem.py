@@ -6,10 +6,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from gym_newton_refine._arrays import check_names, whole_number
+from gym_newton_refine._arrays import Array, check_names, whole_number
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.integrator import MAX_SUBSTEPS, Integrator
-from gym_newton_refine.limits import read_bounds, read_rows
+from gym_newton_refine.limits import read_bounds, read_rate_bounds, read_rate_weights, read_rows
 from gym_newton_refine.symbolic import Expression, symbols_of, total_cost, trace
 
 # The Riccati recursion is dense and keeps its matrices on the stack.
@@ -43,6 +43,10 @@ class Problem(Stored):
             a single open side. The two may be equal, and may be expressions of the reference
             and the parameters.
         control_bounds: Likewise.
+        rate_bounds: Likewise, for the change of control from one step to the next. Before an
+            episode's first step, the control counts as having been the cheapest one.
+        rate_weights: A number, or one for each control. ``½ Σ weight · change²`` is added to the
+            cost of each stage.
         constraints: Expressions to keep at or below zero, or comparisons such as ``a >= b``.
             Those that do not involve `u` hold on the last state too.
         equalities: Expressions to keep at zero, or comparisons ``a == b``.
@@ -63,6 +67,8 @@ class Problem(Stored):
         substeps: As given or chosen. `None` without `ode`.
         state_bounds: The ``(lower, upper)`` arrays. A bound that is an expression is open here.
         control_bounds: Likewise.
+        rate_bounds: Likewise.
+        rate_weights: One for each control. `stage_cost` leaves their term out.
 
     Example:
         >>> import casadi as ca
@@ -91,6 +97,8 @@ class Problem(Stored):
         terminal_cost: Expression = None,
         state_bounds: tuple[Any, Any] | None = None,
         control_bounds: tuple[Any, Any] | None = None,
+        rate_bounds: tuple[Any, Any] | None = None,
+        rate_weights: Any = None,
         constraints: Expression = None,
         equalities: Expression = None,
         reference: Expression = None,
@@ -127,7 +135,9 @@ class Problem(Stored):
         self.control_bounds, controls = read_bounds(
             "control_bounds", control_bounds, self._nu, data
         )
-        self._functions |= {f.name(): f for f in (states, controls) if f is not None}
+        self.rate_bounds, rates = read_rate_bounds(rate_bounds, self._nu, data)
+        self.rate_weights: Array = read_rate_weights(rate_weights, self._nu)
+        self._functions |= {f.name(): f for f in (states, controls, rates) if f is not None}
 
         self._numbers = {"dt": dt, "substeps": substeps}
         unknown = (np.full(symbol.numel(), np.nan) for symbol in data.values())
@@ -148,9 +158,11 @@ class Problem(Stored):
         """The constructor's arguments that give this problem. Those left out are `None`."""
         symbols = {name: getattr(self, name) for name in _SYMBOLS}
         arguments = dict.fromkeys(inspect.signature(Problem).parameters) | symbols
-        for name in ("state_bounds", "control_bounds"):
+        for name in ("state_bounds", "control_bounds", "rate_bounds"):
             if np.isfinite(bounds := np.array(getattr(self, name))).any():
                 arguments[name] = tuple(bounds)
+        if self.rate_weights.any():
+            arguments["rate_weights"] = self.rate_weights.copy()
         rows = {"constraints": self.constraints, "equalities": self.equalities}
         for name, function in (self._functions | rows).items():
             value = function(*_inputs(self, name).values())
@@ -197,6 +209,8 @@ class Problem(Stored):
             stage = dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
             rows = read_rows(stage, attributes["constraints"](*stage.values()), None)
             attributes["constraints"], attributes["equalities"] = rows
+            attributes["rate_bounds"], _ = read_rate_bounds(None, attributes["_nu"], stage)
+            attributes["rate_weights"] = np.zeros(attributes["_nu"])
         return attributes | dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
 
 
@@ -220,15 +234,13 @@ def integrator_of(problem: Problem, reference: Any, parameters: Any) -> Integrat
     )
 
 
-def varying_bounds(problem: Problem) -> ca.Function:
-    """``(x, u, reference, parameters) -> rows`` for the bounds that are expressions."""
-    x, u, r, p = symbols_of(problem.dynamics)
+def varying_bounds(problem: Problem, name: str, values: ca.SX, r: ca.SX, p: ca.SX) -> list[ca.SX]:
+    """The rows, to keep at or below zero, for those of the named bounds that are expressions."""
     rows = []
-    for name, values in (("state_bounds", x), ("control_bounds", u)):
-        for sign, side in zip((-1, 1), problem.arguments[name] or (), strict=False):
-            bounds = trace(name, _inputs(problem, name), side)(r, p).nonzeros()
-            rows += [sign * (values[i] - b) for i, b in enumerate(bounds) if not b.is_constant()]
-    return trace("bounds", {"x": x, "u": u, "r": r, "p": p}, rows)
+    for sign, side in zip((-1, 1), problem.arguments[name] or (), strict=False):
+        bounds = trace(name, _inputs(problem, name), side)(r, p).nonzeros()
+        rows += [sign * (values[i] - b) for i, b in enumerate(bounds) if not b.is_constant()]
+    return rows
 
 
 def _inputs(problem: Problem, argument: str) -> dict[str, Expression]:

@@ -10,6 +10,7 @@ from gym_newton_refine._stored import Stored
 from gym_newton_refine.description import describe
 from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.slot import unpack_plan
 from gym_newton_refine.engines.status import STATUSES, Status
 from gym_newton_refine.problem import Problem
@@ -28,7 +29,7 @@ class Refinement(Stored):
     """
 
     def __init__(self, engine: Engine) -> None:
-        code, iterations, step_size, gain = engine.report.tolist()
+        code, iterations, step_size, gain, _ = engine.report.tolist()
         self.action: Array = engine.action.copy()
         self.status: Status = STATUSES[int(code)]
         self.iterations: int = int(iterations)
@@ -175,6 +176,11 @@ class Refiner:
     def set_parameters(self, parameters: ArrayLike) -> None:
         """Replace the task's parameter values."""
         self._controller.set_parameters(parameters)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The delay, lag, gains and disturbance that `adapt=True` has found since `reset`."""
+        return self._controller.estimate(0)
 
     @property
     def timings(self) -> dict[str, float]:

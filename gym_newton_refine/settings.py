@@ -9,8 +9,11 @@ from typing import Any, Literal
 from gym_newton_refine._arrays import check_names, whole_number
 
 MAX_HORIZON = 2000
+MAX_DELAY = 64
 
-_OPTIONAL = ("tail", "max_iterations", "keep_plan", "shared_step", "line_search", "linearizations")
+_OPTIONAL = (
+    "tail max_iterations keep_plan shared_step line_search linearizations adapt delay".split()
+)
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "engine": ("native", "reference", "acados"),
     "start": ("policy", "previous"),
@@ -19,6 +22,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "keep_plan": (False, True),
     "shared_step": (False, True),
     "line_search": (False, True),
+    "adapt": (False, True),
 }
 
 
@@ -41,6 +45,9 @@ class Settings:
     barrier: float | None = None
     penalty: float | None = None
     proximity: float = 0.0
+    adapt: bool | None = None
+    delay: int | None = None
+    lag: float | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Settings":
@@ -65,6 +72,11 @@ class Settings:
         """
         return not self.strict and self.penalty is None and self.constraints != "barrier"
 
+    @property
+    def corrects(self) -> bool:
+        """Whether the step may have to plan with a delay, a lag, a gain or a disturbance."""
+        return bool(self.adapt or self.delay or self.lag)
+
     def __post_init__(self) -> None:
         for name, low, high in (
             ("horizon", 1, MAX_HORIZON),
@@ -72,6 +84,7 @@ class Settings:
             ("optimized_stages", 0, self.horizon),
             ("linearizations", 1, 1000),
             ("max_iterations", 1, 1000),
+            ("delay", 0, MAX_DELAY),
         ):
             if (value := getattr(self, name)) is not None or name not in _OPTIONAL:
                 object.__setattr__(self, name, whole_number(name, value, low, high))
@@ -88,5 +101,11 @@ class Settings:
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
         if not (isinstance(self.proximity, numbers.Real) and self.proximity >= 0):
             raise ValueError(f"proximity must be from 0 to inf, not {self.proximity!r}.")
+        if self.lag is not None and not (
+            isinstance(self.lag, numbers.Real) and 0 <= float(self.lag) < math.inf
+        ):
+            raise ValueError(
+                f"lag must be a time constant of zero or more steps, or None, not {self.lag!r}."
+            )
         if self.penalty is not None and self.constraints != "soft":
             raise ValueError("penalty only applies to constraints='soft'. Leave it out.")

@@ -72,6 +72,69 @@ WATCHED_STAGES = 4  # whose limits a correction must neither reach nor leave
 NEAR = 0.02  # a miss within this share of each state's planned travel needs no simulation
 DOUBT = 0.25  # the share by which the cost of a larger one may differ from its prediction
 
+# The estimator. Evidence is the number of steps times the logarithm of the factor by which an
+# explanation cuts a state's squared error, summed over the states: twice a log-likelihood ratio.
+WINDOW = 32  # steps whose errors are kept
+SHORT_WINDOW = 6  # the last of them, which are tried alone too
+LEAST_FITTED = 4  # steps that a gain may be fitted to
+SENT = 96  # steps whose commands are kept: the window, and the longest delay that may be declared
+NOISES = 3  # kinds of noise: from a push on the plant, which enters one error, to a sensor's,
+SENSOR_ECHO = 0.9  # of which this share comes back in the next error with the opposite sign
+ECHO_VARIANCE = 1.5  # that echo makes a correlation two steps apart vary this much more
+RIDGE = 0.1  # steps that count as having shown no offset and no change of gain
+BEND = 0.1  # the share of its size by which a disturbance may differ from a ramp or a step
+TIE = 1e-6  # a smaller advantage is rounding
+MEMORY = 16  # steps over which a state's usual change is averaged
+SLIGHT = 0.02  # an error within this share of the usual change is no evidence,
+RESIDUE = 1e-4  # nor one within this share of the episode's largest change,
+ROUNDING = 1e-6  # nor one within this share of the numbers that it comes from
+LARGEST_ERROR = 100.0  # that one state adds to `model_error`
+OUTLIER = 5.0  # an error of this many times the usual one is a surprise,
+PERSISTENT = 3  # and fewer surprises in a row than this are an impact
+STRAYING = 3.5  # a running sum of errors of this many times the usual one calls for a look,
+PROMISING = 0.5  # and so does this share of the evidence that an explanation needs
+BACK_OFF = 0.25  # otherwise the next look waits this share of the steps since the last finding
+
+# The actuators
+LONGEST_DELAY = 8  # that is looked for, in steps
+SHORTEST_LAG = 0.2
+LONGEST_LAG = 12.0
+LAGS = 16  # tried with each delay, from zero; then as many again round the best
+LAG_PRICE = 4.0  # the evidence by which a timing with a lag must beat one without
+LEAST_GAIN = 0.25
+MOST_GAIN = 4.0
+UNIT_GAIN = 0.02  # a gain this near to 1 is 1
+GAIN_PRIOR = 4.0  # the inverse variance of a gain's change
+GAIN_PASSES = 4  # of reweighting the states
+FIRST_EVIDENCE = 14.0  # that gains or a first timing need,
+FURTHER_EVIDENCE = 4.0  # and a better timing for the same steps
+CLEARER_TIMING = 2.0  # the factor by which a timing must cut the squared error of some state,
+CLEARER_THAN_SLIP = 8.0  # or this, once the guard has acted,
+CLEARER_AT_ONCE = 16.0  # or this, in fewer than LEAST_FITTED steps
+CLEARER_GAINS = 3.0  # the factor by which gains must,
+COLOUR = 14.0  # along with this evidence that its errors follow from earlier ones,
+OBVIOUS = 100.0  # unless they cut it by this factor
+
+# The disturbance
+DISTURBED = 22.0  # the evidence that wakes the estimator,
+NOTICEABLE = 2.5  # for a disturbance of this many times the error that is no evidence
+SHIFTED = 14.0  # the evidence that it has changed within the window
+CALM = 3.0  # below this evidence, it is dropped
+STEADY = 64  # if it keeps a sign for half a window but not this long, the next waits a window
+HOLD_PRICE = 1e-6  # of the steady state's cost, beside that of its not being steady
+
+# The guard
+MISMATCH = 28.0  # the evidence for it to act,
+ACQUITTAL = 20.0  # and to stand down
+HARMFUL = 0.1  # errors that add this many cost scales to the cost-to-go
+URGENCY = 2.0  # make their evidence count this many times
+FINE = 1e-4  # in the first steps, a slip gets credit for fitting to this share of the squared floor
+SIZEABLE = 0.1  # the least error that a fitted scale must explain, as a share of the change
+DRIVEN = 0.25  # the share of a state's predicted variance that makes it one that the controls drive
+USELESS_STEPS = 8  # with an error beyond the state's change that make a case with no explanation,
+USELESS_SHARE = 0.6  # if they are this share of the steps
+PHANTOM = 4.0  # a squared load of this many times the squared change does not move the plant
+
 
 class Duals(enum.IntEnum):
     """What the slacks and multipliers of the last step are good for."""
@@ -87,6 +150,20 @@ class KeepPlan(enum.IntEnum):
     NEVER = 0
     AFTER_SETBACK = 1
     ALWAYS = 2
+
+
+class SlipKind(enum.IntEnum):
+    """What the guard holds against a model."""
+
+    NONE = 0
+    STATE_SCALE = 1
+    STATE_ORDER = 2
+    CONTROL_SIGN = 3
+    CONTROL_ORDER = 4
+    TIME_STEP = 5
+    DRIFT_SIGN = 6
+    LOAD = 7
+    UNEXPLAINED = 8
 
 
 class Phase(enum.IntEnum):

@@ -11,7 +11,8 @@ from gym_newton_refine.description import Description
 from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import Engine
-from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.estimate import Estimate, read_estimate
+from gym_newton_refine.engines.model import Model, models_of
 from gym_newton_refine.engines.native.build import NoCompiler
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
@@ -33,11 +34,14 @@ class Controller:
         vec_normalize: Any,
         count: int = 1,
         threads: int = 1,
+        adapt: bool = False,
     ) -> None:
+        """`adapt` is that setting's default."""
         self.task = task
-        self.settings = Settings.parse(settings, task.settings)
-        self.model = Model(task, self.settings)
-        self.engine = _make_engine(self.model, count, threads)
+        adapt = adapt and settings.get("engine") != "acados"
+        self.settings = Settings.parse(settings, {"adapt": adapt, **task.settings})
+        self.engine = _make_engine(models_of(task, self.settings), count, threads)
+        self.model = self.engine.model
         self.diagnosis = Diagnosis(self.engine)
         self.policy: Policy | None = None
         self.awaits_policy = self.settings.start == "policy"
@@ -89,18 +93,32 @@ class Controller:
         check_values("parameters", table, self.task.may_be_infinite[1])
         self.engine.set_parameters(table)
 
-    def violations(self) -> Array:
-        """The summed excess over all rows, for each slot's observation and last action."""
+    def violations(self, earlier_actions: Array | None = None) -> Array:
+        """The summed excess over all rows, for each slot's observation and last action.
+
+        The rate bounds count if the actions before those are given.
+        """
         task, slots = self.task, self.engine.slots
         observations = slots["observation"].T
         x = slots["state"].T if task.read_state else task.state(observations).full()
-        u = task.control(slots["action"].T).full().T.clip(self.model.low, self.model.high)
+        u, before = (
+            task.control(actions.T).full().T.clip(self.model.low, self.model.high)
+            for actions in (
+                slots["action"],
+                slots["action"] if earlier_actions is None else earlier_actions,
+            )
+        )
+        x = np.vstack([x, before.T]) if task.has_rates else x
         references = reference_rows(
             self.engine.reference, task.periodic, slots["clock"].astype(int)
         )
         parameters = task.shown_parameters(observations, slots["parameters"].T)
         rows = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
         return np.asarray(rows.clip(0).sum(axis=0))
+
+    def estimate(self, index: int) -> Estimate:
+        dt = self.task.integrator.dt if self.task.integrator else None
+        return read_estimate(self.engine.slots[index], dt)
 
     def timings(self, total: float) -> dict[str, float]:
         seconds = self.engine.seconds.tolist()
@@ -113,15 +131,16 @@ class Controller:
         )
 
 
-def _make_engine(model: Model, count: int, threads: int) -> Engine:
+def _make_engine(models: list[Model], count: int, threads: int) -> Engine:
     global _warned_of_compiler
+    model = models[0]
     if model.settings.engine == "acados":
         from gym_newton_refine.engines.acados.engine import AcadosEngine
 
-        return AcadosEngine(model, count)
+        return AcadosEngine(models, count)
     if model.settings.engine == "native":
         try:
-            return NativeEngine(model, count, threads)
+            return NativeEngine(models, count, threads)
         except NoCompiler as error:
             if not _warned_of_compiler:
                 _warned_of_compiler = True
@@ -130,4 +149,4 @@ def _make_engine(model: Model, count: int, threads: int) -> Engine:
                     "Install GCC or Clang, or point CC at one.",
                     stacklevel=4,
                 )
-    return ReferenceEngine(model, count)
+    return ReferenceEngine(models, count)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.estimate import describe_slip
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
@@ -20,9 +21,10 @@ class Diagnosis:
     """Looks at failed steps, and at the integrator after 1, 4, 16... steps."""
 
     def __init__(self, engine: Engine) -> None:
-        self._engine, self._task = engine, engine.model.task
+        self._engine, self._task = engine, engine.model.plant
         self._integrator = self._task.integrator
         self._failures, self._interval, self._countdown = 0, 1, 1
+        self._warned_of_mismatch = False
 
     def see(self, code: float) -> None:
         """Call this after each step, with its status code, or with the highest of a batch."""
@@ -37,12 +39,24 @@ class Diagnosis:
             self._failures += 1
             if self._failures == REPEATED:
                 _warn(f"The refinement has failed {REPEATED} times. {self._cause(int(failed[0]))}")
+        if not self._warned_of_mismatch and (statuses == CODES[Status.MODEL_MISMATCH]).any():
+            self._warned_of_mismatch = True
+            _warn(self._mismatch(int(statuses.argmax())))
         if not self._countdown:
             self._interval *= 4
             self._countdown = self._interval
             if self._integrator and (complaint := self._integrator.complaint(*self._point(0))):
                 self._integrator = None
                 _warn(complaint)
+
+    def _mismatch(self, index: int) -> str:
+        slot = self._engine.slots[index]
+        return (
+            f"At step {slot['clock'] - 1:.0f}, the model has shown itself useless: "
+            f"{describe_slip(slot['estimate']['slip'])}. The agent's own actions go through, with "
+            "the status model_mismatch, until the model fits again. Check its signs, units, dt and "
+            "order of states with check_task."
+        )
 
     def _point(self, index: int) -> tuple[Array, Array, Array, Array]:
         """The state, control, reference and parameters of a slot's last step."""

@@ -34,7 +34,8 @@ class CasadiDynamics:
         difference_function: ``(x, origin) -> difference``.
     """
 
-    def __init__(self, task: Description) -> None:
+    def __init__(self, task: Description, plant: Description | None = None) -> None:
+        """If the task has hidden states, `plant` is the one without."""
         x, u, r, p = task.symbols()
         w, step = ca.vertcat(x, u), task.dynamics(x, u, r, p)
         self.step_function = ca.Function("dynamics", [w, r, p], [step], {"cse": True})
@@ -46,9 +47,11 @@ class CasadiDynamics:
         self.sparsity: Array = ca.DM.ones(self.jacobian_function.sparsity_out(0)).full() != 0
 
         origin = ca.SX.sym("origin", task.nx)
+        periods = _periods(plant or task)
+        periods += [0.0] * (task.nx - len(periods))
         gaps = [
             gap - period * ca.floor(gap / period + 0.5) if period else gap
-            for gap, period in zip(ca.vertsplit(x - origin), _periods(task), strict=True)
+            for gap, period in zip(ca.vertsplit(x - origin), periods, strict=True)
         ]
         self.difference_function = ca.Function("difference", [x, origin], [ca.vertcat(*gaps)])
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Duals, Phase
+from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.model import Model
-from gym_newton_refine.engines.slot import REPORT, slot_type
+from gym_newton_refine.engines.slot import REPORT, fresh_slot
 from gym_newton_refine.policies.policy import Policy
 
 
@@ -22,15 +22,21 @@ class Engine(abc.ABC):
     Each environment has two warm starts. A step only reads the one that its slot names, writes
     the other, and commits that by naming it in the slot. `look` and `prepare` step a copy of the
     slot, the `draft`, so they commit nothing.
+
+    A step begins by learning from the measurement. The slot then says which of the `models` plans.
     """
 
-    def __init__(self, model: Model, count: int) -> None:
-        self.model = model
-        self.slots, self.draft = np.zeros(count, slot_type(model)), np.zeros(1, slot_type(model))
-        self.slots["parameters"] = model.task.parameters
-        self.slots["proposed"] = 1
-        self.slots["fallback"] = model.tuning.rest
-        self.sizes = (model.settings.horizon, model.nx, model.nu)
+    def __init__(self, models: list[Model], count: int) -> None:
+        self.models = models
+        self.model = model = models[0]
+        fresh = fresh_slot(model)
+        self.slots, self.draft = np.repeat(fresh, count), fresh.copy()
+        # All from the fallback on belongs to an episode. As plain numbers, it is quick to copy.
+        carried = fresh.dtype.fields["fallback"][1] // 8  # type: ignore[index]
+        self._fresh = fresh.view(float)[carried:]
+        self._numbers = self.slots.view(float).reshape(count, -1)
+        self._carried, self._draft_numbers = self._numbers[:, carried:], self.draft.view(float)
+        self.sizes = (model.settings.horizon, model.plant.nx, model.nu)
         self.seconds = np.zeros(len(Phase))  # of the last step
         self.policy: Policy | None = None
         self.reference = model.task.reference
@@ -64,10 +70,7 @@ class Engine(abc.ABC):
 
     def reset(self, index: int) -> None:
         """Forget everything about one environment's episode."""
-        slot = self.slots[index]
-        slot["clock"], slot["duals"], slot["planned"] = 0, Duals.NONE, False
-        slot["cost_scale"] = slot["row_size"] = slot["row_slack"] = 0
-        slot["fallback"] = self.model.tuning.rest
+        self._carried[index] = self._fresh
         self._hidden[index], self.prepared = None, False
 
     def step(self) -> None:
@@ -118,15 +121,16 @@ class Engine(abc.ABC):
         """Step slot 0, with the draft's work if the prediction was good enough."""
 
     def _start_draft(self) -> None:
-        self.draft[0], self._next_hidden, self.prepared = self.slots[0], list(self._hidden), False
+        self._draft_numbers[:] = self._numbers[0]
+        self._next_hidden, self.prepared = list(self._hidden), False
 
     def _commit(self, step: Callable[[], None]) -> None:
         """Take a step for good. If the policy raises, it is as if none was taken."""
-        before, self.prepared = self.slots.tobytes(), False
+        before, self.prepared = self._numbers.copy(), False
         try:
             step()
         except BaseException:
-            self.slots[:] = np.frombuffer(before, self.slots.dtype)
+            self._numbers[:] = before
             raise
         self._hidden = self._next_hidden
 

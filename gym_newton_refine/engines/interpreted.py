@@ -11,8 +11,12 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.constants import Duals, Phase
 from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.estimator.history import remember_command, sent
+from gym_newton_refine.engines.estimator.learn import learn
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import grown
+from gym_newton_refine.engines.slot import is_mismatched
+from gym_newton_refine.engines.start import carry_on
 from gym_newton_refine.engines.status import CODES, Status
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.symbolic import call
@@ -22,8 +26,8 @@ from gym_newton_refine.task_data import reference_rows
 class InterpretedEngine(Engine):
     """The same life cycle as in life_cycle.h and feedback.h."""
 
-    def __init__(self, model: Model, count: int) -> None:
-        super().__init__(model, count)
+    def __init__(self, models: list[Model], count: int) -> None:
+        super().__init__(models, count)
         self._warm_starts: list[list[Any]] = [[None, None] for _ in range(count)]
 
     @abc.abstractmethod
@@ -39,53 +43,69 @@ class InterpretedEngine(Engine):
         """Adjust a prepared outcome to the measured state. `None` if that is too far off."""
 
     def plan(self) -> Array:
-        last, nx = self._outcome(0, self.slots[0]), self.model.nx
+        last, nx, nu = self._outcome(0, self.slots[0]), self.model.plant.nx, self.model.nu
         assert last is not None
         value = np.full((nx + 1, nx), np.nan) if last.value is None else last.value
-        return np.concatenate([last.rollout.ravel(), last.plan.ravel(), value.ravel()])
+        stages = np.vstack([last.rollout, last.plan])
+        return np.r_[stages[:, np.r_[:nx, -nu:0]].ravel(), value[np.r_[:nx, -1], :nx].ravel()]
 
     @np.errstate(all="ignore")
     def _step(self) -> None:
         self.seconds[:] = 0
         for index in np.flatnonzero(self.slots["idle"] == 0).tolist():
+            self._learn(self.slots[index])
             self._whole_step(self._open(index, self.slots[index]))
 
     @np.errstate(all="ignore")
     def _look(self) -> None:
         seconds = self.seconds.copy()
+        self._learn(self.draft[0])
         self._whole_step(self._open(0, self.draft[0]))
         self.seconds[:] = seconds
 
     @np.errstate(all="ignore")
     def _prepare(self) -> None:
         self.seconds[:] = 0
-        step, task = self._open(0, self.draft[0]), self.model.task
-        assert step.last is not None
-        before = reference_rows(self.reference, task.periodic, int(step.slot["clock"]) - 1)
-        x = self.model.dynamics.step(step.last.plan[0], before, step.p)
-        # The state as it would be measured, which differs where an angle wraps round.
-        step.x[:] = x if step.slot["state_given"] else call(task.state, step.observe(0, x))
-        step.slot["observation"] = step.observe(0, step.x)
+        draft, task = self.draft[0], self.model.plant
+        remember_command(self.model, draft)
+        x = carry_on(self._model_of(draft), draft, self.reference, draft["history"]["state"], 1, 1)
+        x, data = x[: task.nx], (self._reference_row(draft), draft["parameters"])
+        if not draft["state_given"]:  # as it would be measured, which differs where an angle wraps
+            x = call(task.state, task.observation(x, *data))
+        draft["state"], draft["observation"] = x, call(task.observation, x, *data)
+        step = self._open(0, draft)
         self._prepared_step = step, self._anticipate(step)
 
     @np.errstate(all="ignore")
     def _feedback(self) -> None:
-        (step, prepared), slot, corrected = self._prepared_step, self.slots[0], None
-        if prepared.planned and self._measure(slot) and (slot["parameters"] == step.p).all():
-            step.x[:], step.slot["state_given"] = slot["state"], slot["state_given"]
-            corrected = self._correct(step, prepared)
-        if corrected is None:
-            self._step()
-        else:
-            self._finish(step, corrected, None)
-            self.slots[0] = step.slot
+        (step, prepared), slot, draft = self._prepared_step, self.slots[0], self.draft[0]
+        self._learn(slot)
+        if prepared.planned and _was_prepared_for(draft, slot):
+            for name in ("state", "state_given", "model_error", "estimate", "history"):
+                draft[name] = slot[name]
+            step.find_start()
+            if (corrected := self._correct(step, prepared)) is not None:
+                self._finish(step, corrected, None)
+                self.slots[0] = draft
+                return
+        self.seconds[:] = 0
+        self._whole_step(self._open(0, slot))
+
+    def _reference_row(self, slot: Any) -> Array:
+        return reference_rows(self.reference, self.model.task.periodic, int(slot["clock"]))
+
+    def _learn(self, slot: Any) -> None:
+        learn(self.model, slot, self._reference_row(slot))
+
+    def _model_of(self, slot: Any) -> Model:
+        return self.models[int(slot["estimate"]["corrected"])]
 
     def _outcome(self, index: int, slot: Any) -> Outcome | None:
         """The warm start that a slot names."""
         return self._warm_starts[index][int(slot["warm_start"])] if slot["planned"] else None
 
     def _open(self, index: int, slot: Any) -> Step:
-        return Step(self.model, index, slot, self.reference, self._outcome(index, slot))
+        return Step(self._model_of(slot), index, slot, self.reference, self._outcome(index, slot))
 
     @contextlib.contextmanager
     def _timing(self, phase: Phase) -> Iterator[None]:
@@ -94,9 +114,25 @@ class InterpretedEngine(Engine):
         self.seconds[phase] += time.perf_counter() - start
 
     def _whole_step(self, step: Step) -> None:
-        proposal = self._proposal(step.slot)
-        outcome = self._optimize(step, proposal) if self._measure(step.slot) else None
+        slot, proposal = step.slot, self._proposal(step.slot)
+        if not slot["history"]["measured"]:
+            outcome = None
+        elif is_mismatched(slot) and (proposal is not None or self.policy is not None):
+            # The guard leaves the step to the agent. Without one, a plan is all that there is.
+            u = self._first_control(step, proposal).clip(self.model.low, self.model.high)
+            w = np.r_[step.x, u][None]
+            outcome = Outcome(Status.MODEL_MISMATCH, w, w)
+        else:
+            outcome = self._optimize(step, proposal)
         self._finish(step, outcome, proposal)
+
+    def _first_control(self, step: Step, proposal: Array | None) -> Array:
+        """The proposal, or else the policy's. That is asked either way, as it may have a state."""
+        if self.policy is not None:
+            step.slot["expected"] = self._ask_policy(step.index, 0, step.slot["observation"])
+        return (
+            call(self.model.task.control, step.slot["expected"]) if proposal is None else proposal
+        )
 
     def _proposal(self, slot: Any) -> Array | None:
         if not (slot["proposed"] and np.isfinite(slot["proposal"]).all()):
@@ -104,18 +140,9 @@ class InterpretedEngine(Engine):
         control = call(self.model.task.control, slot["proposal"])
         return None if np.isnan(control).any() else control.clip(self.model.low, self.model.high)
 
-    def _measure(self, slot: Any) -> bool:
-        task, observation = self.model.task, slot["observation"]
-        if not np.isfinite(observation).all():
-            return False
-        if not slot["state_given"]:
-            slot["state"] = call(task.state, observation)
-        slot["parameters"] = call(task.shown_parameters, observation, slot["parameters"])
-        return bool(np.isfinite(slot["state"]).all())
-
     def _finish(self, step: Step, outcome: Outcome | None, proposal: Array | None) -> None:
         """Apply the plan; failing that, the agent's action, or else the last plan's next one."""
-        nx, slot = self.model.nx, step.slot
+        nx, slot = step.model.nx, step.slot
         control = slot["fallback"].copy() if proposal is None else proposal
         status = Status.BAD_OBSERVATION if outcome is None else outcome.status
         slot["iterations"] = slot["step_size"] = slot["gain"] = slot["planned"] = 0
@@ -130,9 +157,20 @@ class InterpretedEngine(Engine):
             slot["planned"], slot["duals"] = True, outcome.duals
             if slot["proposed"] and proposal is None:
                 status = Status.BAD_ACTION
+            if is_mismatched(slot):
+                status = Status.MODEL_MISMATCH
         elif outcome is not None and proposal is None and np.isfinite(outcome.rollout[0]).all():
             control = outcome.rollout[0, nx:]
+        control = control.clip(*(sent(slot, 1) + side for side in self.model.plant.rate_bounds))
         slot["status"], slot["action"] = CODES[status], call(self.model.task.action, control)
         slot["clock"] += 1
         slot["warm_start"] = 1 - slot["warm_start"]
         self._warm_starts[step.index][int(slot["warm_start"])] = outcome
+
+
+def _was_prepared_for(draft: Any, slot: Any) -> bool:
+    """Whether a step was prepared for what is now known of the plant, give or take a disturbance."""
+    then, now = draft["estimate"], slot["estimate"]
+    same = all(np.all(then[name] == now[name]) for name in ("corrected", "delay", "lag", "gain"))
+    usable = slot["history"]["measured"] and not is_mismatched(slot)
+    return bool(same and usable and (draft["parameters"] == slot["parameters"]).all())

@@ -3,8 +3,9 @@
 from gym_newton_refine.description import Description
 from gym_newton_refine.engines.constants import MOST_LINEARIZATIONS, KeepPlan
 from gym_newton_refine.engines.dynamics import CasadiDynamics
+from gym_newton_refine.engines.hidden import with_corrections, with_last_control
 from gym_newton_refine.engines.objective import Objective
-from gym_newton_refine.engines.tuning import Tuning
+from gym_newton_refine.engines.tuning import Tuning, cheapest_control
 from gym_newton_refine.settings import Settings
 
 SAFEGUARD_ITERATIONS = 8
@@ -14,15 +15,25 @@ _KEEP_PLAN = {False: KeepPlan.NEVER, None: KeepPlan.AFTER_SETBACK, True: KeepPla
 class Model:
     """The parts that a step works with.
 
+    Args:
+        plain: Given the plain model of a task, this becomes its corrected one, which plans with
+            what the estimator finds. Being separate, that costs a step nothing until it is needed.
+
     Attributes:
+        plant: The task as the user wrote it.
+        task: The same, with the hidden states that this model needs.
         horizon: The number of stages N, the tail included: the Riccati recursion over the tail
             is what turns it into a terminal cost.
         linearizations: How many a step takes, unless they stall.
         most_linearizations: How many it may take to keep a limit or to recover from a setback.
     """
 
-    def __init__(self, task: Description, settings: Settings) -> None:
-        self.task, self.settings = task, settings
+    def __init__(self, plant: Description, settings: Settings, plain: "Model | None" = None):
+        self.corrected = plain is not None
+        hidden = with_last_control if plant.has_rates else None
+        hidden = with_corrections if self.corrected else hidden
+        task = hidden(plant) if hidden else plant
+        self.plant, self.task, self.settings = plant, task, settings
         self.nx, self.nu = task.nx, task.nu
         self.low, self.high = task.control_bounds
         needs_tail = task.open_ended and settings.start == "policy"
@@ -36,7 +47,18 @@ class Model:
         spare = MOST_LINEARIZATIONS if settings.insists else 1
         self.most_linearizations = settings.linearizations or spare
 
-        self.dynamics = CasadiDynamics(task)
+        self.dynamics = CasadiDynamics(task, plant)
         self.objective = Objective(task, self.horizon, self.exact)
         self.rows = self.objective.rows
-        self.tuning = Tuning(task, settings, self.dynamics, self.objective)
+        if plain is not None:
+            rest = plain.tuning.rest
+        else:  # a cost on the rate has no say in where the control rests
+            own = Objective(plant, self.horizon, self.exact) if hidden else self.objective
+            rest = cheapest_control(plant, own)
+        self.tuning: Tuning = Tuning(task, settings, self.dynamics, self.objective, rest)
+
+
+def models_of(task: Description, settings: Settings) -> list[Model]:
+    """The plain model; and then the corrected one, if the settings may call for it."""
+    plain = Model(task, settings)
+    return [plain, Model(task, settings, plain)] if settings.corrects else [plain]

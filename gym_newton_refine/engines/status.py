@@ -18,6 +18,7 @@ class Status(str, enum.Enum):
     ROLLOUT_DIVERGED = "rollout_diverged"
     SOLVER_FAILED = "solver_failed"
     LIMIT_BROKEN = "limit_broken"
+    MODEL_MISMATCH = "model_mismatch"
 
     def __str__(self) -> str:
         return str(self.value)
@@ -59,6 +60,10 @@ _MESSAGES = {
         "No plan that keeps every limit was found, so the one that breaks them least was applied. "
         "Check that the limits can be kept from this state, leave a margin for noise, or lengthen "
         "the horizon."
+    ),
+    Status.MODEL_MISMATCH: (
+        "The plant does not move as the model predicts, so the agent's action was applied. Check "
+        "the model's signs, units, dt and order of states with check_task."
     ),
 }
 

@@ -10,6 +10,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.constants import BREACH_PRICE, NEGLIGIBLE, PROGRESS, REPORTED, Duals
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import Scales
+from gym_newton_refine.engines.start import carry_on, parameters_of
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
@@ -58,6 +59,7 @@ class Step:
 
     Attributes:
         last: The last step's outcome, if it left a plan. Read only.
+        lead: The steps until the plan's first control takes effect.
         anchor: What the proximity term pulls the first control towards.
     """
 
@@ -65,12 +67,18 @@ class Step:
         self, model: Model, index: int, slot: Any, reference: Array, last: Outcome | None
     ) -> None:
         self.model, self.index, self.slot, self.last = model, index, slot, last
-        self.x, self.p = slot["state"], slot["parameters"]
-        stages = int(slot["clock"]) + np.arange(model.horizon + 1)
+        self._reference, self.lead = reference, int(slot["estimate"]["delay"])
+        self.find_start()
+        stages = int(slot["clock"]) + self.lead + np.arange(model.horizon + 1)
         self.r = reference_rows(reference, model.task.periodic, stages)
         self.anchor = model.tuning.rest
         self.scales = Scales(model, slot)
         self.round = self.probes = 0  # how many linearizations, and probes, it has taken
+
+    def find_start(self) -> None:
+        """Carry the slot's state on to where the plan's first control takes effect."""
+        self.p = parameters_of(self.model, self.slot)
+        self.x = carry_on(self.model, self.slot, self._reference, self.slot["state"], 0, self.lead)
 
     def evaluate(self, w: Array) -> tuple[Array, Array]:
         """The N stage costs of a trajectory, and its rows g at each stage."""

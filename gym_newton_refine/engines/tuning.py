@@ -11,6 +11,7 @@ from gym_newton_refine.engines.constants import ABSENT
 from gym_newton_refine.engines.dynamics import Dynamics
 from gym_newton_refine.engines.objective import Objective
 from gym_newton_refine.settings import Settings
+from gym_newton_refine.symbolic import call
 
 # For a cost measured in `Tuning.cost_scale` and rows measured in `Tuning.row_scale`.
 BARRIER = 1e-3
@@ -28,20 +29,29 @@ class Tuning:
         cost_scale: What a control move of one scale adds to the LQR cost-to-go. That does not
             depend on the units of x or u, nor on how loose the state bounds are.
         cost_to_go: The Hessian of that cost-to-go.
+        state_weights: Its diagonal.
+        state_curvature: The stage cost's own curvature in each state.
+        neutral: The control of a zero action, whose size shows how finely actions are rounded.
         softness: 1/Z for each row. Zero makes it hard.
         proximity: The Hessian of the term that holds the first control near the proposal.
         rest: The cheapest control, for when there is neither a plan nor an action.
     """
 
     def __init__(
-        self, task: Description, settings: Settings, dynamics: Dynamics, objective: Objective
+        self,
+        task: Description,
+        settings: Settings,
+        dynamics: Dynamics,
+        objective: Objective,
+        rest: Array,
     ) -> None:
-        low, high = np.hstack([task.state_bounds, task.control_bounds])
-        half_range = np.where((low < high) & (high - low < ABSENT), (high - low) / 2, 1.0)
+        self.rest, self.neutral = rest, _finite(call(task.control, np.zeros(task.nu)))
+        half_range = _half_range(*np.hstack([task.state_bounds, task.control_bounds]))
         self.control_scale = half_range[task.nx :]
         self.row_scale = np.ones(objective.rows.count)
         self.row_scale[: objective.rows.bounded.size] = half_range[objective.rows.bounded]
         control_hessian = self._measure_cost(task, dynamics, objective)
+        self.state_weights: Array = abs(np.diag(self.cost_to_go))
 
         scale = self.cost_scale
         self.barrier = settings.barrier or BARRIER * scale
@@ -68,19 +78,12 @@ class Tuning:
 
     def _measure_cost(self, task: Description, dynamics: Dynamics, objective: Objective) -> Array:
         """Run 20 Riccati stages at the origin. Returns the Hessian in the controls."""
-        nx, (low, high) = task.nx, task.control_bounds
-        x = np.clip(0.0, *task.state_bounds)
-        r, p = task.reference[0], task.parameters
-        u = np.clip(0.0, low, high)
-        if not objective.curvatures(np.r_[x, u], r, p)[1][nx:, nx:].is_regular():
-            u = np.clip(0.0, low + self.control_scale, high - self.control_scale)
-        h, H, _ = (_finite(m.full()) for m in objective.curvatures(np.r_[x, u], r, p))
-        self.rest: Array = np.clip(u - _solve(H[nx:, nx:], h[nx:])[:, 0], low, high)
-
-        w = np.r_[x, self.rest]
+        nx, r, p = task.nx, task.reference[0], task.parameters
+        w = np.r_[np.clip(0.0, *task.state_bounds), self.rest]
         _, H, H_N = (_finite(m.full()) for m in objective.curvatures(w, r, p))
         F = _finite(dynamics.jacobian(w[None], r[None], p)[0])
         self.cost_to_go: Array = H_N[:nx, :nx]
+        self.state_curvature: Array = abs(np.diag(H)[:nx])
         self.cost_scale, control_hessian = 1.0, np.zeros((task.nu, task.nu))
         with np.errstate(all="ignore"):
             for _ in range(20):
@@ -93,6 +96,21 @@ class Tuning:
                 gain = _solve(control_hessian, M[nx:, :nx])
                 self.cost_to_go = M[:nx, :nx] - M[:nx, nx:] @ gain
         return control_hessian
+
+
+def cheapest_control(task: Description, objective: Objective) -> Array:
+    """The control that one Newton step on the stage cost gives at the origin."""
+    nx, (low, high) = task.nx, task.control_bounds
+    x, r, p = np.clip(0.0, *task.state_bounds), task.reference[0], task.parameters
+    u = np.clip(0.0, low, high)
+    if not objective.curvatures(np.r_[x, u], r, p)[1][nx:, nx:].is_regular():
+        u = np.clip(0.0, low + _half_range(low, high), high - _half_range(low, high))
+    h, H, _ = (_finite(m.full()) for m in objective.curvatures(np.r_[x, u], r, p))
+    return np.asarray(np.clip(u - _solve(H[nx:, nx:], h[nx:])[:, 0], low, high))
+
+
+def _half_range(low: Array, high: Array) -> Array:
+    return np.where((low < high) & (high - low < ABSENT), (high - low) / 2, 1.0)
 
 
 def _finite(values: Array) -> Array:

@@ -11,11 +11,13 @@ from gym_newton_refine.tasks import quadrotor
 
 
 class OdePhysics:
-    """One RK4 step of the controller's own model."""
+    """One RK4 step of the controller's own model, with a steady `push` in newtons."""
 
-    def __init__(self, mass: float) -> None:
+    def __init__(self, mass: float, push: Array, inertia: Array = quadrotor.INERTIA) -> None:
         x, f = ca.SX.sym("x", 12), ca.SX.sym("f", 4)
-        problem = Problem(x, f, ode=quadrotor.ode(x, f, mass), dt=quadrotor.DT, cost=0)
+        ode = quadrotor.ode(x, f, mass, inertia)
+        ode[1:6:2] += push / mass
+        problem = Problem(x, f, ode=ode, dt=quadrotor.DT, cost=0)
         self._state, self._thrusts, self._next = np.zeros(12), np.zeros(4), np.zeros(12)
         # Calling through a buffer skips CasADi's argument conversion, which is most of a call.
         self._buffer, self._evaluate = problem.dynamics.buffer()
@@ -42,7 +44,7 @@ class PyBulletPhysics:
     SUBSTEPS = 20
     LEVER = 0.028  # safe-control-gym's URDF rounds the model's 0.02807
 
-    def __init__(self, mass: float) -> None:
+    def __init__(self, mass: float, push: Array) -> None:
         try:
             import pybullet
         except ImportError as error:
@@ -52,7 +54,7 @@ class PyBulletPhysics:
             ) from error
         self._bullet: Any = pybullet
         self._client = {"physicsClientId": pybullet.connect(pybullet.DIRECT)}
-        pybullet.setGravity(0, 0, -quadrotor.GRAVITY, **self._client)
+        pybullet.setGravity(*(push / mass - [0, 0, quadrotor.GRAVITY]), **self._client)
         pybullet.setTimeStep(quadrotor.DT / self.SUBSTEPS, **self._client)
         self._body = pybullet.createMultiBody(mass, **self._client)
         pybullet.changeDynamics(

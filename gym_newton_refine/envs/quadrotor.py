@@ -5,8 +5,10 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, finite_vector
+from gym_newton_refine.envs.motors import Motors
 from gym_newton_refine.envs.physics import OdePhysics, PyBulletPhysics
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks import quadrotor
@@ -14,6 +16,7 @@ from gym_newton_refine.tasks import quadrotor
 _PHYSICS: dict[str, Any] = {"ode": OdePhysics, "pybullet": PyBulletPhysics}
 _START_SPREAD = np.array([0.25] * 6 + [0.1] * 3 + [0.25] * 3)
 _MAX_TILT = math.radians(85)
+_WIND_FORCE = 0.01  # newtons for each m/s
 
 
 class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
@@ -31,6 +34,10 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
         random_start: Start near the centre of the figure eight, instead of at rest on it.
             ``reset(options={"state": x})`` starts from `x` in either case.
         observation_noise: The standard deviation of Gaussian noise on the observed state.
+        delay: The steps that pass before an action reaches the motors.
+        motor_lag: The motors' time constant, in seconds. They start out at the hovering thrust.
+        rotor_gains: Each rotor's thrust, as a share of the modelled one.
+        wind: Its velocity along x, y and z. It pushes steadily, with 0.01 N for each m/s.
         render_mode: ``"rgb_array"`` or `None`.
 
     Example:
@@ -49,6 +56,10 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
         mass: float = quadrotor.MASS,
         random_start: bool = True,
         observation_noise: float = 0.0,
+        delay: int = 0,
+        motor_lag: float = 0.0,
+        rotor_gains: ArrayLike = (1.0, 1.0, 1.0, 1.0),
+        wind: ArrayLike = (0.0, 0.0, 0.0),
         render_mode: str | None = None,
     ) -> None:
         if physics not in _PHYSICS:
@@ -65,12 +76,17 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
             mass=mass,
             random_start=random_start,
             observation_noise=observation_noise,
+            delay=delay,
+            motor_lag=motor_lag,
+            rotor_gains=rotor_gains,
+            wind=wind,
             render_mode=render_mode,
         )
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (24,), np.float32)
         self.action_space = gym.spaces.Box(-1, 1, (4,), np.float32)
         self.render_mode = render_mode
-        self._physics = _PHYSICS[physics](mass)
+        self._motors = Motors(delay, motor_lag, rotor_gains)
+        self._physics = _PHYSICS[physics](mass, _WIND_FORCE * finite_vector("wind", wind, 3))
         self._random_start = random_start
         self._noise = observation_noise
         self._reference = quadrotor.figure_eight()
@@ -91,6 +107,7 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
         elif self._random_start:
             state += self.np_random.uniform(-_START_SPREAD, _START_SPREAD)
         self._physics.place(state)
+        self._motors.reset()
         self._steps, self._path = 0, [state]
         return self._observe(state), {}
 
@@ -98,7 +115,7 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
         if not self._path:
             raise gym.error.ResetNeeded("Call reset() before step().")
         thrusts = quadrotor.thrusts(finite_vector("action", action, 4).clip(-1, 1))
-        state = self._physics.advance(thrusts)
+        state = self._physics.advance(self._motors.drive(thrusts))
         self._steps += 1
         self._path = [*self._path[-quadrotor.PERIOD :], state] if self.render_mode else [state]
 

@@ -57,7 +57,7 @@ def rotation(roll: float, pitch: float, yaw: float) -> Array:
     return np.asarray(turn(yaw, 0, 1) @ turn(pitch, 2, 0) @ turn(roll, 1, 2))
 
 
-def ode(x: Expression, f: Expression, mass: float = MASS) -> Expression:
+def ode(x: Expression, f: Expression, mass: float = MASS, inertia: Array = INERTIA) -> Expression:
     """The rigid body."""
     sin_roll, sin_pitch, sin_yaw = ca.vertsplit(ca.sin(x[6:9]))
     cos_roll, cos_pitch, cos_yaw = ca.vertsplit(ca.cos(x[6:9]))
@@ -75,7 +75,7 @@ def ode(x: Expression, f: Expression, mass: float = MASS) -> Expression:
         p + sin_pitch * yaw_rate,
         cos_roll * q - sin_roll * r,
         yaw_rate,
-        (ca.vertcat(*torques(f)) - ca.cross(rates, INERTIA * rates)) / INERTIA,
+        (ca.vertcat(*torques(f)) - ca.cross(rates, inertia * rates)) / inertia,
     )
 
 

@@ -108,7 +108,9 @@ class Refining:
             refined.shape
         )
         low, high = np.minimum(self._box.low, refined), np.maximum(self._box.high, refined)
-        return np.asarray(noisy.clip(low, high), refined.dtype)
+        applied = np.asarray(noisy.clip(low, high), refined.dtype)
+        self._engine.slots["action"] = applied  # which the estimator holds the plant to
+        return applied
 
     def _penalty(self, proposed: Array, applied: Array) -> Array:
         """The mean squared correction, in half ranges. A NaN counts as a whole range."""

@@ -11,6 +11,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array, flatten, vector, whole_number
 from gym_newton_refine.description import Description
 from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.native.structs import MAX_THREADS
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.tasks.probe import TRANSPARENT, refuse
@@ -21,6 +22,11 @@ _STATUSES = np.array(STATUSES, dtype=object)
 
 class BatchRefining(Refining):
     """Refines the actions of many copies of one environment, in one call."""
+
+    @property
+    def estimate(self) -> list[Estimate]:
+        """The delay, lag, gains and disturbance that have been found, for each environment."""
+        return [self._controller.estimate(index) for index in range(len(self._engine.slots))]
 
     def _set_up_batch(self, plants: Sequence[Any] | None) -> None:
         """`plants` are the environments themselves, where they live in this process."""
@@ -53,6 +59,7 @@ class BatchRefining(Refining):
             "iterations": slots["iterations"].astype(int),
             "step_size": slots["step_size"].copy(),
             "predicted_gain": slots["gain"].copy(),
+            "model_error": slots["model_error"].copy(),
         }
         if self._exploration:
             report["refined"], report["applied"] = (
@@ -89,9 +96,8 @@ def batch_controller(
         usable: Callable[[int], Any] | None = getattr(os, "sched_getaffinity", None)
         cores = len(usable(0)) if usable else os.cpu_count() or 1
         threads = min(cores, max(count // 8, 1), MAX_THREADS)
-    return Controller(
-        task, settings, vec_normalize, count, whole_number("threads", threads, 1, MAX_THREADS)
-    )
+    threads = whole_number("threads", threads, 1, MAX_THREADS)
+    return Controller(task, settings, vec_normalize, count, threads, adapt=True)
 
 
 def wrappers_of(descriptions: Iterable[str]) -> list[str]:

@@ -8,6 +8,7 @@ import gymnasium as gym
 
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.problem import Problem
@@ -22,7 +23,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     The action passed to `step` is the rollout's first control, and the policy supplies the rest.
     ``info["refine"]`` has the `proposed` and `applied` actions, the `status`, and the step's
-    `iterations`, `step_size` and `predicted_gain`.
+    `iterations`, `step_size`, `predicted_gain` and `model_error`.
 
     Args:
         env: A Gymnasium environment with Box actions, or a raw safe-control-gym one.
@@ -63,7 +64,9 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         env = adapted(env)
         gym.ActionWrapper.__init__(self, env)
         settings = {"horizon": horizon, "engine": engine, **settings}
-        controller = Controller(fit_task(env, task, ignore_wrappers), settings, vec_normalize)
+        controller = Controller(
+            fit_task(env, task, ignore_wrappers), settings, vec_normalize, adapt=True
+        )
         # A live model cannot be copied into a spec, so `set_policy` records its snapshot.
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -90,6 +93,11 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         """The last step's result, with its rollout and plan. `None` just after a reset."""
         return Refinement(self._engine) if self._stepped else None
 
+    @property
+    def estimate(self) -> Estimate:
+        """The delay, lag, gains and disturbance that have been found in this episode."""
+        return self._controller.estimate(0)
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
@@ -107,7 +115,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             self._watch()
         self._stepped = True
         refined = engine.action.astype(self._dtype)
-        code, iterations, step_size, gain = engine.report.tolist()
+        code, iterations, step_size, gain, model_error = engine.report.tolist()
         self._controller.diagnosis.see(code)
         applied = self._perturb(refined) if self._exploration else refined
         report = {
@@ -117,6 +125,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             "iterations": int(iterations),
             "step_size": step_size,
             "predicted_gain": gain,
+            "model_error": model_error,
         }
         paused = perf_counter()
         observation, reward, terminated, truncated, info = self.env.step(applied)

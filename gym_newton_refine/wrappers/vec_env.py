@@ -92,8 +92,8 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         self._observe(observations, dones)
         report = self._report
         columns = [list(c) if c.ndim > 1 else c.tolist() for c in report.values()]
-        for info, proposed, applied, status, iterations, step_size, gain in zip(
-            infos, *columns[:6], strict=True
+        for info, proposed, applied, status, iterations, step_size, gain, error in zip(
+            infos, *columns[:7], strict=True
         ):
             info["refine"] = {
                 "proposed": proposed,
@@ -102,6 +102,7 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
                 "iterations": iterations,
                 "step_size": step_size,
                 "predicted_gain": gain,
+                "model_error": error,
             }
         for info, refined in zip(infos, report.get("refined", ()), strict=False):
             info["refine"]["refined"] = refined

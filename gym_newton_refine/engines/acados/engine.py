@@ -25,14 +25,15 @@ FAR = 0.5  # the most that a miss may add to the cost-to-go of a prepared step, 
 class AcadosEngine(InterpretedEngine):
     """Its `linearization` and `newton` timings are acados's own preparation and feedback times."""
 
-    def __init__(self, model: Model, count: int) -> None:
+    def __init__(self, models: list[Model], count: int) -> None:
+        model = models[0]
         _refuse_unsupported(model.settings)
-        super().__init__(model, count)
+        super().__init__(models, count)
         _refuse_infinite("reference", self.reference)
         _refuse_infinite("parameters", model.task.parameters)
         self._widened = False  # whether the numbers that stand for infinity have had to move
         self._solvers = make_solvers(model, count)
-        self._native = NativeEngine(model, count, ask_policy=self._ask_policy)
+        self._native = NativeEngine(models, count, ask_policy=self._ask_policy)
         converged = model.settings.optimized_stages > 0
         self._qp_iterations = QP_ITERATIONS if converged else model.settings.max_iterations or 1
 
@@ -158,6 +159,10 @@ def _refuse_unsupported(settings: Settings) -> None:
         and "its only line search is HPIPM's, which is always on",
         "keep_plan": settings.keep_plan and "it does not simulate its plans",
         "proximity": settings.proximity > 0 and "its first stage has the same cost as the others",
+        **{
+            name: getattr(settings, name) and "it plans with the model as written"
+            for name in ("adapt", "delay", "lag")
+        },
         "optimized_stages": 0 < settings.optimized_stages < settings.horizon
         and "it converges all stages or none",
     }

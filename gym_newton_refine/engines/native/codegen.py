@@ -8,7 +8,7 @@ from gym_newton_refine.engines.native.translate import Translator, has_jump
 
 
 def model_header(model: Model) -> str:
-    task, dynamics, objective = model.task, model.dynamics, model.objective
+    task, plant, dynamics, objective = model.task, model.plant, model.dynamics, model.objective
     F = dynamics.jacobian_function.sparsity_out(0)
     H, G = map(objective.derivatives.sparsity_out, (1, 3))
     sizes = {
@@ -17,6 +17,10 @@ def model_header(model: Model) -> str:
         "NY": task.ny,
         "NR": task.reference.shape[1],
         "NP": task.parameters.size,
+        "PLANT_NX": plant.nx,
+        "PLANT_NP": plant.parameters.size,
+        "HAS_RATES": int(plant.has_rates),
+        "CORRECTED": int(model.corrected),
         "NG": G.size1(),
         "NB": objective.rows.bounded.size,
         "F_NONZEROS": F.nnz(),
@@ -44,7 +48,8 @@ def model_header(model: Model) -> str:
     }
     predictions = (task.state, task.shown_parameters, task.observation, task.control, task.dynamics)
     values = (*predictions, objective.values, objective.terminal_value)
-    translator = Translator(exact=any(map(has_jump, values)))
+    # The corrected model is only a little larger, and must not be refused where the plain is not.
+    translator = Translator(exact=any(map(has_jump, values)), limited=not model.corrected)
     functions = [
         *(translator.function(f"model_{name}", f, "double") for name, f in scalar.items()),
         *(translator.function(f"model_{name}_lanes", f, "lanes") for name, f in vector.items()),

@@ -27,6 +27,7 @@ def constants_header() -> str:
             _enum("Status", "STATUS", Status.__members__),
             _enum("Duals", "DUALS", constants.Duals.__members__),
             _enum("KeepPlan", "KEEP_PLAN", constants.KeepPlan.__members__),
+            _enum("SlipKind", "SLIP", constants.SlipKind.__members__),
             _enum("Phase", "PHASE", constants.Phase.__members__),
             _enum("Activation", "ACTIVATION", network.ACTIVATIONS),
         ]
@@ -35,8 +36,14 @@ def constants_header() -> str:
 
 def layout_header(model: Model) -> str:
     """`layout.h`: fails to compile where a structure differs from what Python fills in."""
+    slot = slot_type(model)
     layouts: dict[str, Any] = {
-        "Slot": slot_type(model),
+        "Slot": slot,
+        "Estimate": slot["estimate"],
+        "History": slot["history"],
+        "Sample": slot["history"]["samples"].base,
+        "Slip": slot["estimate"]["slip"],
+        "StateCost": structs.state_cost_type(),
         "Row": structs.row_type(),
         "Control": structs.control_type(model.nu),
         **{kind.__name__: kind for kind in (structs.Layer, structs.Network, structs.Solver)},

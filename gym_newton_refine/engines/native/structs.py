@@ -42,7 +42,12 @@ def row_type() -> np.dtype[Any]:
 
 
 def control_type(nu: int) -> np.dtype[Any]:
-    return np.dtype([*_fields(float, "low high rest scale curvature"), ("proximity", float, (nu,))])
+    names = "low high least_change most_change neutral rest scale curvature"
+    return np.dtype([*_fields(float, names), ("proximity", float, (nu,))])
+
+
+def state_cost_type() -> np.dtype[Any]:
+    return np.dtype(_fields(float, "stage to_go"))
 
 
 def table(kind: np.dtype[Any], **columns: Array) -> Array:
@@ -59,9 +64,10 @@ class Solver(ctypes.Structure):
         *_fields(c_int, "horizon max_iterations optimized_stages"),
         *_fields(c_int, "linearizations most_linearizations insists stated_barrier"),
         *_fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
+        *_fields(c_int, "adapt known_delay known_lag"),
         *_fields(c_int, "count threads reference_length periodic"),
         *_fields(c_double, "barrier converged_barrier cost_scale cost_weight violation_weight"),
-        *_fields(c_void_p, "rows controls reference network"),
+        *_fields(c_void_p, "rows controls state_costs reference network"),
         ("callback", Callback),
         *_fields(c_void_p, "slots draft memories workspaces prepared seconds"),
     )

@@ -62,18 +62,19 @@ class Translator:
     Args:
         exact: Round every operation as CasADi does. Otherwise, take shortcuts that can change the
             last bit: fused products, reciprocals and a quicker sine.
+        limited: Refuse a function that would take minutes to compile.
 
     Attributes:
         tables: The definitions of the lookup tables that the functions use.
     """
 
-    def __init__(self, exact: bool) -> None:
-        self.exact = exact
+    def __init__(self, exact: bool, limited: bool = True) -> None:
+        self.exact, self._limited = exact, limited
         self.tables: dict[str, str] = {}
 
     def function(self, name: str, function: ca.Function, real: str) -> str:
         """A C function on `real`, which is ``double`` or ``lanes``."""
-        if function.n_instructions() > MAX_OPERATIONS:
+        if self._limited and function.n_instructions() > MAX_OPERATIONS:
             raise ValueError(
                 f"The model's {function.name()} has {function.n_instructions():,} operations, and "
                 f"the native engine compiles up to {MAX_OPERATIONS:,}. Simplify the dynamics (the "

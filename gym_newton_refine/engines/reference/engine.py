@@ -20,19 +20,18 @@ class ReferenceEngine(InterpretedEngine):
     def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
         with self._timing(Phase.ROLLOUT):
             w = self.rollout(step, proposal)
-        step.anchor = w[0, self.model.nx :] if proposal is None else proposal
+        step.anchor = w[0, step.model.nx :] if proposal is None else proposal
         return Search(step, w, self.policy is not None, self._timing).run()
 
     def rollout(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, and then the policy."""
 
         def law(k: int, x: Array) -> Array:
-            seen = step.observe(k, x) if k else step.slot["observation"]
-            action = self._ask_policy(step.index, k, seen)
             if k == 0:
-                step.slot["expected"] = action
-            control = call(self.model.task.control, action)
-            return proposal if k == 0 and proposal is not None else control
+                return self._first_control(step, proposal)
+            return call(
+                self.model.task.control, self._ask_policy(step.index, k, step.observe(k, x))
+            )
 
         return follow_previous_plan(step) if self.policy is None else step.simulate(law)
 
@@ -42,8 +41,8 @@ class ReferenceEngine(InterpretedEngine):
     def _correct(self, step: Step, prepared: Outcome) -> Outcome | None:
         if prepared.duals == Duals.NONE:
             return None
-        states, w = prepared.plan[:, : self.model.nx], follow_plan(step, prepared, 0)
-        step.anchor = prepared.rollout[0, self.model.nx :]
+        states, w = prepared.plan[:, : step.model.nx], follow_plan(step, prepared, 0)
+        step.anchor = prepared.rollout[0, step.model.nx :]
         slight = (abs(step.x - states[0]) <= constants.NEAR * np.ptp(states, axis=0)).all()
         if not (np.isfinite(w[0]).all() and _keeps_active_limits(step, prepared, w)):
             return None

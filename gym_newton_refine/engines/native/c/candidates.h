@@ -47,7 +47,7 @@ static void return_to_rollout(Step *s) {
 /* Solve the program along a guess that need not obey the model (multiple shooting). */
 static bool solve_along_guess(Step *s) {
   for (int k = 0; k < s->N; k++) {
-    dynamics_step(s->guess[k], reference_at(s, k), s->slot->parameters, s->gaps[k]);
+    dynamics_step(s->guess[k], reference_at(s, k), s->parameters, s->gaps[k]);
     for (int i = 0; i < NX; i++) s->gaps[k][i] -= s->guess[k + 1][i];
   }
   forget_duals(s);
@@ -73,7 +73,7 @@ static void start_from_standstill(Step *s) {
   still.has_gaps = true;
   still.length = 1;
   for (int k = 0; k <= s->N; k++) {
-    memcpy(s->guess[k], s->slot->state, sizeof s->slot->state);
+    memcpy(s->guess[k], s->start, sizeof s->start);
     for (int i = 0; i < NU; i++) s->guess[k][NX + i] = s->solver->controls[i].rest;
   }
   const double level = fabs(merit(s, s->guess).level);

@@ -6,12 +6,18 @@
 /* Step a draft from the state that the last control should lead to, short of committing it. */
 static void prepare(Step *s) {
   Slot *draft = s->slot;
-  dynamics_step(s->last.plan[0], reference_at(s, -1), draft->parameters, draft->state);
-  model_observation(draft->state, reference_at(s, 0), draft->parameters, draft->observation);
+  const double *reference = reference_row(s->solver, (int64_t)draft->clock);
+  remember_command(s->solver, draft);
+  load_parameters(s);
+  carry_on(s, draft->history.state, 1, 1, s->start);
+  memcpy(draft->state, s->start, sizeof draft->state);
+  model_observation(s->start, reference, s->parameters, draft->observation);
   if (!draft->state_given) { /* as it would be measured, which differs where an angle wraps */
     model_state(draft->observation, draft->state);
-    model_observation(draft->state, reference_at(s, 0), draft->parameters, draft->observation);
+    memcpy(s->start, draft->state, sizeof draft->state);
+    model_observation(s->start, reference, s->parameters, draft->observation);
   }
+  find_start(s);
   refine(&s, 1);
 }
 
@@ -26,7 +32,7 @@ static bool barely_misses(const Step *s) {
       high[i] = plan[k][i] > high[i] ? plan[k][i] : high[i];
     }
   for (int i = 0; i < NX; i++)
-    if (fabs(s->slot->state[i] - plan[0][i]) > NEAR * (high[i] - low[i])) return false;
+    if (fabs(s->start[i] - plan[0][i]) > NEAR * (high[i] - low[i])) return false;
   return true;
 }
 
@@ -52,7 +58,7 @@ static bool keeps_active_limits(const Step *s) {
 /* Whether the trial costs about what the cost-to-go predicts for the miss, and keeps the limits. */
 static bool turns_out_as_predicted(const Step *s) {
   double miss[NX], linear = 0, quadratic = 0;
-  dynamics_difference(s->slot->state, s->next.plan[0], miss);
+  dynamics_difference(s->start, s->next.plan[0], miss);
   for (int i = 0; i < NX; i++) {
     linear += s->first->p[i] * miss[i];
     for (int j = 0; j < NX; j++) quadratic += miss[i] * AT(s->first->P[i], j) * miss[j] / 2;
@@ -71,19 +77,31 @@ static bool correct_linearly(Step *s) {
          (slight || turns_out_as_predicted(s));
 }
 
+/* Whether a step was prepared for what is now known of the plant, give or take a disturbance. */
+static bool was_prepared_for(const Slot *draft, const Slot *slot) {
+  const Estimate *then = &draft->estimate, *now = &slot->estimate;
+  bool same = slot->history.measured && !is_mismatched(slot) && then->corrected == now->corrected &&
+              then->delay == now->delay && then->lag == now->lag;
+  for (int i = 0; i < NU; i++) same &= then->gain[i] == now->gain[i];
+  for (int i = 0; i < PLANT_NP; i++) same &= draft->parameters[i] == slot->parameters[i];
+  return same;
+}
+
 /* Commit a prepared step to `slot`, with its first control corrected for the measurement there.
  * Returns false, and commits nothing, if that calls for a whole step. */
-static bool feedback(Step *prepared, Slot *slot) {
-  Slot *draft = prepared->slot;
-  if (!has_plan(prepared->status) || draft->duals == DUALS_NONE || !measure(slot)) return false;
-  for (int i = 0; i < NP; i++)
-    if (slot->parameters[i] != draft->parameters[i]) return false;
+static bool feedback(Step *prepared, Slot *draft, Slot *slot) {
+  if (!was_prepared_for(draft, slot)) return false;
+  if (!has_plan(prepared->status) || draft->duals == DUALS_NONE) return false;
   memcpy(draft->state, slot->state, sizeof slot->state);
   draft->state_given = slot->state_given;
+  draft->model_error = slot->model_error;
+  draft->estimate = slot->estimate;
+  load_parameters(prepared);
+  find_start(prepared);
   if (!correct_linearly(prepared)) return false;
 
   memcpy(prepared->next.plan[0], prepared->trial[0], sizeof(Stage));
   commit(prepared);
-  *slot = *draft;
+  memcpy(slot, draft, offsetof(Slot, estimate)); /* what it has just learnt stays */
   return true;
 }

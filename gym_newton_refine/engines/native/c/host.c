@@ -1,4 +1,5 @@
-/* What native/engine.py calls. This is the only translation unit.
+/* What native/program.py calls. This is the only translation unit, and is compiled once for the
+ * plain model and once for the corrected one. A function that returns true has left a slot to that.
  *
  * It adds threads and a clock to the step, whose headers use neither, nor the heap. */
 #define _GNU_SOURCE
@@ -33,49 +34,70 @@ static void end_phase(Stopwatch *watch, Phase phase) {
   watch->last = time;
 }
 
-void nr_step(const Solver *solver) {
-  if (solver->slots->idle) return;
+static void timed_step(const Solver *solver) {
   Step s = open_step(solver, solver->slots, 0, 0, 0);
   Stopwatch watch = start_stopwatch(solver);
   s.watch = &watch;
   whole_step(&s, 1);
 }
 
-/* The first member's arrays still hold the last step for `nr_export`, so take the second's. */
-void nr_look(const Solver *solver) {
-  Step s = open_step(solver, solver->draft, 0, 0, 1);
-  whole_step(&s, 1);
+int nr_step(const Solver *solver) {
+  if (solver->slots->idle) return false;
+  if (!is_ours(solver, solver->slots)) return true;
+  timed_step(solver);
+  return false;
 }
 
-void nr_prepare(const Solver *solver) {
+/* The first member's arrays still hold the last step for `nr_export`, so take the second's. */
+int nr_look(const Solver *solver) {
+  if (!is_ours(solver, solver->draft)) return true;
+  Step s = open_step(solver, solver->draft, 0, 0, 1);
+  whole_step(&s, 1);
+  return false;
+}
+
+int nr_prepare(const Solver *solver) {
+  if (solver->draft->estimate.corrected != CORRECTED) return true;
   Step *s = (Step *)solver->prepared;
   Stopwatch watch = start_stopwatch(solver);
   *s = open_step(solver, solver->draft, 0, 0, 0);
   s->watch = &watch;
   prepare(s);
   s->watch = NULL;
+  return false;
 }
 
-void nr_feedback(const Solver *solver) {
-  if (!feedback((Step *)solver->prepared, solver->slots)) nr_step(solver);
+int nr_feedback(const Solver *solver) {
+  if (!is_ours(solver, solver->slots)) return true;
+  if (!feedback((Step *)solver->prepared, solver->draft, solver->slots)) timed_step(solver);
+  return false;
 }
 
 void nr_rollout(const Solver *solver, int index, Stage *trajectory) {
   Step s = open_step(solver, &solver->slots[index], index, 0, 0);
   s.rollout = trajectory;
   read_proposal(&s);
+  load_parameters(&s);
+  find_start(&s);
   rollout(&s);
+}
+
+static double *export_stages(const Step *s, Stage *w, double *record) {
+  for (int k = 0; k <= s->N; k++, record += PLANT_NX + NU) {
+    memcpy(record, w[k], sizeof(double) * PLANT_NX);
+    memcpy(record + PLANT_NX, w[k] + NX, sizeof(double) * NU);
+  }
+  return record;
 }
 
 /* Write the record that `unpack_plan` in engines/slot.py reads. */
 void nr_export(const Solver *solver, double *record) {
   const Step s = open_step(solver, solver->slots, 0, 0, 0);
-  const size_t length = (size_t)NW * (s.N + 1);
-  double *value = record + 2 * length;
-  memcpy(record, s.rollout, sizeof(double) * length);
-  memcpy(record + length, s.last.plan, sizeof(double) * length);
-  for (int i = 0; i < NX; i++) memcpy(value + i * NX, s.terminal->P[i], sizeof(double) * NX);
-  memcpy(value + NX * NX, s.terminal->p, sizeof s.terminal->p);
+  record = export_stages(&s, s.rollout, record);
+  record = export_stages(&s, s.last.plan, record);
+  for (int i = 0; i < PLANT_NX; i++, record += PLANT_NX)
+    memcpy(record, s.terminal->P[i], sizeof(double) * PLANT_NX);
+  memcpy(record, s.terminal->p, sizeof(double) * PLANT_NX);
 }
 
 /* Step one group of LANES consecutive environments. */
@@ -85,16 +107,20 @@ static void step_group(const void *context, int group, int thread) {
   Step members[LANES];
   int count = 0;
   for (int index = first; index < first + LANES && index < solver->count; index++) {
-    if (solver->slots[index].idle) continue;
-    members[count] = open_step(solver, &solver->slots[index], index, thread, count);
+    Slot *slot = &solver->slots[index];
+    if (slot->idle || !is_ours(solver, slot)) continue;
+    members[count] = open_step(solver, slot, index, thread, count);
     count++;
   }
   whole_step(members, count);
 }
 
-void nr_step_batch(const Solver *solver) {
+int nr_step_batch(const Solver *solver) {
   const int groups = (solver->count + LANES - 1) / LANES;
   parallel_for(step_group, solver, groups, solver->callback ? 1 : solver->threads);
+  for (const Slot *slot = solver->slots; slot < solver->slots + solver->count; slot++)
+    if (!slot->idle && slot->estimate.corrected != CORRECTED) return true;
+  return false;
 }
 
 size_t nr_memory_size(int horizon) {

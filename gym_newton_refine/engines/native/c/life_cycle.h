@@ -5,6 +5,8 @@
 #pragma once
 
 #include "arena.h"
+#include "learn.h"
+#include "start.h"
 #include "step.h"
 
 /* Read the proposed action as a control, if there is a usable one. */
@@ -14,14 +16,23 @@ static void read_proposal(Step *s) {
   s->proposed = s->slot->proposed && all_finite(s->slot->proposal, NU) && all_finite(s->anchor, NU);
 }
 
-/* Read the state, and any parameters, from the observation. */
-static bool measure(Slot *slot) {
-  if (!all_finite(slot->observation, NY)) return false;
-  double parameters[NP + 1];
-  if (!slot->state_given) model_state(slot->observation, slot->state);
-  model_parameters(slot->observation, slot->parameters, parameters);
-  memcpy(slot->parameters, parameters, sizeof slot->parameters);
-  return all_finite(slot->state, NX);
+/* Whether this model is the one to plan. The plain one is asked first, and learns from the
+ * measurement before it answers. */
+static bool is_ours(const Solver *solver, Slot *slot) {
+  if (!CORRECTED) learn(solver, slot);
+  return slot->estimate.corrected == CORRECTED;
+}
+
+/* Whether the guard leaves the step to the agent. Without one, a plan is all that there is. */
+INLINE bool stands_aside(const Step *s) {
+  return is_mismatched(s->slot) && (s->proposed || has_policy(s->solver));
+}
+
+static void ask_agent(Step *s) {
+  memcpy(s->rollout[0], s->start, sizeof s->start);
+  if (has_policy(s->solver)) policy_control(s, 0);
+  clip_control(s->solver, s->rollout[0] + NX);
+  s->status = STATUS_MODEL_MISMATCH;
 }
 
 /* The plan's control. Failing that, the agent's; failing that, the last plan's next one. */
@@ -35,7 +46,14 @@ static const double *chosen_control(const Step *s) {
 /* Report the step in its slot, and make its warm start the slot's. */
 static void commit(const Step *s) {
   Slot *slot = s->slot;
-  model_action(chosen_control(s), slot->action);
+  double u[NU];
+  memcpy(u, chosen_control(s), sizeof u);
+  for (int i = 0; i < NU; i++) {
+    const Control *control = &s->solver->controls[i];
+    u[i] = clip(u[i], sent(slot, 1)[i] + control->least_change,
+                sent(slot, 1)[i] + control->most_change);
+  }
+  model_action(u, slot->action);
   slot->status = s->status;
   slot->planned = has_plan(s->status);
   if (slot->planned) {
@@ -45,6 +63,7 @@ static void commit(const Step *s) {
     slot->cost_level = s->merit.level;
     slot->cost_scale = grown(slot->cost_scale, s->merit.spread);
     if (slot->proposed && !s->proposed) slot->status = STATUS_BAD_ACTION;
+    if (is_mismatched(slot)) slot->status = STATUS_MODEL_MISMATCH;
   } else {
     slot->duals = DUALS_NONE;
     slot->iterations = slot->step_size = slot->gain = 0;
@@ -59,10 +78,16 @@ static void whole_step(Step *steps, int count) {
   int found = 0;
   for (Step *s = steps; s < steps + count; s++) {
     read_proposal(s);
-    if (measure(s->slot))
-      measured[found++] = s;
-    else
+    if (!s->slot->history.measured) {
       s->status = STATUS_BAD_OBSERVATION;
+      continue;
+    }
+    load_parameters(s);
+    find_start(s);
+    if (stands_aside(s))
+      ask_agent(s);
+    else
+      measured[found++] = s;
   }
   if (found) refine(measured, found);
   for (int l = 0; l < count; l++) commit(&steps[l]);

@@ -29,7 +29,7 @@ static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
   double mu[NG + 1] = {0}, no_costate[NX] = {0}, h[NW], H[H_NONZEROS + 1];
   if (CURVED_ROWS)
     for (int i = 0; i < NG; i++) mu[i] = multiplier[i][l];
-  model_terminal_derivatives(s->next.plan[s->N], reference_at(s, s->N), s->slot->parameters,
+  model_terminal_derivatives(s->next.plan[s->N], reference_at(s, s->N), s->parameters,
                              &s->solver->cost_weight, no_costate, mu, h, H);
   for (int i = 0; i < NW; i++) block->h[i][l] = h[i];
   for (int i = 0; i < H_NONZEROS; i++) block->H[i][l] = H[i];
@@ -64,7 +64,7 @@ static void lift_row(const Step *s, int i, int b) {
 static bool linearize(Step *s) {
   const lanes weight = splat(s->solver->cost_weight);
   lanes w[NW], parameters[NP + 1], costate[NX], multiplier[NG + 1];
-  for (int i = 0; i < NP; i++) parameters[i] = splat(s->slot->parameters[i]);
+  for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
   for (int b = 0; b < s->block_count; b++) {
     Block *block = &s->blocks[b];
     load_stages(s, b, s->next.plan, w);

@@ -6,7 +6,7 @@
 /* The stage costs and the rows of one block of a trajectory. Returns NaN where it is not finite. */
 INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
   lanes w[NW], parameters[NP + 1], cost, nan_if_infinite = {0};
-  for (int i = 0; i < NP; i++) parameters[i] = splat(s->slot->parameters[i]);
+  for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
   load_stages(s, b, trajectory, w);
   model_values_lanes(w, s->references + b * NR, parameters, &cost, g);
   for (int i = 0; i < NW; i++) nan_if_infinite += 0 * w[i];
@@ -47,8 +47,8 @@ static Merit merit(const Step *s, Stage *trajectory) {
     }
   }
   double terminal, if_stopped; /* the terminal cost of the last state, and of the first */
-  model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->slot->parameters, &terminal);
-  model_terminal_value(trajectory[0], reference_at(s, 0), s->slot->parameters, &if_stopped);
+  model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->parameters, &terminal);
+  model_terminal_value(trajectory[0], reference_at(s, 0), s->parameters, &if_stopped);
   const double total = sum(costs) + terminal, breach = sqrt(sum(squares));
   const double proximity = proximity_cost(s, trajectory[0] + NX);
   const double cost = solver->cost_weight * total + proximity;

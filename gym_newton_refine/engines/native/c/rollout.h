@@ -4,14 +4,10 @@
 #include "dynamics.h"
 #include "riccati.h"
 
-INLINE void clip_control(const Solver *solver, double *u) {
-  for (int i = 0; i < NU; i++) u[i] = clip(u[i], solver->controls[i].low, solver->controls[i].high);
-}
-
 /* Clip stage k's control and step the model. The last stage repeats the control before it. */
 INLINE void advance(const Step *s, Stage *w, int k) {
   clip_control(s->solver, w[k] + NX);
-  dynamics_step(w[k], reference_at(s, k), s->slot->parameters, w[k + 1]);
+  dynamics_step(w[k], reference_at(s, k), s->parameters, w[k + 1]);
   if (k + 1 == s->N) memcpy(w[k + 1] + NX, w[k] + NX, sizeof(double) * NU);
 }
 
@@ -24,7 +20,7 @@ static void advance_together(Step *const *steps, Stage *const *w, int count, int
     const int i = l < count ? l : 0;
     stages[l] = w[i][k];
     references[l] = reference_at(steps[i], k);
-    parameters[l] = steps[i]->slot->parameters;
+    parameters[l] = steps[i]->parameters;
   }
   to_lanes(stages, stage, NW);
   to_lanes(references, reference, NR);
@@ -49,7 +45,7 @@ INLINE void observe(const Step *s, int k, double *observation) {
   if (k == 0)
     memcpy(observation, s->slot->observation, sizeof(double) * NY);
   else
-    model_observation(s->rollout[k], reference_at(s, k), s->slot->parameters, observation);
+    model_observation(s->rollout[k], reference_at(s, k), s->parameters, observation);
 }
 
 /* Take the policy's action as stage k's control, unless one was intercepted. */
@@ -76,7 +72,7 @@ static void policy_control(const Step *s, int k) {
  * an angle has wrapped, the whole plan moves by that turn. */
 static void follow_plan(const Step *s, const WarmStart *planned, int shift, int stages, Stage *w) {
   Stage turns = {0}, nominal;
-  memcpy(w[0], s->slot->state, sizeof s->slot->state);
+  memcpy(w[0], s->start, sizeof s->start);
   dynamics_difference(w[0], planned->plan[shift], turns);
   for (int i = 0; i < NX; i++) turns[i] = (w[0][i] - planned->plan[shift][i]) - turns[i];
   for (int k = 0; k < stages; k++) {
@@ -89,7 +85,7 @@ static void follow_plan(const Step *s, const WarmStart *planned, int shift, int 
 
 /* Hold one control throughout. */
 static void hold_control(const Step *s, const double *u, Stage *w) {
-  memcpy(w[0], s->slot->state, sizeof s->slot->state);
+  memcpy(w[0], s->start, sizeof s->start);
   for (int k = 0; k < s->N; k++) {
     memcpy(w[k] + NX, u, sizeof(double) * NU);
     advance(s, w, k);
@@ -113,7 +109,7 @@ static void rollout(const Step *s) {
     follow_previous_plan(s, s->rollout);
     return;
   }
-  memcpy(s->rollout[0], s->slot->state, sizeof s->slot->state);
+  memcpy(s->rollout[0], s->start, sizeof s->start);
   for (int k = 0; k < s->N; k++) {
     policy_control(s, k);
     advance(s, s->rollout, k);
@@ -139,7 +135,7 @@ static void rollout_together(Step *const *steps, int count) {
   Stage *w[LANES];
   for (int l = 0; l < count; l++) {
     w[l] = steps[l]->rollout;
-    memcpy(w[l][0], steps[l]->slot->state, sizeof(double) * NX);
+    memcpy(w[l][0], steps[l]->start, sizeof steps[l]->start);
   }
   for (int k = 0; k < steps[0]->N; k++) {
     double observations[LANES][NY], actions[LANES][NU];

@@ -1,0 +1,1 @@
+"""The estimator in NumPy. Each module is the same as the header of its name in `native/c/`."""
