@@ -66,6 +66,11 @@ class Description:
         return int(self.observation.numel_out(0))
 
     @property
+    def dt(self) -> float | None:
+        """The seconds in a step, if the problem states them."""
+        return self.integrator.dt if self.integrator else None
+
+    @property
     def has_rates(self) -> bool:
         """Whether the change of control has a limit or a cost."""
         return bool(self.rate_limits.numel_out(0) or self.rate_weights.any())

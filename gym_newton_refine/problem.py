@@ -80,7 +80,7 @@ class Problem(Stored):
         array([0.2, 1. ])
     """
 
-    _FORMAT = 2
+    _FORMAT = 3
 
     def __init__(
         self,
@@ -209,7 +209,8 @@ class Problem(Stored):
             stage = dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
             rows = read_rows(stage, attributes["constraints"](*stage.values()), None)
             attributes["constraints"], attributes["equalities"] = rows
-            attributes["rate_bounds"], _ = read_rate_bounds(None, attributes["_nu"], stage)
+        if version < 3:
+            attributes["rate_bounds"], _ = read_rate_bounds(None, attributes["_nu"], {})
             attributes["rate_weights"] = np.zeros(attributes["_nu"])
         return attributes | dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
 

@@ -17,8 +17,10 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Every run compiles afresh, unless a cache is named."""
-    os.environ.setdefault("GYM_NEWTON_REFINE_CACHE", str(tmp_path_factory.mktemp("cache")))
+    """Every run compiles afresh, unless a cache is named. Its workers share the cache."""
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+    os.environ.setdefault("GYM_NEWTON_REFINE_CACHE", str(folder / "cache"))
 
 
 @pytest.fixture(scope="session")

@@ -48,6 +48,7 @@ def test_the_environment_gets_the_refined_action(quadrotor, agent):
         "iterations": int,
         "step_size": float,
         "predicted_gain": float,
+        "model_error": float,
     }
     assert {key: type(value) for key, value in report.items()} == types
     assert json.dumps(report["status"]) == '"refined"' and report["predicted_gain"] > 0

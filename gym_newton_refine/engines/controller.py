@@ -52,17 +52,7 @@ class Controller:
         """Snapshot a policy and check its sizes. Statistics stay in force until replaced."""
         statistics = self.vec_normalize if vec_normalize is None else vec_normalize
         policy = read_policy(source, statistics, action_space=action_space)
-        spaces, normalizer = policy.spaces, policy.normalizer
-        inputs = spaces.observation_size if normalizer is None else normalizer.mean.size
-        for what, found, needed in (
-            ("observation", inputs, self.task.ny),
-            ("action", spaces.action_size, self.model.nu),
-        ):
-            if found not in (None, needed):
-                raise ValueError(
-                    f"The policy was built for an {what} space of size {found}, but this one has "
-                    f"size {needed}. Was it trained on another environment, or with other wrappers?"
-                )
+        check_sizes(policy, self.task)
         self.vec_normalize = statistics
         self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, source)
         return policy
@@ -101,12 +91,10 @@ class Controller:
         task, slots = self.task, self.engine.slots
         observations = slots["observation"].T
         x = slots["state"].T if task.read_state else task.state(observations).full()
+        earlier = slots["action"] if earlier_actions is None else earlier_actions
         u, before = (
             task.control(actions.T).full().T.clip(self.model.low, self.model.high)
-            for actions in (
-                slots["action"],
-                slots["action"] if earlier_actions is None else earlier_actions,
-            )
+            for actions in (slots["action"], earlier)
         )
         x = np.vstack([x, before.T]) if task.has_rates else x
         references = reference_rows(
@@ -117,8 +105,7 @@ class Controller:
         return np.asarray(rows.clip(0).sum(axis=0))
 
     def estimate(self, index: int) -> Estimate:
-        dt = self.task.integrator.dt if self.task.integrator else None
-        return read_estimate(self.engine.slots[index], dt)
+        return read_estimate(self.engine.slots[index], self.task.dt)
 
     def timings(self, total: float) -> dict[str, float]:
         seconds = self.engine.seconds.tolist()
@@ -129,6 +116,20 @@ class Controller:
             "A refiner holds compiled code, and cannot be pickled or copied. Send its task and "
             "load_policy(model) instead, and build it where it runs."
         )
+
+
+def check_sizes(policy: Policy, task: Description) -> None:
+    spaces, normalizer = policy.spaces, policy.normalizer
+    inputs = spaces.observation_size if normalizer is None else normalizer.mean.size
+    for what, found, needed in (
+        ("observation", inputs, task.ny),
+        ("action", spaces.action_size, task.nu),
+    ):
+        if found not in (None, needed):
+            raise ValueError(
+                f"The policy was built for an {what} space of size {found}, but this one has "
+                f"size {needed}. Was it trained on another environment, or with other wrappers?"
+            )
 
 
 def _make_engine(models: list[Model], count: int, threads: int) -> Engine:

@@ -54,6 +54,20 @@ class Estimate(Stored):
         return f"{value:.{0 if value >= 10 else 2}f} {unit}"
 
 
+def median_estimate(estimates: list[Estimate]) -> Estimate:
+    """Each entry is one that some episode had."""
+
+    def middle(name: str) -> Any:
+        return np.sort([getattr(each, name) for each in estimates], axis=0)[
+            len(estimates) // 2
+        ].tolist()
+
+    gains, disturbance = tuple(middle("gains")), tuple(middle("disturbance"))
+    return Estimate(
+        middle("delay"), middle("lag"), gains, disturbance, middle("mismatch"), estimates[0].dt
+    )
+
+
 def describe_slip(slip: Any) -> str:
     """What the guard has seen, from an estimate's field of that name."""
     a, b, factor = int(slip["first"]), int(slip["second"]), float(slip["factor"])
@@ -65,7 +79,7 @@ def describe_slip(slip: Any) -> str:
         SlipKind.CONTROL_ORDER: f"controls {a} and {b} each act as the other should",
         SlipKind.TIME_STEP: f"the plant moves as if a step took {factor:.2g} times the model's dt",
         SlipKind.DRIFT_SIGN: f"apart from the controls' effect, x[{a}] moves the opposite way",
-        SlipKind.UNEXPLAINED: f"its errors in x[{a}] are large, and larger than the changes of x[{a}]",
+        SlipKind.UNEXPLAINED: f"its errors in x[{a}] are larger than that state's changes",
         SlipKind.LOAD: f"x[{a}] is off by {factor:+.2g} a step, more than any control could hold",
     }[SlipKind(int(slip["kind"]))]
 

@@ -14,6 +14,8 @@ from gym_newton_refine.symbolic import trace
 
 def with_last_control(task: Description) -> Description:
     """Remember the last control, and turn the rate bounds and weights into rows and residuals."""
+    if not task.has_rates:
+        return task
     x, u, r, p = task.symbols()
     last = ca.SX.sym("last", task.nu)
     weighted = [
@@ -38,7 +40,7 @@ def with_corrections(plant: Description) -> Description:
     stay on the command. The cost sees the control that the plant feels, apart from the share that
     only holds the disturbance off, so that a steady load leaves no steady error.
     """
-    task = with_last_control(plant) if plant.has_rates else plant
+    task = with_last_control(plant)
     x, u, r, p = task.symbols()
     decay, share = ca.SX.sym("decay"), ca.SX.sym("share")
     level, gain, bias, hold = (ca.SX.sym(name, task.nu) for name in ("level", "g", "b", "hold"))

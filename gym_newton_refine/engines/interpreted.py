@@ -47,7 +47,7 @@ class InterpretedEngine(Engine):
         assert last is not None
         value = np.full((nx + 1, nx), np.nan) if last.value is None else last.value
         stages = np.vstack([last.rollout, last.plan])
-        return np.r_[stages[:, np.r_[:nx, -nu:0]].ravel(), value[np.r_[:nx, -1], :nx].ravel()]
+        return np.append(stages[:, np.r_[:nx, -nu:0]], value[np.r_[:nx, -1], :nx])
 
     @np.errstate(all="ignore")
     def _step(self) -> None:
@@ -169,7 +169,7 @@ class InterpretedEngine(Engine):
 
 
 def _was_prepared_for(draft: Any, slot: Any) -> bool:
-    """Whether a step was prepared for what is now known of the plant, give or take a disturbance."""
+    """Whether a step was prepared for what is now known of the plant, but for a disturbance."""
     then, now = draft["estimate"], slot["estimate"]
     same = all(np.all(then[name] == now[name]) for name in ("corrected", "delay", "lag", "gain"))
     usable = slot["history"]["measured"] and not is_mismatched(slot)

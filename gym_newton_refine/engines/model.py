@@ -30,9 +30,7 @@ class Model:
 
     def __init__(self, plant: Description, settings: Settings, plain: "Model | None" = None):
         self.corrected = plain is not None
-        hidden = with_last_control if plant.has_rates else None
-        hidden = with_corrections if self.corrected else hidden
-        task = hidden(plant) if hidden else plant
+        task = with_corrections(plant) if self.corrected else with_last_control(plant)
         self.plant, self.task, self.settings = plant, task, settings
         self.nx, self.nu = task.nx, task.nu
         self.low, self.high = task.control_bounds
@@ -53,7 +51,7 @@ class Model:
         if plain is not None:
             rest = plain.tuning.rest
         else:  # a cost on the rate has no say in where the control rests
-            own = Objective(plant, self.horizon, self.exact) if hidden else self.objective
+            own = Objective(plant, self.horizon, self.exact) if plant.has_rates else self.objective
             rest = cheapest_control(plant, own)
         self.tuning: Tuning = Tuning(task, settings, self.dynamics, self.objective, rest)
 

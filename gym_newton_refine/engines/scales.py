@@ -31,7 +31,9 @@ class Scales:
     def tune(self, cost_spread: float, level: float) -> None:
         """Set the cost scale and tune the rows, for stage costs of this spread and level."""
         settings, tuning = self._model.settings, self._model.tuning
-        cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_spread, abs(level)))
+        # The proximity term's share of the level is what a move of one scale costs.
+        level = tuning.cost_weight * abs(level) + (1 - tuning.cost_weight) * tuning.cost_scale
+        cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_spread, level))
         if not 1 / constants.HUGE_COST < cost < constants.HUGE_COST:
             cost = tuning.cost_scale
         cost_spread = np.clip(cost_spread, constants.QUIET * cost, cost)

@@ -21,7 +21,7 @@ def parameters_of(model: Model, slot: Any) -> Array:
 def carry_on(
     model: Model, slot: Any, reference: Array, state: Array, ago: int, steps: int
 ) -> Array:
-    """From the plant's state of `ago` steps ago, take `steps` steps under the commands of record."""
+    """From the plant's state of `ago` steps ago, take `steps` steps under the commands sent."""
     lead, p, parts = int(slot["estimate"]["delay"]), parameters_of(model, slot), [state]
     if model.plant.has_rates:
         parts.append(sent(slot, 1))

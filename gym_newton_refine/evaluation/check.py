@@ -7,13 +7,15 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from gym_newton_refine._arrays import Array, flatten, layout_of, whole_number
+from gym_newton_refine._arrays import Array, whole_number
 from gym_newton_refine._stored import Stored
+from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.envs.safe_control_gym import adapted
+from gym_newton_refine.evaluation.explain import hints, reference_shift
+from gym_newton_refine.evaluation.transitions import errors, record, typical
+from gym_newton_refine.policies.load import read_policy
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.symbolic import call
 from gym_newton_refine.task import Task
-from gym_newton_refine.task_data import reference_rows
 from gym_newton_refine.tasks.fit import fit_task
 
 TOLERANCE = 0.05
@@ -31,20 +33,24 @@ class TaskCheck(Stored):
         change: The size of a step's real change, for each state.
         observation_error: How far the task's observation of the real state is from the real
             observation, for each entry, relative to that entry's size.
-        hints: What explains the error, where that could be found.
+        hints: What explains the error, where that could be found: the integrator, a delay, a lag,
+            a gain, an offset, or a slip such as a sign.
+        reference_shift: By how many steps the environment's reference is ahead of the task's.
     """
 
-    _FORMAT: ClassVar[int] = 2  # format 1 had no hints, and opens with none
+    _FORMAT: ClassVar[int] = 2  # format 1 opens with the defaults
 
     error: Array
     change: Array
     observation_error: Array
     hints: tuple[str, ...] = ()
+    reference_shift: int = 0
 
     @property
     def ok(self) -> bool:
-        """Whether every error is within 5%: of the change, or of the observation."""
-        return bool(self._good_states.all() and (self.observation_error <= TOLERANCE).all())
+        """Whether the reference is in step, and every error within 5% of the change or entry."""
+        observes = (self.observation_error <= TOLERANCE).all()
+        return bool(self._good_states.all() and observes and not self.reference_shift)
 
     @property
     def _good_states(self) -> Array:
@@ -62,6 +68,11 @@ class TaskCheck(Stored):
                 f"observation[{i}] is off by {self.observation_error[i]:.0%}  <- check the task's "
                 "observation=, state= and reference="
             )
+        if shift := self.reference_shift:
+            lines.append(
+                f"The reference is {abs(shift)} step{'s' * (abs(shift) > 1)} off: the environment's "
+                f"step t shows row t{shift:+d}  <- shift reference= so that it shows row t"
+            )
         return "\n".join([*lines, *self.hints])
 
 
@@ -69,55 +80,32 @@ def check_task(
     env: gym.Env[Any, Any],
     task: Task | Problem | None = None,
     *,
+    policy: Any = None,
+    vec_normalize: Any = None,
     steps: int = 200,
     seed: int = 0,
     ignore_wrappers: Iterable[type | str] = (),
 ) -> TaskCheck:
-    """Step an environment with random actions, and compare each step with the task's model.
+    """Step an environment, and compare each step with the task's equations as they are written.
 
-    This resets and moves the environment, so use a simulation. Observation noise counts as error.
+    The actions are random, which shows the most. A `policy`, which is anything that `load_policy`
+    takes, keeps to the states that matter instead. This resets and moves the environment, so on a
+    real machine use a policy. Observation noise counts as error.
 
     Example:
         >>> check_task(gym.make("Pendulum-v1")).ok
         True
     """
     whole_number("steps", steps, 1)
-    env, random = adapted(env), np.random.default_rng(seed)
-    fitted, layout = fit_task(env, task, ignore_wrappers), layout_of(env.observation_space)
-    space: Any = env.action_space
-    low, high = (np.nan_to_num(side, posinf=1, neginf=-1) for side in (space.low, space.high))
-
-    def measure(observation: Any) -> tuple[Array, Array]:
-        y = flatten(observation, layout).ravel().astype(float)
-        return y, np.ravel(fitted.read_state(env.unwrapped)) if fitted.read_state else call(
-            fitted.state, y
-        )
-
-    records, points, clock = [], [], 0
-    y, x = measure(env.reset(seed=seed)[0])
-    for _ in range(steps):
-        action = random.uniform(low, high).astype(space.dtype)
-        u = call(fitted.control, action.astype(float)).clip(*fitted.control_bounds)
-        now, then = reference_rows(fitted.reference, fitted.periodic, clock + np.arange(2))
-        p = fitted.shown_parameters(y, fitted.parameters)
-        predicted = call(fitted.dynamics, x, u, now, p)
-        points.append((x, u, now, p))
-        if fitted.read_state is None:  # as it would be measured
-            predicted = call(fitted.state, fitted.observation(predicted, then, p))
-        observation, _, terminated, truncated, _ = env.step(
-            call(fitted.action, u).astype(space.dtype)
-        )
-        before, (y, x), clock = x, measure(observation), clock + 1
-        seen = call(fitted.observation, x, then, fitted.shown_parameters(y, fitted.parameters))
-        records.append((predicted - x, x - before, seen - y, y))
-        if terminated or truncated:
-            (y, x), clock = measure(env.reset()[0]), 0
-
-    error, change, mismatch, size = (
-        np.quantile(np.abs(c), 0.9, axis=0) for c in zip(*records, strict=True)
-    )
-    check, integrator = TaskCheck(error, change, mismatch / (size + 1e-6)), fitted.integrator
-    complaints = (integrator.complaint(*point) for point in points) if integrator else iter(())
-    if not check.ok and (complaint := next(filter(None, complaints), None)):
-        return replace(check, hints=(complaint,))
-    return check
+    env = adapted(env)
+    fitted = fit_task(env, task, ignore_wrappers)
+    if policy is not None:
+        policy = read_policy(policy, vec_normalize, action_space=env.action_space)
+        check_sizes(policy, fitted)
+    transitions = record(env, fitted, policy, steps, seed)
+    error, mismatch = errors(fitted, transitions)
+    change = typical([step.after.state - step.before.state for step in transitions])
+    size = typical([step.after.observation for step in transitions])
+    shift = reference_shift(fitted, transitions)
+    check = TaskCheck(error, change, mismatch / (size + 1e-6), reference_shift=shift)
+    return check if check.ok or shift else replace(check, hints=tuple(hints(fitted, transitions)))

@@ -14,6 +14,12 @@ from gym_newton_refine.tasks import quadrotor
 from gym_newton_refine.wrappers.single import NewtonRefine
 
 AGENT = Path(__file__).parent.parent / "assets" / "quadrotor_ppo.zip"
+FAULTS: dict[str, Any] = {
+    "delay": 1,
+    "motor_lag": 0.03,
+    "rotor_gains": (0.95, 1, 1, 1),
+    "wind": (1, 0, 0),
+}
 
 
 @dataclass
@@ -50,15 +56,19 @@ def fly(env: gym.Env[Any, Any], agent: Any, start: Array | None = None, seed: in
 
 def run_demo(plot: Path, physics: str, engine: str) -> None:
     agent = read_archive(AGENT, allow_pickle=False)
-    with gym.make("gym_newton_refine/Quadrotor-v0", physics=physics) as env:
-        envs = {"agent alone": env, "refined": NewtonRefine(env, agent, engine=engine)}
-        flights = {
-            name: [fly(e, agent, start) for start in quadrotor.STARTS] for name, e in envs.items()
-        }
+    flights = {}
+    for drone, faults in (("", {}), ("faulty, ", FAULTS)):
+        with gym.make("gym_newton_refine/Quadrotor-v0", physics=physics, **faults) as env:
+            refined = NewtonRefine(env, agent, engine=engine)
+            for name, flown in (("agent alone", env), ("refined", refined)):
+                flights[drone + name] = [fly(flown, agent, start) for start in quadrotor.STARTS]
 
-    print(f"{'':<13}{'tracking cost, three starts':<30}{'violation':<30}median time per step")
+    print(f"{'':<21}{'tracking cost, three starts':<30}{'violation':<28}median time per step")
     for name, runs in flights.items():
-        costs = "  ".join(f"{run.costs.mean():.3f}" for run in runs)
+        costs = "  ".join(
+            f"{run.costs.mean():.3f}" if len(run.costs) == quadrotor.PERIOD else "crash"
+            for run in runs
+        )
         violations = "  ".join(f"{run.violations.mean():.5f}" for run in runs)
         predict, added = (
             np.median([t for run in runs for t in run.timings.get(key, [0])])
@@ -67,7 +77,9 @@ def run_demo(plot: Path, physics: str, engine: str) -> None:
         times = f"{1e6 * predict:.0f} us predict" + (
             f" + {1e6 * added:.0f} us refinement" if added else ""
         )
-        print(f"{name:<13}{costs:<30}{violations:<30}{times}")
+        print(f"{name:<21}{costs:<30}{violations:<28}{times}")
+    print(f"The faulty drone has {', '.join(f'{k}={v}' for k, v in FAULTS.items())}.")
+    print(f"Found in its last flight: {refined.estimate}.")
     plot_flights(flights, plot)
     print(f"Saved the plot to {plot}")
 

@@ -7,16 +7,20 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_newton_refine._arrays import flatten, layout_of
+from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.wrappers.single import NewtonRefine
+
+_COUNTED_APART = (*PLANNED, Status.MODEL_MISMATCH)
 
 
 @dataclass
 class Episode:
     measures: dict[str, float]
     latencies: list[float]
+    estimate: Estimate  # at its end
 
 
 class _Evaluated(NewtonRefine):
@@ -26,11 +30,11 @@ class _Evaluated(NewtonRefine):
     def snapshot(self) -> Policy | None:
         return self._controller.policy
 
-    def violation(self, observation: Any, action: Any, step: int) -> float:
-        """The excess over the task's limits, of an action and the observation that it led to."""
+    def violation(self, observation: Any, actions: list[Array]) -> float:
+        """The excess over the task's limits, of the last action and the observation it led to."""
         self._observe(observation)
-        self._engine.action[:], self._engine.slots["clock"] = action, step
-        return float(self._violations()[0])
+        self._engine.action[:], self._engine.slots["clock"] = actions[-1], len(actions)
+        return float(self._controller.violations(np.array(actions[-2:][:1], float))[0])
 
 
 class Pairs:
@@ -60,6 +64,8 @@ class Pairs:
         rewards: list[float] = []
         violations, costs, latencies = [], [], []
         statuses: list[Status] = []
+        applied: list[Array] = []
+        success = {}
         memory, terminated, truncated = None, False, False
         while not (terminated or truncated or len(rewards) == self._max_steps):
             flat = flatten(observation, self._layout).reshape(1, -1)
@@ -71,19 +77,25 @@ class Pairs:
                 action = info["refine"]["applied"]
                 statuses.append(info["refine"]["status"])
                 latencies.append(self.wrapper.timings["total"])
+            applied.append(action)
+            if "is_success" in info:
+                success = {"is_success": info["is_success"]}
             if "tracking_cost" in info:
                 costs.append(info["tracking_cost"])
             if "violation" in info:
                 violations.append(info["violation"])
             else:
-                violations.append(self.wrapper.violation(observation, action, len(rewards)))
+                violations.append(self.wrapper.violation(observation, applied))
         measures = {
             "return": sum(rewards),
             **({"tracking_cost": np.mean(costs)} if costs else {}),
             "violation": np.mean(violations),
+            **success,
             "terminated": terminated,
             "length": len(rewards),
-            "fallbacks": sum(status not in PLANNED for status in statuses),
+            "fallbacks": sum(status not in _COUNTED_APART for status in statuses),
             "limit_broken": statuses.count(Status.LIMIT_BROKEN),
+            "model_mismatch": statuses.count(Status.MODEL_MISMATCH),
         }
-        return Episode({name: float(value) for name, value in measures.items()}, latencies)
+        numbers = {name: float(value) for name, value in measures.items()}
+        return Episode(numbers, latencies, self.wrapper.estimate)

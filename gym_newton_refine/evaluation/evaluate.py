@@ -83,12 +83,15 @@ def evaluate(
         if not isinstance(env, gym.Env):
             pairs.wrapper.close()
 
+    # An environment may only say `is_success` in the episodes where it is one.
+    names = max((episode.measures for pair in flown for episode in pair), key=len)
     bare, refined = (
-        {name: np.array([episode.measures[name] for episode in side]) for name in side[0].measures}
+        {name: np.array([episode.measures.get(name, 0.0) for episode in side]) for name in names}
         for side in zip(*flown, strict=True)
     )
     median, p99 = np.quantile(np.concatenate([pair[1].latencies for pair in flown]), [0.5, 0.99])
-    return Evaluation(seeds, bare, refined, {"median": float(median), "p99": float(p99)})
+    latency = {"median": float(median), "p99": float(p99)}
+    return Evaluation(seeds, bare, refined, latency, tuple(pair[1].estimate for pair in flown))
 
 
 def _make(env: Any) -> gym.Env[Any, Any]:

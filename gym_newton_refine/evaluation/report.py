@@ -2,13 +2,15 @@
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine._stored import Stored, check_format
+from gym_newton_refine.engines.estimate import Estimate, median_estimate
 
 
 @dataclass(eq=False)
@@ -18,17 +20,21 @@ class Evaluation(Stored):
     Attributes:
         seeds: One for each pair.
         bare: The agent alone, as arrays with an entry for each seed: `return`, `violation` (the
-            mean over the steps), `terminated`, `length`, `limit_broken` (the steps with that
-            status), `fallbacks` (those with another failure) and, where the environment reports
-            it, `tracking_cost`.
+            mean over the steps), `terminated`, `length`, `limit_broken` and `model_mismatch` (the
+            steps with those statuses), `fallbacks` (those with another failure) and, where the
+            environment reports them, `tracking_cost` and the last `is_success`.
         refined: The same, with refinement.
         latency: The `median` and `p99` of the seconds that a refinement took.
+        estimates: What adaptation had found at the end of each refined episode.
     """
+
+    _FORMAT: ClassVar[int] = 2  # format 1 opens with no estimates
 
     seeds: list[int]
     bare: dict[str, Array]
     refined: dict[str, Array]
     latency: dict[str, float]
+    estimates: tuple[Estimate, ...] = ()
 
     def difference(self, measure: str = "return") -> tuple[float, float, float]:
         """The mean of refined minus bare, and its 95% interval by a paired bootstrap.
@@ -49,6 +55,8 @@ class Evaluation(Stored):
             interval = "" if np.isnan(low) else f"   [{low:+.4g}, {high:+.4g}]"
             means = "".join(f"{side[name].mean():>11.4g}" for side in (self.bare, self.refined))
             lines.append(f"{name:<15}{means}{mean:>+12.4g}{interval}")
+        if found := [estimate for estimate in self.estimates if estimate]:
+            lines.append(f"estimate, median of {len(found)} episodes: {median_estimate(found)}")
         median, p99 = (1e6 * self.latency[name] for name in ("median", "p99"))
         return "\n".join([*lines, f"latency: median {median:.0f} us, p99 {p99:.0f} us"])
 
@@ -67,6 +75,7 @@ class Evaluation(Stored):
                 for name, d in differences.items()
             },
             "latency": self.latency,
+            "estimates": [asdict(estimate) for estimate in self.estimates],
         }
         Path(path).write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
@@ -80,7 +89,11 @@ class Evaluation(Stored):
                 {k: np.array(v, float) for k, v in content[side].items()}
                 for side in ("bare", "refined")
             )
-            return cls(content["seeds"], bare, refined, content["latency"])
+            estimates = tuple(
+                Estimate(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
+                for fields in content.get("estimates", ())
+            )
+            return cls(content["seeds"], bare, refined, content["latency"], estimates)
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} is damaged, or was not written by Evaluation.save ({error!r})."

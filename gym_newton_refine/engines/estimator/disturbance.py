@@ -59,7 +59,7 @@ def _challenge_offset(window: Window, i: int) -> tuple[float, float]:
 def _is_steady(slot: Any, i: int, offset: float) -> bool:
     """Whether a clear offset can be expected to last.
 
-    One that swings to and fro, as a wrong constant of an oscillating plant does, would mislead a plan.
+    One that swings to and fro, as from a wrong constant of a pendulum, would mislead a plan.
     """
     history, clock = slot["history"], slot["clock"]
     if not offset * history["leaning"][i] > 0:

@@ -47,7 +47,7 @@ def _wrong_scales(inquiry: Inquiry) -> Iterator[Slip]:
 def unexplained(tuning: Tuning, window: Window) -> Slip:
     """The last resort: a state whose errors are mostly larger than its changes.
 
-    They must keep their sign as no noise does, and vary by more than the controls could make up for.
+    They must keep their sign as no noise does, and vary by more than the controls could undo.
     """
     error, n = window.error, window.n
     useless = ((abs(error) > abs(window.change))[:-1] & (error[:-1] * error[1:] > 0)).sum(axis=0)

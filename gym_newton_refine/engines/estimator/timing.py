@@ -79,7 +79,8 @@ def _misfit(window: Window, rest: Array, moved: Array) -> Array:
 
     def product(a: Array, b: Array) -> Array:
         """About the best offset."""
-        return dot(a, b) - dot(a, noise.one) * dot(b, noise.one) / (noise.ones[:, -1] + RIDGE)
+        offsets = dot(a, noise.one) * dot(b, noise.one) / (noise.ones[:, -1] + RIDGE)
+        return np.asarray(dot(a, b) - offsets)
 
     along = product(errors, effect)
     spread = (

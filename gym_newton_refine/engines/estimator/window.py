@@ -15,7 +15,7 @@ from gym_newton_refine.engines.estimator.history import AGES, deliver, impacts, 
 
 
 class Fit(NamedTuple):
-    """What the likelier kind of noise, and an offset if it earns its place, leave of some errors."""
+    """What the likeliest noise, and an offset if it earns its place, leave of some errors."""
 
     misfit: Array  # the summed squares
     steps: Array  # the independent steps that it is worth, which are few if it is smooth
@@ -79,7 +79,7 @@ class Window:
 
     def floor_of(self, steps: int) -> Array:
         """The summed squared error over so many steps that is no evidence."""
-        return steps * self.floor**2 + 1 / constants.HUGE_COST
+        return np.asarray(steps * self.floor**2 + 1 / constants.HUGE_COST)
 
     def fit(self, errors: Array) -> Fit:
         noise, floor = self.noise, self.floor_of(self.n)
@@ -119,12 +119,12 @@ class Window:
         """The same, for the best step or ramp."""
         errors, ages = centred(self.error), centred(self.ages[:, None])
         by_ramp = dot(errors, errors) - dot(errors, ages) ** 2 / dot(ages, ages)
-        return by_ramp.clip(0, self.left_by_step())
+        return np.asarray(by_ramp.clip(0, self.left_by_step()))
 
     def is_clearer(self, found: Array, held: Array, factor: float) -> Array:
         """Whether an explanation cuts a misfit by a factor, and beats a disturbance by as much.
 
-        Feedback follows both a sensor's noise and a disturbance, so it can pass for a part of either.
+        Feedback follows both a sensor's noise and a disturbance, so it can pass for part of one.
         """
         if self.n < constants.LEAST_FITTED:
             return held > constants.CLEARER_AT_ONCE * found

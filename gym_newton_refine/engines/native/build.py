@@ -24,11 +24,12 @@ class NoCompiler(RuntimeError):
     """There is no working C compiler."""
 
 
-def build(headers: dict[str, str]) -> ctypes.CDLL:
-    """Load the library for a model's generated headers, from the cache where possible."""
+def build(headers: dict[str, str], unit: str = "host.c") -> ctypes.CDLL:
+    """Load one translation unit's library for a model's generated headers, from the cache where possible."""
     command, target = compiler()
     sources = [path.read_text(encoding="utf-8") for path in sorted(_SOURCES.glob("*.[ch]"))]
-    library = cache_folder("native") / f"{digest(*headers.values(), *sources, *command, target)}.so"
+    key = digest(unit, *headers.values(), *sources, *command, target)
+    library = cache_folder("native") / f"{key}.so"
     try:
         return ctypes.CDLL(str(library))
     except OSError:  # not built yet, or damaged
@@ -37,7 +38,7 @@ def build(headers: dict[str, str]) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         for name, text in headers.items():
             Path(folder, name).write_text(text + "\n")
-        arguments = ["-I.", str(_SOURCES / "host.c"), "-shared", "-o", "step.so", "-lm", "-pthread"]
+        arguments = ["-I.", str(_SOURCES / unit), "-shared", "-o", "step.so", "-lm", "-pthread"]
         result = subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True)
         if result.returncode:
             raise RuntimeError(

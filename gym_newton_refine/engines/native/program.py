@@ -80,7 +80,6 @@ class Program:
             line_search=settings.line_search is not False,
             fixed_barrier=settings.constraints == "barrier",
             keep_plan=model.keep_plan,
-            adapt=bool(settings.adapt),
             known_delay=settings.delay is not None,
             known_lag=settings.lag is not None,
             count=count,
@@ -127,5 +126,10 @@ def programs_of(engine: Engine, threads: int) -> list[Program]:
         for m in engine.models
     ]
     with ThreadPoolExecutor() as pool:
-        libraries = list(pool.map(build, headers))
-    return [Program(engine, *pair, threads) for pair in zip(engine.models, libraries, strict=True)]
+        libraries = pool.map(build, headers)
+        adapt = build(headers[0], "adapt.c").nr_adapt if engine.model.settings.adapt else None
+        programs = [
+            Program(engine, *pair, threads) for pair in zip(engine.models, libraries, strict=True)
+        ]
+    programs[0].solver.adapt = ctypes.cast(adapt, ctypes.c_void_p)
+    return programs

@@ -64,10 +64,10 @@ class Solver(ctypes.Structure):
         *_fields(c_int, "horizon max_iterations optimized_stages"),
         *_fields(c_int, "linearizations most_linearizations insists stated_barrier"),
         *_fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
-        *_fields(c_int, "adapt known_delay known_lag"),
+        *_fields(c_int, "known_delay known_lag"),
         *_fields(c_int, "count threads reference_length periodic"),
         *_fields(c_double, "barrier converged_barrier cost_scale cost_weight violation_weight"),
-        *_fields(c_void_p, "rows controls state_costs reference network"),
+        *_fields(c_void_p, "rows controls state_costs reference adapt network"),
         ("callback", Callback),
         *_fields(c_void_p, "slots draft memories workspaces prepared seconds"),
     )

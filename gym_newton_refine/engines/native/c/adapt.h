@@ -131,11 +131,10 @@ static bool has_findings(const Estimate *estimate) {
 }
 
 /* The window is examined ever more rarely, unless something in it looks promising. */
-static void adapt(const Solver *solver, Slot *slot, Sample *sample, const lanes *F,
-                  const double *error) {
+static void adapt(const Solver *solver, Slot *slot, const lanes *F, const double *error) {
   Estimate *estimate = &slot->estimate;
   History *history = &slot->history;
-  const bool due = keep_watch(slot, sample, error);
+  const bool due = keep_watch(slot, sample_of(slot, 1), error);
   double promise = due ? examine_window(solver, slot) : 0;
   if (estimate->slip.kind != SLIP_NONE && estimate->slip.kind != SLIP_LOAD)
     reconsider_slip(solver, slot);

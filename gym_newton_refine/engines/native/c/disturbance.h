@@ -70,8 +70,8 @@ INLINE bool is_disturbed(const Estimate *estimate) {
   return false;
 }
 
-/* Whether a clear offset can be expected to last. One that swings to and fro, as a wrong constant
- * of an oscillating plant does, would mislead a plan. */
+/* Whether a clear offset can be expected to last. One that swings to and fro, as from a wrong
+ * constant of a pendulum, would mislead a plan. */
 static bool is_steady(Slot *slot, int i, double offset) {
   History *history = &slot->history;
   if (!(offset * history->leaning[i] > 0)) {
@@ -90,7 +90,7 @@ static double find_disturbance(Slot *slot, const Window *window) {
   const double noticeable = is_disturbed(estimate) ? 0 : NOTICEABLE;
   double promise = 0;
   for (int i = 0; i < PLANT_NX && window->n > 1; i++) {
-    double offset;
+    double offset = 0;
     const double found = challenge_offset(window, i, &offset);
     bool clear = found > CALM;
     if (!estimate->disturbance[i]) {

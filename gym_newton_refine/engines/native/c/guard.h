@@ -39,7 +39,7 @@ static Slip accuse(const Solver *solver, const Window *window) {
 }
 
 /* The last resort: a state whose errors are mostly larger than its changes, keep their sign as no
- * noise does, and vary by more than the controls could make up for. */
+ * noise does, and vary by more than the controls could undo. */
 static Slip unexplained(const Solver *solver, const Window *window) {
   const int n = window->n;
   for (int i = 0; i < PLANT_NX; i++) {

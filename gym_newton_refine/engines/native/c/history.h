@@ -1,7 +1,7 @@
 /* What the estimator remembers: the commands, and how the plant answered the last few. */
 #pragma once
 
-#include "dynamics.h"
+#include "solver.h"
 
 INLINE double square(double value) { return value * value; }
 

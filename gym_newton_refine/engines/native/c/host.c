@@ -1,5 +1,5 @@
-/* What native/program.py calls. This is the only translation unit, and is compiled once for the
- * plain model and once for the corrected one. A function that returns true has left a slot to that.
+/* What native/program.py calls. This is compiled once for the plain model, and once for the
+ * corrected one. A function that returns true has left a slot to that.
  *
  * It adds threads and a clock to the step, whose headers use neither, nor the heap. */
 #define _GNU_SOURCE

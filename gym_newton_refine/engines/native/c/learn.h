@@ -2,7 +2,8 @@
  * engines/estimator/ is the same in Python, and docs/hardware.md explains it. */
 #pragma once
 
-#include "adapt.h"
+#include "dynamics.h"
+#include "history.h"
 
 /* The change of the plant's state from `origin` to `x`. */
 static void plant_difference(const double *x, const double *origin, double *difference) {
@@ -94,7 +95,7 @@ static void learn_from_step(const Solver *solver, Slot *slot, Sample *sample) {
     UNROLL(j, NU) sample->B[i][j] = F_INDEX[i][NX + j] < 0 ? 0 : F[F_INDEX[i][NX + j]][0];
     sample->response[i] = error[i] + effect(sample, i, w + NX);
   }
-  adapt(solver, slot, sample, F, error);
+  solver->adapt(solver, slot, F, error);
 }
 
 /* Read the state, and any parameters, from the observation. */

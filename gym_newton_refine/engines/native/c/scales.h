@@ -28,7 +28,9 @@ static void tune_rows(Step *s) {
 static void tune(Step *s, double spread, double level) {
   const Solver *solver = s->solver;
   Scales *scales = &s->scales;
-  double cost = fmax(s->slot->cost_scale, fmax(spread, fabs(level)));
+  /* The proximity term's share of the level is what a move of one scale costs. */
+  level = solver->cost_weight * fabs(level) + (1 - solver->cost_weight) * solver->cost_scale;
+  double cost = fmax(s->slot->cost_scale, fmax(spread, level));
   if (!(cost > 1 / HUGE_COST && cost < HUGE_COST)) cost = solver->cost_scale;
   spread = clip(spread, QUIET * cost, cost);
   scales->swing = s->N * spread;

@@ -32,17 +32,18 @@ typedef struct {
 } StateCost;
 
 /* engines/tuning.py explains the values. */
-typedef struct {
+typedef struct Solver {
   int horizon, max_iterations, optimized_stages;
   int linearizations, most_linearizations, insists, stated_barrier;
   int shared_step, line_search, fixed_barrier, keep_plan;
-  int adapt, known_delay, known_lag;
+  int known_delay, known_lag;
   int count, threads, reference_length, periodic;
   double barrier, converged_barrier, cost_scale, cost_weight, violation_weight;
   const Row *rows;
   const Control *controls;
   const StateCost *state_costs;
   const double *reference;
+  void (*adapt)(const struct Solver *, Slot *, const lanes *F, const double *error); /* or NULL */
   const Network *network; /* the policy, or else: */
   void (*callback)(int index, int stage, const double *observation, double *action);
   Slot *slots, *draft;

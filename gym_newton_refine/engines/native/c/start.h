@@ -20,7 +20,7 @@ static void load_parameters(Step *s) {
   s->lead = CORRECTED ? (int)s->slot->estimate.delay : 0;
 }
 
-/* From the plant's state of `ago` steps ago, take `steps` steps under the commands of record. */
+/* From the plant's state of `ago` steps ago, take `steps` steps under the commands sent. */
 static void carry_on(const Step *s, const double *state, int ago, int steps, double *x) {
   double w[NW];
   memcpy(x, state, sizeof s->slot->state);

@@ -89,7 +89,7 @@ INLINE void whiten(const Noise *noise, const Series series, int n, Series white)
   }
 }
 
-INLINE double dot(const Series a, const Series b, int n) {
+INLINE double dot(const double *a, const double *b, int n) {
   double total = 0;
   for (int t = 0; t < n; t++) total += a[t] * b[t];
   return total;

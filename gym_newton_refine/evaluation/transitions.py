@@ -1,0 +1,75 @@
+"""Record an environment's steps, and compare them with a task."""
+
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine.description import Description
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.symbolic import call
+from gym_newton_refine.task_data import reference_rows
+
+
+class Measurement(NamedTuple):
+    observation: Array
+    state: Array
+    parameters: Array
+
+
+class Transition(NamedTuple):
+    clock: int  # the steps since the episode began
+    before: Measurement
+    control: Array
+    after: Measurement
+
+
+def record(
+    env: gym.Env[Any, Any], task: Description, policy: Policy | None, steps: int, seed: int
+) -> list[Transition]:
+    """Take the policy's actions, or else random ones."""
+    random, layout = np.random.default_rng(seed), layout_of(env.observation_space)
+    space: Any = env.action_space
+    low, high = (np.nan_to_num(side, posinf=1, neginf=-1) for side in (space.low, space.high))
+
+    def measure(observation: Any) -> Measurement:
+        y = flatten(observation, layout).ravel().astype(float)
+        x = np.ravel(task.read_state(env.unwrapped)) if task.read_state else call(task.state, y)
+        return Measurement(y, np.array(x), call(task.shown_parameters, y, task.parameters))
+
+    transitions: list[Transition] = []
+    now, clock, memory = measure(env.reset(seed=seed)[0]), 0, None
+    for _ in range(steps):
+        if policy is None:
+            action = random.uniform(low, high).astype(space.dtype)
+        else:
+            (action,), memory = policy.act(now.observation[None], memory, np.zeros(1, bool))
+        u = call(task.control, action.astype(float)).clip(*task.control_bounds)
+        observation, _, ended, truncated, _ = env.step(call(task.action, u).astype(space.dtype))
+        transitions.append(Transition(clock, now, u, measure(observation)))
+        now, clock = transitions[-1].after, clock + 1
+        if ended or truncated:
+            now, clock, memory = measure(env.reset()[0]), 0, None
+    return transitions
+
+
+def errors(task: Description, transitions: list[Transition], shift: int = 0) -> tuple[Array, Array]:
+    """The typical error of the next state, and of its observation, with the reference shifted."""
+    of_state, of_observation = [], []
+    for clock, before, u, after in transitions:
+        rows = clock + shift + np.arange(2)
+        rows = rows % len(task.reference) if task.periodic else rows.clip(0)
+        now, then = reference_rows(task.reference, task.periodic, rows)
+        predicted = call(task.dynamics, before.state, u, now, before.parameters)
+        if task.read_state is None:  # as it would be measured
+            predicted = call(task.state, task.observation(predicted, then, before.parameters))
+        of_state.append(predicted - after.state)
+        seen = call(task.observation, after.state, then, after.parameters)
+        of_observation.append(seen - after.observation)
+    return typical(of_state), typical(of_observation)
+
+
+def typical(values: list[Array]) -> Array:
+    """The 90th percentile of each entry's size."""
+    return np.asarray(np.quantile(np.abs(values), 0.9, axis=0))
