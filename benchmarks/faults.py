@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from common import QUADROTOR
 
-from gym_newton_refine import Status
+from gym_newton_refine import NewtonRefine, Status
 from gym_newton_refine.envs.physics import OdePhysics
 from gym_newton_refine.tasks import quadrotor
 
@@ -114,6 +114,15 @@ def fly_seeds(env, agent, seeds=range(10)):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*the model has shown itself useless")
         return np.array([fly(env, agent, seed) for seed in seeds]).T
+
+
+def fly_mixtures(agent, noise, count=100):
+    """Likewise for the agent alone and then refined, with an entry for each mixture."""
+    refined, flights = NewtonRefine(drone(), agent), []
+    for seed in range(count):
+        refined.env = drone(observation_noise=noise, **mixture(seed))
+        flights.append([fly_seeds(env, agent, [seed])[:, 0] for env in (refined.env, refined)])
+    return np.transpose(flights, (1, 2, 0))
 
 
 def steady_offset(plant, load, adapt):

@@ -48,6 +48,15 @@ def test_robot_loop(monkeypatch, capsys):
     assert numbers(capsys.readouterr().out)[0] < 0.1
 
 
+def test_electric_motor(monkeypatch, capsys):
+    example = run_example("electric_motor", monkeypatch)
+    printed = capsys.readouterr().out
+    alone, refined = map(float, re.search(r"return +(\S+) +(\S+)", printed).groups())
+    assert refined > alone and "episodes: delay 1 step, control 0 at 15" in printed
+    declared = example["compare"](effort=0.001, delay=1)
+    assert declared.difference()[1] > 0 and not declared.refined["terminated"].any()
+
+
 def test_the_obstacle_is_hit_alone_and_cleared_refined():
     assert all(alone < -0.05 and refined > 0 for alone, refined in obstacle.main())
 

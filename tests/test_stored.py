@@ -38,6 +38,22 @@ def test_pickles_of_format_2():
     assert stored["refinement"].status is Status.LIMIT_BROKEN and "a hint" in str(stored["check"])
 
 
+def test_pickles_with_rates_and_estimates():
+    stored = pickle.loads((STORED / "objects-3.pkl").read_bytes())
+    refiner = Refiner(stored["task"], start="previous")
+    assert refiner.refine([5.0, 0.0]).action[0] == pytest.approx(-0.25, abs=0.01)
+    assert stored["task"].problem.rate_weights == [2] and refiner.estimate.delay == 1
+    assert stored["check"].reference_shift == -1 and not stored["check"].ok
+    assert str(stored["evaluation"].estimates[0]) == "delay 1 step, lag 42 ms, control 0 at 90%"
+
+
+def test_json_of_format_2(tmp_path):
+    evaluation = Evaluation.load(STORED / "evaluation-2.json")
+    assert "delay 1 step, lag 42 ms, control 0 at 90%" in str(evaluation)
+    evaluation.save(tmp_path / "again.json")
+    assert Evaluation.load(tmp_path / "again.json").estimates == evaluation.estimates
+
+
 def test_json_of_format_1(tmp_path):
     evaluation = Evaluation.load(STORED / "evaluation-1.json")
     assert evaluation.seeds == [3, 4] and evaluation.difference()[0] == 1.5

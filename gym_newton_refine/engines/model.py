@@ -39,6 +39,8 @@ class Model:
         tail = default_tail if settings.tail is None else settings.tail
         self.horizon: int = settings.horizon + tail
         self.keep_plan = _KEEP_PLAN[settings.keep_plan]
+        if self.corrected and settings.keep_plan is None:  # the policy was trained on another plant
+            self.keep_plan = KeepPlan.ALWAYS
         self.exact = settings.hessian == "exact"
         self.max_iterations = settings.max_iterations or SAFEGUARD_ITERATIONS
         self.linearizations = settings.linearizations or 1

@@ -70,8 +70,8 @@ class TaskCheck(Stored):
             )
         if shift := self.reference_shift:
             lines.append(
-                f"The reference is {abs(shift)} step{'s' * (abs(shift) > 1)} off: the environment's "
-                f"step t shows row t{shift:+d}  <- shift reference= so that it shows row t"
+                f"The reference is {abs(shift)} step{'s' * (abs(shift) > 1)} off: at step t, the "
+                f"environment uses row t{shift:+d}  <- shift reference= so that this is row t"
             )
         return "\n".join([*lines, *self.hints])
 

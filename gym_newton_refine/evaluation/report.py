@@ -4,7 +4,7 @@ import json
 import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -89,10 +89,7 @@ class Evaluation(Stored):
                 {k: np.array(v, float) for k, v in content[side].items()}
                 for side in ("bare", "refined")
             )
-            estimates = tuple(
-                Estimate(**{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()})
-                for fields in content.get("estimates", ())
-            )
+            estimates = tuple(map(_estimate_from, content.get("estimates", ())))
             return cls(content["seeds"], bare, refined, content["latency"], estimates)
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise ValueError(
@@ -113,3 +110,8 @@ class Evaluation(Stored):
                 xlabel="bare", ylabel="refined", title=f"{name} (better {better[name]} the line)"
             )
         figure.savefig(path, dpi=120)
+
+
+def _estimate_from(fields: dict[str, Any]) -> Estimate:
+    lists = {name: tuple(fields[name]) for name in ("gains", "disturbance")}
+    return Estimate(**{**fields, **lists})

@@ -25,7 +25,7 @@ class NoCompiler(RuntimeError):
 
 
 def build(headers: dict[str, str], unit: str = "host.c") -> ctypes.CDLL:
-    """Load one translation unit's library for a model's generated headers, from the cache where possible."""
+    """Load a translation unit for a model's generated headers, from the cache where possible."""
     command, target = compiler()
     sources = [path.read_text(encoding="utf-8") for path in sorted(_SOURCES.glob("*.[ch]"))]
     key = digest(unit, *headers.values(), *sources, *command, target)

@@ -127,7 +127,7 @@ def programs_of(engine: Engine, threads: int) -> list[Program]:
     ]
     with ThreadPoolExecutor() as pool:
         libraries = pool.map(build, headers)
-        adapt = build(headers[0], "adapt.c").nr_adapt if engine.model.settings.adapt else None
+        adapt = build(headers[0], "adapt.c").nr_adapt if engine.model.settings.adapt else 0
         programs = [
             Program(engine, *pair, threads) for pair in zip(engine.models, libraries, strict=True)
         ]

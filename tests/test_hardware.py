@@ -1,0 +1,150 @@
+"""Closed loops on plants that differ from their models: the quadrotor, and the limits' plants."""
+
+import faults
+import numpy as np
+import plants
+import pytest
+from faults import ACTUATORS, WEAK_ROTOR, Failing, drone, fly, fly_seeds
+from support import actions_of
+
+from gym_newton_refine import NewtonRefine, Status
+from gym_newton_refine.tasks import quadrotor
+
+with_and_without_noise = pytest.mark.parametrize("noise", [0, 0.01])
+no_mismatch = pytest.mark.filterwarnings("error:.*useless")
+
+
+@with_and_without_noise
+@pytest.mark.parametrize("name", ACTUATORS)
+def test_delay_and_lag_are_found_and_absorbed(agent, name, noise):
+    env = NewtonRefine(drone(observation_noise=noise, **ACTUATORS[name]), agent)
+    returns, violations, crashes, _ = fly_seeds(env, agent)
+    assert returns.mean() >= 215 and not crashes.any()
+    assert violations.mean() <= 0.005 or "weak" in name
+    assert env.estimate.delay == ACTUATORS[name].get("delay", 0)
+    assert env.estimate.lag * 0.02 == pytest.approx(ACTUATORS[name].get("motor_lag", 0), rel=0.15)
+
+
+@with_and_without_noise
+def test_an_exact_model_gives_the_same_actions(agent, noise):
+    env = drone(observation_noise=noise)
+    adapting, fixed = (NewtonRefine(env, agent, adapt=adapt) for adapt in (True, False))
+    for seed in range(10):
+        ours, theirs = (actions_of(each, agent, 250, seed) for each in (adapting, fixed))
+        np.testing.assert_array_equal(ours, theirs)
+        assert not adapting.estimate and str(adapting.estimate) == "as modelled"
+
+
+@no_mismatch
+def test_the_estimate_reads_well_and_a_reset_forgets_it(agent):
+    env = NewtonRefine(drone(delay=1, motor_lag=0.042, rotor_gains=WEAK_ROTOR), agent)
+    first = actions_of(env, agent, 100)
+    assert str(env.estimate).startswith("delay 1 step, lag 4")
+    np.testing.assert_allclose(env.estimate.gains, WEAK_ROTOR, atol=0.04)
+    actions_of(env, agent, 30, seed=1)
+    np.testing.assert_array_equal(actions_of(env, agent, 100), first)
+    env.reset()
+    assert not env.estimate
+
+
+def test_declared_values_hold_from_the_first_step(agent):
+    env = NewtonRefine(drone(delay=3, motor_lag=0.04), agent, adapt=False, delay=3, lag=2)
+    observation, _ = env.reset(seed=0)
+    states, starts = [], []
+    for _ in range(60):
+        states.append(observation[:12])
+        observation, *_, info = env.step(agent.predict(observation)[0])
+        starts.append(env.plan.states[0])
+        assert info["refine"]["model_error"] < 0.01 and info["violation"] < 0.01
+    np.testing.assert_allclose(starts[:-3], states[3:], atol=1e-5)
+
+
+def test_what_is_not_declared_is_still_found(agent):
+    env = NewtonRefine(drone(delay=12, motor_lag=0.04), agent, delay=12)
+    assert not fly(env, agent, 0)[2]
+    assert env.estimate.delay == 12 and env.estimate.lag == pytest.approx(2, rel=0.1)
+
+
+@with_and_without_noise
+@pytest.mark.parametrize("name", ["Delay 3", "Lag 70 ms", "Delay 1, lag 50 ms, weak rotor"])
+def test_a_fault_in_mid_flight_is_recovered_from(agent, name, noise):
+    env = Failing(drone(observation_noise=noise), 100, **ACTUATORS[name])
+    returns, _, crashes, _ = fly_seeds(NewtonRefine(env, agent, ignore_wrappers=[Failing]), agent)
+    assert returns.mean() >= 215 and not crashes.any()
+
+
+def test_a_fault_that_ends_is_forgotten(agent):
+    env = NewtonRefine(Failing(drone(), 0, 100, delay=2), agent, ignore_wrappers=[Failing])
+    assert fly(env, agent, 0)[0] > 220 and env.estimate.delay == 0
+
+
+@with_and_without_noise
+@pytest.mark.filterwarnings("ignore:.*useless")
+def test_mixtures_of_faults(agent, noise):
+    alone, refined = faults.fly_mixtures(agent, noise)
+    assert not (refined[2] > alone[2]).any() and (refined[0] < 0.98 * alone[0]).sum() <= 2
+
+
+@pytest.mark.parametrize(
+    ("name", "seen"),
+    [
+        ("Doubled dt", "0.5 times the model's dt"),
+        ("Signs of all torques", "each act as the other should|opposite sign"),
+        ("Roll and pitch torques swapped", "as the other should"),
+    ],
+)
+def test_a_useless_model_leaves_the_flight_to_the_agent(agent, name, seen):
+    task = faults.wrong_model(**faults.WRONG_MODELS[name])
+    for noise in (0, 0.01):
+        env = NewtonRefine(drone(observation_noise=noise), agent, task)
+        with pytest.warns(UserWarning, match=seen) as caught:
+            returns = [fly(env, agent, seed)[0] for seed in range(10)]
+        assert len(caught) == 1 and env.estimate.mismatch
+        assert np.mean(returns) >= 0.95 * fly_seeds(env.env, agent)[0].mean()
+        env.reset(seed=0)
+        actions_of(env, agent, 50)
+        report = env.step(np.full(4, -0.4, np.float32))[-1]["refine"]
+        assert report["status"] is Status.MODEL_MISMATCH and env.plan.states is None
+        np.testing.assert_allclose(report["applied"], -0.4, atol=1e-6)
+
+
+@pytest.mark.parametrize("make", [plants.four_tanks, plants.floor_heating, plants.cart_pole])
+def test_a_constant_load_leaves_no_steady_offset(make):
+    plant = make().without_rate_limit()
+    for load in (0.1, -0.1):
+        adapted, fixed = (faults.steady_offset(plant, load, adapt) for adapt in (True, False))
+        assert adapted < 0.05 * fixed
+
+
+def test_on_rotorpy(agent):
+    pytest.importorskip("rotorpy")
+    from rotorpy_drone import rotorpy_drone
+
+    env = NewtonRefine(rotorpy_drone(), agent)
+    alone, refined = (fly_seeds(each, agent, range(3))[0] for each in (env.env, env))
+    assert (refined > alone).all() and env.estimate.lag * 0.02 == pytest.approx(0.072, rel=0.2)
+
+
+def test_the_drones_faults_are_as_documented():
+    full, hover = np.ones(4, np.float32), (quadrotor.HOVER - 0.0885) / 0.0595
+
+    def speeds(action, **arguments):
+        env = drone(random_start=False, **arguments)
+        env.reset()
+        return np.array([env.step(action)[0][1:6:2] for _ in range(4)])
+
+    climb = 4 * (0.148 - quadrotor.HOVER) / quadrotor.MASS
+    t = 0.02 * np.arange(1, 5)
+    np.testing.assert_allclose(speeds(full, delay=2)[:, 2], climb * (t - 0.04).clip(0), atol=1e-6)
+    lagged = climb * (t - 0.03 * (1 - np.exp(-t / 0.03)))
+    np.testing.assert_allclose(speeds(full, motor_lag=0.03)[:, 2], lagged, atol=1e-6)
+    np.testing.assert_allclose(speeds(hover * full, rotor_gains=0.5)[:, 2], -4.9 * t, atol=1e-6)
+    np.testing.assert_allclose(speeds(hover * full, wind=(2.7, 0, 0))[:, 0], t, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"delay": 0.5}, {"motor_lag": -1}, {"rotor_gains": (1, 1)}, {"wind": np.nan}]
+)
+def test_bad_faults_are_named(arguments):
+    with pytest.raises((ValueError, TypeError), match=next(iter(arguments))):
+        drone(**arguments)
