@@ -70,11 +70,12 @@ class Failing(gym.Wrapper):
         return self.env.step(action)
 
 
-def wrong_model(flipped=(), swapped=None, rotors=(0, 1, 2, 3), dt=quadrotor.DT):
-    """The quadrotor's task, with the signs or the order of some equations wrong, or its dt."""
+def wrong_model(flipped=(), swapped=None, rotors=(0, 1, 2, 3), dt=quadrotor.DT, gravity=1):
+    """The quadrotor's task, with the signs or the order of some terms wrong, or its dt."""
     task = quadrotor.quadrotor_task()
     problem = task.problem
     rows = ca.vertsplit(quadrotor.ode(problem.x, problem.u[list(rotors)]))
+    rows[5] += (1 - gravity) * quadrotor.GRAVITY
     for i in flipped:
         rows[i] = -rows[i]
     for i, j in swapped or ():
@@ -90,6 +91,7 @@ WRONG_MODELS = {
     "Sign of the y acceleration": {"flipped": [3]},
     "Sign of the z acceleration": {"flipped": [5]},
     "Sign of the x velocity": {"flipped": [0]},
+    "Sign of gravity": {"gravity": -1},
     "Roll and pitch torques swapped": {"swapped": [(9, 10)]},
     "x and y accelerations swapped": {"swapped": [(1, 3)]},
     "Two rotors swapped": {"rotors": (1, 0, 2, 3)},

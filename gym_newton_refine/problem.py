@@ -210,7 +210,8 @@ class Problem(Stored):
             rows = read_rows(stage, attributes["constraints"](*stage.values()), None)
             attributes["constraints"], attributes["equalities"] = rows
         if version < 3:
-            attributes["rate_bounds"], _ = read_rate_bounds(None, attributes["_nu"], {})
+            unbounded = np.full(attributes["_nu"], np.inf)
+            attributes["rate_bounds"] = -unbounded, unbounded
             attributes["rate_weights"] = np.zeros(attributes["_nu"])
         return attributes | dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
 

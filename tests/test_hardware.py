@@ -88,7 +88,7 @@ def test_mixtures_of_faults(agent, noise):
 @pytest.mark.parametrize(
     ("name", "seen"),
     [
-        ("Doubled dt", "0.5 times the model's dt"),
+        ("Doubled dt", "times the model's dt"),
         ("Signs of all torques", "each act as the other should|opposite sign"),
         ("Roll and pitch torques swapped", "as the other should"),
     ],

@@ -77,7 +77,7 @@ def describe_slip(slip: Any) -> str:
         SlipKind.STATE_ORDER: f"x[{a}] and x[{b}] each change as the other should",
         SlipKind.CONTROL_SIGN: f"{controls} with the opposite sign",
         SlipKind.CONTROL_ORDER: f"controls {a} and {b} each act as the other should",
-        SlipKind.TIME_STEP: f"the plant moves as if a step took {factor:.2g} times the model's dt",
+        SlipKind.TIME_STEP: f"a step seems to take roughly {factor:.1g} times the model's dt",
         SlipKind.DRIFT_SIGN: f"apart from the controls' effect, x[{a}] moves the opposite way",
         SlipKind.UNEXPLAINED: f"its errors in x[{a}] are larger than that state's changes",
         SlipKind.LOAD: f"x[{a}] is off by {factor:+.2g} a step, more than any control could hold",

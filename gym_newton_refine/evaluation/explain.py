@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine.description import Description
-from gym_newton_refine.engines.constants import ROUNDING
+from gym_newton_refine.engines.constants import FIRST_EVIDENCE, ROUNDING, SHORT_WINDOW, UNIT_GAIN
 from gym_newton_refine.engines.estimate import describe_slip, read_estimate
 from gym_newton_refine.engines.estimator.learn import learn
+from gym_newton_refine.engines.estimator.window import Window, centred, dot, evidence
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.slot import fresh_slot
-from gym_newton_refine.evaluation.transitions import Transition, errors, typical
+from gym_newton_refine.evaluation.transitions import TYPICAL, Transition, errors, typical
 from gym_newton_refine.settings import Settings
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
@@ -38,18 +39,47 @@ def reference_shift(task: Description, transitions: list[Transition]) -> int:
 
 def hints(task: Description, transitions: list[Transition]) -> Iterator[str]:
     """What the integrator and the estimator have to say of a task that predicts badly."""
-    integrator = task.integrator
-    for clock, (_, x, p), u, _ in transitions:
-        r = reference_rows(task.reference, task.periodic, clock)
-        if integrator and (complaint := integrator.complaint(x, u, r, p)):
-            yield complaint
-            return
+    if complaint := _integrators_complaint(task, transitions):
+        yield complaint
+        return
     slot = _replay(task, transitions)
+    _prefer_gains(slot)
     estimate = read_estimate(slot, task.dt)
     if estimate.mismatch:
         yield f"No estimate can mend this model: {describe_slip(slot['estimate']['slip'])}."
     elif estimate:
         yield f"The errors show: {estimate}. The wrappers find that in flight, and plan with it."
+
+
+def _integrators_complaint(task: Description, transitions: list[Transition]) -> str | None:
+    """Only one that comes often enough to show in the typical error."""
+    if task.integrator is None:
+        return None
+    complaints = [
+        task.integrator.complaint(x, u, reference_rows(task.reference, task.periodic, clock), p)
+        for clock, (_, x, p), u, _ in transitions
+    ]
+    made = list(filter(None, complaints))
+    return made[0] if len(made) >= (1 - TYPICAL) * len(transitions) else None
+
+
+@np.errstate(all="ignore")
+def _prefer_gains(slot: Any) -> None:
+    """Under a policy's smooth actions, a wrong gain passes for a disturbance.
+
+    In flight either will do. Here, name the gains if they alone explain the errors far better.
+    """
+    estimate, window = slot["estimate"], Window(slot)
+    if window.n < SHORT_WINDOW or not estimate["disturbance"].any():
+        return
+    floor, effects = window.floor_of(window.n), window.B * window.delivered[:, None]
+    by_offsets = dot(centred(window.error), centred(window.error)) + floor
+    weighted = (effects / np.sqrt(by_offsets)[:, None]).reshape(window.error.size, -1)
+    change = np.linalg.lstsq(weighted, (window.error / np.sqrt(by_offsets)).ravel(), None)[0]
+    left = window.error - effects @ change
+    if evidence(dot(left, left) + floor, by_offsets, window.n) > FIRST_EVIDENCE:
+        gain = estimate["gain"] + change
+        estimate["gain"], estimate["disturbance"] = np.where(abs(gain - 1) < UNIT_GAIN, 1, gain), 0
 
 
 @np.errstate(all="ignore")

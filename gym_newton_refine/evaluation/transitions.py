@@ -11,6 +11,8 @@ from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
 
+TYPICAL = 0.9  # the quantile of the steps that a figure is
+
 
 class Measurement(NamedTuple):
     observation: Array
@@ -71,5 +73,5 @@ def errors(task: Description, transitions: list[Transition], shift: int = 0) -> 
 
 
 def typical(values: list[Array]) -> Array:
-    """The 90th percentile of each entry's size."""
-    return np.asarray(np.quantile(np.abs(values), 0.9, axis=0))
+    """The size that each entry rarely exceeds."""
+    return np.asarray(np.quantile(np.abs(values), TYPICAL, axis=0))
