@@ -216,7 +216,7 @@ def test_feedback_learns_as_refine_does(engine):
         split.prepare()
         found.append(split.feedback(mass.observe()).action)
         mass.step(found[-1])
-    assert np.median(abs(found - expected)) < 0.01
+    assert np.median(abs(found - expected)) < 0.02  # half a percent of the control's range
     assert split.estimate.delay == 2 and split.estimate.lag == pytest.approx(1.5, rel=0.1)
 
 

@@ -25,7 +25,9 @@ def adapt(model: Model, slot: Any, F: Array, error: Array) -> None:
     promise = _examine_window(model, slot) if due else 0.0
     if estimate["slip"]["kind"] not in (SlipKind.NONE, SlipKind.LOAD):
         _reconsider_slip(model, slot)
-    if due or estimate["disturbance"].any():
+    if estimate["disturbance"].any():
+        _follow_disturbance(model, slot, F)
+    elif due:
         promise = max(promise, _follow_disturbance(model, slot, F))
     if due:
         wait = min(history["settled"] * constants.BACK_OFF, WINDOW)

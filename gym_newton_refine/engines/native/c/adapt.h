@@ -138,7 +138,10 @@ static void adapt(const Solver *solver, Slot *slot, const lanes *F, const double
   double promise = due ? examine_window(solver, slot) : 0;
   if (estimate->slip.kind != SLIP_NONE && estimate->slip.kind != SLIP_LOAD)
     reconsider_slip(solver, slot);
-  if (due || is_disturbed(estimate)) promise = larger(promise, follow_disturbance(solver, slot, F));
+  if (is_disturbed(estimate))
+    follow_disturbance(solver, slot, F);
+  else if (due)
+    promise = larger(promise, follow_disturbance(solver, slot, F));
   if (due)
     history->due =
         slot->clock + (promise > PROMISING ? 1 : smaller(history->settled * BACK_OFF, WINDOW));

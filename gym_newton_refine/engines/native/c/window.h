@@ -114,23 +114,36 @@ typedef struct {
 
 static Fit fit_errors(const Window *window, int i, const Series errors) {
   const int n = window->n;
-  const double floor = floor_of(window, i, n), least = (n < PERSISTENT ? FINE : 1) * floor;
-  Fit best = {INFINITY, 1};
-  for (const Noise *noise = window->noise; noise < window->noise + NOISES; noise++) {
-    Series left;
-    whiten(noise, errors, n, left);
-    for (int fitted = 0; fitted <= 1; fitted++) {
-      const double offset = fitted * dot(left, noise->one, n) / (noise->ones[n - 1] + RIDGE);
-      for (int t = 0; t < n; t++) left[t] -= offset * noise->one[t];
-      const double squares =
-          noise->handicap[fitted] * (dot(left, left, n) + RIDGE * square(offset));
-      if (!(squares + least < best.misfit)) continue;
-      const double smoothness =
-          larger(noise->handicap[fitted] * dot(left, left + 1, n - 1) / (squares + floor), 0);
-      best = (Fit){squares + least, larger(n * (1 - smoothness) / (1 + smoothness), 1)};
+  double carried[NOISES] = {0}, sum[NOISES] = {0}, squares[NOISES] = {0};
+  Series white[NOISES];
+  for (int t = 0; t < n; t++) {
+    ALWAYS_UNROLL(k, NOISES) {
+      const Noise *noise = &window->noise[k];
+      carried[k] = errors[t] + noise->carry[t] * carried[k];
+      white[k][t] = noise->scale[t] * carried[k];
+      sum[k] += white[k][t] * noise->one[t];
+      squares[k] += square(white[k][t]);
     }
   }
-  return best;
+  double misfit = INFINITY, offset = 0, handicap = 1;
+  int kind = 0;
+  for (int k = 0; k < NOISES; k++)
+    for (int fitted = 0; fitted <= 1; fitted++) {
+      const Noise *noise = &window->noise[k];
+      const double mean = fitted ? sum[k] / (noise->ones[n - 1] + RIDGE) : 0;
+      const double left = noise->handicap[fitted] * (squares[k] - mean * sum[k]);
+      if (!(left < misfit)) continue;
+      misfit = left;
+      offset = mean;
+      handicap = noise->handicap[fitted];
+      kind = k;
+    }
+  double *left = white[kind];
+  for (int t = 0; t < n; t++) left[t] -= offset * window->noise[kind].one[t];
+  const double floor = floor_of(window, i, n);
+  const double smoothness = larger(handicap * dot(left, left + 1, n - 1) / (misfit + floor), 0);
+  return (Fit){misfit + (n < PERSISTENT ? FINE : 1) * floor,
+               larger(n * (1 - smoothness) / (1 + smoothness), 1)};
 }
 
 /* The evidence that a state's errors follow from those before. Neither kind of noise does that,
