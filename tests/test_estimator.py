@@ -19,6 +19,7 @@ from gym_newton_refine import (
     Status,
     Task,
     VecNewtonRefine,
+    find_task,
     load_policy,
 )
 
@@ -249,9 +250,14 @@ def test_each_environment_of_a_batch_has_its_own_estimate(agent):
 
 
 def test_model_error_is_one_where_the_error_is_as_large_as_the_change(any_engine):
-    refiner, mass = Refiner(TASK, POLICY, engine=any_engine), Mass(gain=0.5)
-    run(refiner, mass, 2)
-    assert refiner._engine.slots[0]["model_error"] == pytest.approx(1) and not refiner.estimate
+    env = gym.make("Pendulum-v1")
+    task, agent = find_task(env), linear([[0.0, 0.0, 0.0]], 1.0)
+    env.unwrapped.m *= 2  # from upright, it then moves half as far as the model says
+    task = task.replace(problem=task.problem.replace(control_bounds=(0.5, 2)))
+    env = NewtonRefine(env, agent, task, engine=any_engine, adapt=False)
+    env.reset(options={"x_init": 1e-9, "y_init": 1e-9})
+    errors = [env.step(np.ones(1, np.float32))[-1]["refine"]["model_error"] for _ in range(2)]
+    assert errors == [0, pytest.approx(1, abs=0.01)] and not env.estimate
 
 
 def test_nothing_compiles_in_mid_episode(monkeypatch):

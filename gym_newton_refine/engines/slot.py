@@ -25,6 +25,7 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("proposed", float),  # 0 asks the policy for the first action too
             ("state_given", float),
             ("idle", float),
+            ("scored", float),  # whether to compare the step with its prediction
             # Outputs
             ("action", float, (nu,)),
             ("expected", float, (nu,)),  # the policy's own action for the observation
@@ -109,6 +110,7 @@ def fresh_slot(model: Model) -> Array:
     slots, settings = np.zeros(1, slot_type(model)), model.settings
     slot, estimate, history = slots[0], slots[0]["estimate"], slots[0]["history"]
     slot["parameters"], slot["proposed"], slot["duals"] = model.plant.parameters, 1, Duals.NONE
+    slot["scored"] = bool(settings.adapt)
     slot["fallback"] = history["sent"] = history["old_level"] = model.tuning.rest
     estimate["gain"] = 1
     estimate["delay"], estimate["lag"] = settings.delay or 0, settings.lag or 0

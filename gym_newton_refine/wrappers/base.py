@@ -52,6 +52,7 @@ class Refining:
         self._correction_penalty = correction_penalty
         self._read_state = controller.task.read_state
         self._engine.state_given[:] = self._read_state is not None
+        self._engine.slots["scored"] = True  # for `model_error`
         if policy is not None:
             self.set_policy(policy)
 

@@ -35,7 +35,7 @@ def learn(model: Model, slot: Any, reference: Array) -> None:
         remember_command(model, slot)
         sample = history["samples"][row_of(slot, 1)]
         sample["valid"] = sample["surprising"] = False
-        if measured and history["measured"]:
+        if slot["scored"] and measured and history["measured"]:
             _learn_from_step(model, slot, reference, sample)
     history["measured"], history["state"] = measured, slot["state"]
     history["reference"], history["parameters"] = reference, slot["parameters"]

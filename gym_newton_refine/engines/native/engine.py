@@ -30,6 +30,7 @@ class NativeEngine(Engine):
         self._ask = ask_policy or self._ask_policy
         self._programs = programs_of(self, threads)
         self._plain, self._corrected = self._programs[0], self._programs[-1]
+        self._is_corrected = self.slots["estimate"]["corrected"]
         self._error: BaseException | None = None
         self._calls_python = False
         self.set_reference(self.reference)
@@ -77,7 +78,7 @@ class NativeEngine(Engine):
         return w
 
     def plan(self) -> Array:
-        return self._programs[int(self.slots[0]["estimate"]["corrected"])].plan()
+        return (self._corrected if self._is_corrected[0] else self._plain).plan()
 
     def _step(self) -> None:
         self._run(self._plain.step, self._corrected.step)

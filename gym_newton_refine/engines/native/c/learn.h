@@ -116,7 +116,8 @@ static void learn(const Solver *solver, Slot *slot) {
   if (slot->clock > 0) {
     remember_command(solver, slot);
     sample_of(slot, 1)->valid = sample_of(slot, 1)->surprising = false;
-    if (measured && history->measured) learn_from_step(solver, slot, sample_of(slot, 1));
+    if (slot->scored && measured && history->measured)
+      learn_from_step(solver, slot, sample_of(slot, 1));
   }
   history->measured = measured;
   memcpy(history->state, slot->state, sizeof slot->state);
