@@ -139,7 +139,7 @@ def speed():
         )
         rows.append([name, *ratios, f"{adapting.max():.0f}"])
     print("Microseconds (ratio to `adapt=False` on a sound drone with the same noise)\n")
-    print_table(["Drone", "Median step", "Mean step", "Worst step"], rows)
+    print_table(["Drone", "Median step (µs)", "Mean step (µs)", "Worst step (µs)"], rows)
 
 
 def main():
