@@ -99,10 +99,14 @@ def test_any_delay_lag_gain_and_load_are_found(delay, lag, gain, load):
     ids=str,
 )
 def test_the_engines_learn_alike(faults):
+    assert_engines_learn_alike(faults, steps=50)
+
+
+def assert_engines_learn_alike(faults, steps):
     """Both are told of the same flight, so that rounding cannot grow."""
     native, reference = (Refiner(TASK, POLICY, engine=engine, adapt=True) for engine in ENGINES)
     mass = Mass(**faults)
-    for _ in range(50):
+    for _ in range(steps):
         observation = mass.observe()
         ours, theirs = native.refine(observation), reference.refine(observation)
         assert ours.status == theirs.status

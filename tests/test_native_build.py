@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from support import ROOT, double_integrator, linear, random_policy, random_task, run_python
 from test_engines import assert_engines_agree
+from test_estimator import assert_engines_learn_alike
 
 from gym_newton_refine import Problem, Refiner, load_policy
 from gym_newton_refine.engines import controller
@@ -77,6 +78,8 @@ def test_each_compiler_and_vector_width(compiler, target, monkeypatch):
         "GYM_NEWTON_REFINE_CFLAGS", f"-march={target} -Wall -Werror -Wno-unused -Wno-pass-failed"
     )
     assert_engines_agree(random_task(3, 2), random_policy([3, 70, 5, 2]), {})
+    if target != "native":  # the estimator tries as many lags at once as a vector holds
+        assert_engines_learn_alike({"delay": 2, "lag": 1.5, "load": 0.2}, steps=15)
 
 
 def test_every_elementary_operation_matches_casadi():
@@ -151,6 +154,8 @@ def test_the_c_is_clean_under_asan_and_ubsan():
         "test_engines.py::test_they_agree_with_the_exact_hessian",
         "test_refiner.py::test_each_failure_has_its_status_and_fallback",
         "test_refiner.py::test_the_engines_split_the_step_alike",
+        "test_estimator.py::test_the_engines_learn_alike",
+        "test_estimator.py::test_feedback_learns_as_refine_does",
         "test_batched.py::test_a_batch_agrees_with_single_wrappers",
     ]
     run_python(
