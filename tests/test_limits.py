@@ -243,6 +243,17 @@ def test_an_unstable_plant_is_caught_although_every_rollout_runs_away(engine):
 
 
 @both_engines
+def test_under_a_finite_proximity_a_limit_is_felt_before_it_binds(engine):
+    """A learner needs that signal, where a safety filter lets the agent ride the limit."""
+    problem = double_integrator(state_bounds=(None, [np.inf, 0.5]))
+    guided, filtered = (
+        fly(Refiner(problem, PUSHY, engine=engine, proximity=rho, horizon=15), problem, [-3, 0], 15)
+        for rho in (50, np.inf)
+    )
+    assert 0.3 < guided[0][-1, 1] < 0.49 < filtered[0][-1, 1]
+
+
+@both_engines
 @pytest.mark.parametrize("distance", [3, 300])
 def test_a_safety_filter_only_holds_the_agent_back(engine, distance):
     problem = double_integrator(state_bounds=(None, [np.inf, 0.5]))

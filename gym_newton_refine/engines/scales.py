@@ -53,7 +53,8 @@ class Scales:
         eased = max(eased, constants.MOST_EASED)
         self.barrier, self.converged_barrier = model.tuning.barrier, model.tuning.converged_barrier
         if model.settings.insists and model.settings.barrier is None:
-            self.barrier = constants.BARRIER_SHARE * eased * self.swing / model.horizon
+            share = constants.BARRIER_SHARE * eased * self.swing / model.horizon
+            self.barrier = max(share, model.tuning.least_barrier)
             self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:

@@ -15,6 +15,7 @@ from gym_newton_refine.symbolic import call
 
 # For a cost measured in `Tuning.cost_scale` and rows measured in `Tuning.row_scale`.
 BARRIER = 1e-3
+GUIDING_BARRIER = 4e-3
 CONVERGED_BARRIER = 1e-9
 EQUALITY_PENALTY = 1e8  # of a hard equality, whose two rows would leave no room between them
 PENALTY = 1e4
@@ -34,6 +35,8 @@ class Tuning:
         neutral: The control of a zero action, whose size shows how finely actions are rounded.
         softness: 1/Z for each row. Zero makes it hard.
         proximity: The Hessian of the term that holds the first control near the proposal.
+        least_barrier: The default step's, under a finite `proximity`. Without it, a plan puts off
+            each limit to the last moment, which teaches a learner nothing.
         rest: The cheapest control, for when there is neither a plan nor an action.
     """
 
@@ -68,6 +71,8 @@ class Tuning:
         self.violation_weight = VIOLATION_WEIGHT * scale
         # The cost gives way as the proximity term grows, so that the constraints keep their say.
         self.cost_weight = 1 / (1 + settings.proximity)
+        guides = settings.proximity < np.inf  # a safety filter only acts when it must
+        self.least_barrier = guides * GUIDING_BARRIER * (1 - self.cost_weight) * scale
         own = abs(np.diag(control_hessian))
         self.control_curvature = np.where(own > 0, own, scale / self.control_scale**2)
         # In the cost's own metric, every direction of the correction shrinks alike.

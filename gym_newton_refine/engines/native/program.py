@@ -87,6 +87,7 @@ class Program:
             periodic=model.task.periodic,
             barrier=tuning.barrier,
             converged_barrier=tuning.converged_barrier,
+            least_barrier=tuning.least_barrier,
             cost_scale=tuning.cost_scale,
             cost_weight=tuning.cost_weight,
             violation_weight=tuning.violation_weight,

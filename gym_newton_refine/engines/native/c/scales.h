@@ -51,7 +51,8 @@ static void tune_barrier(Step *s) {
   s->scales.barrier = solver->barrier;
   s->scales.converged_barrier = solver->converged_barrier;
   if (solver->insists && !solver->stated_barrier) {
-    s->scales.barrier = BARRIER_SHARE * eased * s->scales.swing / s->N;
+    s->scales.barrier =
+        larger(BARRIER_SHARE * eased * s->scales.swing / s->N, solver->least_barrier);
     s->scales.converged_barrier = CONVERGED_SHARE * s->scales.barrier;
   }
 }

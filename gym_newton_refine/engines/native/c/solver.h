@@ -38,7 +38,7 @@ typedef struct Solver {
   int shared_step, line_search, fixed_barrier, keep_plan;
   int known_delay, known_lag;
   int count, threads, reference_length, periodic;
-  double barrier, converged_barrier, cost_scale, cost_weight, violation_weight;
+  double barrier, converged_barrier, least_barrier, cost_scale, cost_weight, violation_weight;
   const Row *rows;
   const Control *controls;
   const StateCost *state_costs;
