@@ -250,7 +250,7 @@ def test_under_a_finite_proximity_a_limit_is_felt_before_it_binds(engine):
         fly(Refiner(problem, PUSHY, engine=engine, proximity=rho, horizon=15), problem, [-3, 0], 15)
         for rho in (50, np.inf)
     )
-    assert 0.3 < guided[0][-1, 1] < 0.49 < filtered[0][-1, 1]
+    assert 0.05 > 0.5 - guided[0][-1, 1] > 10 * abs(0.5 - filtered[0][-1, 1])
 
 
 @both_engines
