@@ -56,7 +56,7 @@ typedef struct {
   lanes F[F_NONZEROS];           /* dx+ = F dw */
   lanes h[NW], H[H_NONZEROS];    /* the cost is h'dw + dw'H dw / 2 */
   lanes g[NG], G[G_NONZEROS];    /* the rows are g + G dw <= 0 */
-  lanes least[NC], greatest[NC]; /* that the size of such a row may be */
+  lanes least[NC + 1], greatest[NC + 1]; /* that the size of such a row may be */
   lanes d[NG], c[NG];            /* what is left of each row's slack and multiplier */
   lanes m[NW], M[H_NONZEROS];    /* h + G'c and H + G'dG */
   lanes dw[NW];
