@@ -49,34 +49,55 @@ def check_names(what: str, given: Iterable[str], known: Collection[str]) -> None
             raise TypeError(f"There is no {what} named {name}. {hint}")
 
 
-# The keys and shapes of a Dict observation, in the order of its flattened vector.
-Layout = dict[str, tuple[int, ...]]
+# The parts of a Dict or Tuple observation, in the order of its flattened vector. Each is a shape,
+# or a layout again. A Tuple's keys are its indices.
+Layout = dict[Any, Any]
 
 
 def layout_of(space: spaces.Space[Any]) -> Layout | None:
-    """The layout of a Dict of Boxes, or `None` for a Box. Other observation spaces are refused."""
+    """The layout of a Dict or Tuple of Boxes, or `None` for a Box. Other spaces are refused."""
     if isinstance(space, spaces.Box):
         return None
-    if isinstance(space, spaces.Dict) and all(isinstance(s, spaces.Box) for s in space.values()):
-        return {key: part.shape or () for key, part in space.items()}
-    raise ValueError(f"The observation space must be a Box or a flat Dict of Boxes, not {space}.")
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        raise ValueError(
+            f"The observation space must be a Box, or a Dict or Tuple of Boxes, not {space}."
+        )
+    parts = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+    return {key: layout_of(part) or part.shape or () for key, part in parts}
+
+
+def size_of(part: Layout | tuple[int, ...]) -> int:
+    return sum(map(size_of, part.values())) if isinstance(part, dict) else int(np.prod(part))
 
 
 def flatten(observation: Any, layout: Layout | None) -> Array:
     """Turn an observation, or a batch of them, into rows. A plain array passes as it is."""
+    if layout is not None and 0 in layout and isinstance(observation, tuple | list):
+        observation = dict(enumerate(observation))
     if layout is None or not isinstance(observation, Mapping):
         return np.asarray(observation)
     if missing := layout.keys() - observation.keys():
         raise ValueError(f"The observation lacks the keys {sorted(missing)}.")
-    first, shape = next(iter(layout.items()))
-    batch = np.shape(observation[first])[: np.ndim(observation[first]) - len(shape)]
-    return np.concatenate([np.reshape(observation[key], (*batch, -1)) for key in layout], axis=-1)
+    return np.concatenate([_rows(observation[key], part) for key, part in layout.items()], axis=-1)
 
 
-def unflatten(rows: Array, layout: Layout) -> dict[str, Array]:
-    """Undo `flatten`. Works on tensors too."""
+def _rows(value: Any, part: Layout | tuple[int, ...]) -> Array:
+    if isinstance(part, dict):
+        return flatten(value, part)
+    return np.reshape(value, (*np.shape(value)[: np.ndim(value) - len(part)], -1))
+
+
+def unflatten(rows: Array, layout: Layout | tuple[int, ...]) -> Any:
+    """Undo `flatten`, or give each row a shape. Works on tensors too."""
+    if not isinstance(layout, dict):
+        return rows.reshape((*rows.shape[:-1], *layout))
     parts, start = {}, 0
-    for key, shape in layout.items():
-        end = start + int(np.prod(shape))
-        parts[key], start = rows[..., start:end].reshape((*rows.shape[:-1], *shape)), end
-    return parts
+    for key, part in layout.items():
+        end = start + size_of(part)
+        parts[key], start = unflatten(rows[..., start:end], part), end
+    return tuple(parts.values()) if 0 in layout else parts
+
+
+def flat_bounds(space: Any) -> tuple[Array, Array]:
+    """A Box's lower and upper bounds, as vectors."""
+    return np.ravel(space.low).astype(float), np.ravel(space.high).astype(float)

@@ -2,6 +2,10 @@
 
 from typing import Any, ClassVar
 
+import casadi as ca
+
+_FUNCTION = "casadi.Function"
+
 
 def check_format(what: str, found: Any, supported: int) -> None:
     """Refuse data that a later release wrote."""
@@ -22,12 +26,35 @@ class Stored:
     _FORMAT: ClassVar[int] = 1
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format": self._FORMAT, "attributes": dict(self.__dict__)}
+        return {"format": self._FORMAT, "attributes": _packed(dict(self.__dict__))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_format(f"pickled {type(self).__name__}", state.get("format"), self._FORMAT)
-        self.__dict__.update(self._migrate(state["attributes"], state["format"]))
+        what = f"pickled {type(self).__name__}"
+        check_format(what, state.get("format"), self._FORMAT)
+        self.__dict__.update(self._migrate(_unpacked(state["attributes"], what), state["format"]))
 
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         """Today's attributes, from those that were stored in format `version`."""
         return attributes
+
+
+def _packed(value: Any) -> Any:
+    """CasADi's functions as text, so that they are only read once an error can be explained."""
+    if type(value) is dict:
+        return {key: _packed(item) for key, item in value.items()}
+    is_function = isinstance(value, ca.Function)
+    return {_FUNCTION: value.serialize(), "version": ca.__version__} if is_function else value
+
+
+def _unpacked(value: Any, what: str) -> Any:
+    if type(value) is not dict:
+        return value
+    if _FUNCTION not in value:
+        return {key: _unpacked(item, what) for key, item in value.items()}
+    try:
+        return ca.Function.deserialize(value[_FUNCTION])
+    except RuntimeError as error:
+        raise ValueError(
+            f"This {what} was stored with CasADi {value['version']}, and CasADi {ca.__version__} "
+            f"cannot read it. Run `pip install 'casadi=={value['version']}'`, or build it again."
+        ) from error

@@ -63,9 +63,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     compare.add_argument("--vec-normalize", metavar="PKL", help="the agent's saved VecNormalize")
     compare.add_argument(
+        "--no-vec-normalize",
+        dest="vec_normalize",
+        action="store_const",
+        const=False,
+        help="the agent's observations were not normalized",
+    )
+    compare.add_argument(
         "--allow-pickle",
         action="store_true",
-        help="run the pickled code in a checkpoint that you trust",
+        help="run the pickled code and the wrappers of a checkpoint that you trust",
     )
     compare.add_argument(
         "--ray",

@@ -14,6 +14,7 @@ from gym_newton_refine.problem import Problem, cost_functions, integrator_of, va
 from gym_newton_refine.symbolic import symbols_of, trace
 from gym_newton_refine.task import Task, as_task, is_open_ended
 from gym_newton_refine.task_data import may_be_infinite
+from gym_newton_refine.transforms import Transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,9 @@ class Description:
     may_be_infinite: tuple[Array, Array]  # which entries of those two
     settings: Mapping[str, Any]  # the defaults, with the horizon
 
+    # What wrappers with a memory do to y before the agent sees it, innermost first.
+    transforms: tuple[Transform, ...] = ()
+
     @property
     def nx(self) -> int:
         return int(self.dynamics.numel_in(0))
@@ -64,6 +68,11 @@ class Description:
     @property
     def ny(self) -> int:
         return int(self.observation.numel_out(0))
+
+    @property
+    def seen_size(self) -> int:
+        """The size of the observation that the agent sees."""
+        return self.transforms[-1].size if self.transforms else self.ny
 
     @property
     def dt(self) -> float | None:

@@ -80,7 +80,7 @@ class Problem(Stored):
         array([0.2, 1. ])
     """
 
-    _FORMAT = 3
+    _FORMAT = 4
 
     def __init__(
         self,

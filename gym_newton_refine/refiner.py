@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.description import describe
-from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.controller import Controller, check_sizes
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.slot import unpack_plan
@@ -167,7 +167,10 @@ class Refiner:
 
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         """Attach a snapshot of a policy. Nothing is rebuilt."""
-        self._controller.attach(self._controller.read(policy, vec_normalize))
+        controller = self._controller
+        snapshot = controller.read(policy, vec_normalize)
+        check_sizes(snapshot, controller.task.ny, controller.task.nu)
+        controller.attach(snapshot, vec_normalize)
 
     def set_reference(self, reference: ArrayLike) -> None:
         """Replace the task's reference values. Row t still belongs to step t since `reset`."""

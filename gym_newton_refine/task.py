@@ -58,7 +58,7 @@ class Task(Stored):
         DM(0.5)
     """
 
-    _FORMAT = 2
+    _FORMAT = 3
 
     def __init__(
         self,

@@ -1,10 +1,14 @@
 """Problems, policies and independent solvers that several test files use."""
 
+import functools
+import importlib.util
 import itertools
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -147,3 +151,10 @@ def actions_of(env, policy, steps=20, seed=0):
         observation, *_, info = env.step(policy.predict(observation, deterministic=True)[0])
         applied.append(info["refine"]["applied"])
     return np.array(applied)
+
+
+@functools.cache
+def zoo_wrappers():
+    """`rl_zoo3.wrappers` alone. Importing its package would patch Gymnasium for every test."""
+    package = importlib.util.find_spec("rl_zoo3") or pytest.skip("needs rl_zoo3")
+    return SimpleNamespace(**runpy.run_path(str(Path(package.origin).with_name("wrappers.py"))))

@@ -11,9 +11,7 @@ from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import (
     DummyVecEnv,
     SubprocVecEnv,
-    VecFrameStack,
     VecMonitor,
-    VecNormalize,
 )
 from support import QUADROTOR, actions_of, random_policy
 
@@ -170,22 +168,16 @@ def test_bad_input_is_named():
             lambda: gym.wrappers.ClipReward(gym.make("Pendulum-v1"), 0, 1),
         ]
     )
-    remote = SubprocVecEnv([lambda: gym.wrappers.ClipAction(gym.make("Pendulum-v1"))], "fork")
+    remote = SubprocVecEnv(
+        [lambda: gym.wrappers.StickyAction(gym.make("Pendulum-v1"), 0.5)], "fork"
+    )
     batch = VecNewtonRefine(venv, start="previous")
     for attempt, message in (
-        (lambda: VecNewtonRefine(VecNormalize(venv)), "Move VecNormalize outside"),
-        (lambda: VecNewtonRefine(VecFrameStack(venv, 2)), "VecFrameStack"),
-        (lambda: VecNewtonRefine(remote), "ClipAction: it lives in another process"),
+        (lambda: VecNewtonRefine(remote), "the wrapper StickyAction"),
         (lambda: VecNewtonRefine(mixed), "copies of one environment"),
         (lambda: VecNewtonRefine(gym.make("Pendulum-v1")), "Use NewtonRefine"),
         (lambda: VecNewtonRefine(venv, threads=0), "threads must be"),
         (lambda: NewtonRefine(venv), "use VecNewtonRefine"),
-        (
-            lambda: vector.NewtonRefine(
-                gym.wrappers.vector.NormalizeObservation(gym.make_vec("Pendulum-v1", 2))
-            ),
-            "NormalizeObservation",
-        ),
         (lambda: batch.step(np.zeros((2, 1))), r"Call reset\(\)"),
         (lambda: (batch.reset(), batch.step(np.zeros(1))), r"shape \(2, 1\)"),
     ):

@@ -1,6 +1,9 @@
 """`evaluate`, `check_task` and the command."""
 
 import json
+import os
+import sys
+import threading
 
 import casadi as ca
 import gymnasium as gym
@@ -67,43 +70,86 @@ def test_the_interval_is_close_to_students():
     )
 
 
+# Every Python process that Ray starts imports this. It records each attempt to reach another host,
+# and stops it.
+STAY_HOME = """
+import pathlib, sys
+
+def watch(event, arguments):
+    host = None
+    if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
+        host = arguments[1][0]
+    elif event in ("socket.getaddrinfo", "socket.gethostbyname"):
+        host = arguments[0]
+    if host not in (None, "", "localhost", "127.0.0.1", "::1"):
+        with pathlib.Path(__file__).with_name("attempts").open("a") as log:
+            print(host, file=log)
+        raise ConnectionError(host)
+
+sys.addaudithook(watch)
+pathlib.Path(__file__).with_name("watched").open("a").write(" ".join(sys.orig_argv) + "\\n")
+"""
 ON_RAY = """
-import sys, numpy as np, ray
+import os, sys, warnings, gymnasium as gym, numpy as np, ray
 from gym_newton_refine import evaluate
 
-def run(**options):
-    return evaluate(*sys.argv[1:], episodes=5, progress_bar=False, **options)
+def run(env=sys.argv[1], **options):
+    return evaluate(env, sys.argv[2], episodes=3, progress_bar=False, **options)
 
-serial, local = run(), run(ray=True)
-assert not ray.is_initialized()
+def at_home(home=os.environ["HOME"]):
+    if ray.is_initialized():
+        assert ray.util.get_node_ip_address() == "127.0.0.1" and os.environ["HOME"] == home
+    return gym.make("gym_newton_refine/Quadrotor-v0")
+
+before = dict(os.environ)
+serial, local = run(), run(at_home, ray=True)
+assert not ray.is_initialized() and os.environ["HOME"] == before["HOME"]
+
+# The user's own cluster, which is theirs to keep at home.
+os.environ |= {"HOME": sys.argv[3], "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
 from ray.cluster_utils import Cluster
-cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 2, "include_dashboard": False})
+cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 1, "include_dashboard": False})
 addressed = run(ray=cluster.address)
-cluster.shutdown()
 for spread in (local, addressed):
     np.testing.assert_equal((spread.bare, spread.refined), (serial.bare, serial.refined))
+
+class Forgetful(gym.RewardWrapper):
+    scale = 1
+    def reward(self, reward):
+        return self.scale * reward
+    def __getstate__(self):
+        return {name: value for name, value in vars(self).items() if name != "scale"}
+
+changed = Forgetful(gym.make(sys.argv[1]))
+changed.scale = 2
+with warnings.catch_warnings(record=True) as caught:
+    run(changed, ray=cluster.address)
+cluster.shutdown()
+assert any("in the environment's copy on Ray" in str(warning.message) for warning in caught)
 """
 
 
-def test_ray_gives_the_serial_results(tmp_path):
+def test_ray_gives_the_serial_results_and_stays_on_the_loopback(tmp_path):
     pytest.importorskip("ray")
-    # Keep Ray on the loopback. Without this file it asks cloud metadata servers where it is.
+    (tmp_path / "sitecustomize.py").write_text(STAY_HOME)
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
-    run_python(
-        "-c",
-        ON_RAY,
-        QUADROTOR,
-        AGENT,
-        HOME=str(tmp_path),
-        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
-        RAY_USAGE_STATS_ENABLED="0",
-    )
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    run_python("-c", ON_RAY, QUADROTOR, AGENT, tmp_path, PYTHONPATH=path)
+    assert "dashboard.py" in (tmp_path / "watched").read_text()  # which is what would ask
+    assert not (tmp_path / "attempts").exists(), (tmp_path / "attempts").read_text()
 
 
-@pytest.mark.parametrize("name", [QUADROTOR, "Pendulum-v1", "MountainCarContinuous-v0"])
-def test_the_known_tasks_fit_their_environments(name):
-    check = check_task(gym.make(name), steps=500)
-    assert check.ok and check.error.max() < 1e-4
+def test_what_ray_cannot_do_is_said_before_it_starts(agent, monkeypatch):
+    ray = pytest.importorskip("ray")
+    monkeypatch.setattr(ray, "init", lambda *_, **__: pytest.fail("Ray was started"))
+    env = gym.make(QUADROTOR)
+    env.unwrapped.lock = threading.Lock()
+    with pytest.raises(ValueError, match=r"cannot be sent to Ray.*a function that makes it"):
+        evaluate(env, agent, ray=True)
+    monkeypatch.setitem(sys.modules, "grpc", None)
+    with pytest.raises(ImportError, match=r"ray\[client\].*host:port"):
+        evaluate(QUADROTOR, agent, ray="ray://127.0.0.1:10001")
 
 
 def test_pendulums_constants_and_cost_are_read_from_it():

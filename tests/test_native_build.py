@@ -1,12 +1,14 @@
 """Compiling: the cache, the compilers, the generated code and the sanitizers."""
 
 import concurrent.futures
+import ctypes
 import os
 import platform
 import shutil
 import subprocess
 import threading
 import warnings
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -17,6 +19,7 @@ from test_estimator import assert_engines_learn_alike
 
 from gym_newton_refine import Problem, Refiner, load_policy
 from gym_newton_refine.engines import controller
+from gym_newton_refine.engines.native import build
 
 ONE_STEP = """
 import casadi as ca, gym_newton_refine as g
@@ -66,6 +69,53 @@ def test_without_a_compiler_it_warns_once_and_runs(monkeypatch):
         refiners = [Refiner(double_integrator(), start="previous") for _ in range(2)]
     assert len(caught) == 1 and "no C compiler" in str(caught[0].message)
     np.testing.assert_allclose(refiners[1].refine([1, 0]).controls, expected, atol=1e-9)
+
+
+def test_ziglang_compiles_where_the_system_has_no_compiler(monkeypatch, tmp_path):
+    pytest.importorskip("ziglang")
+    monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert build.compiler()[0][1] == "cc"
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert_engines_agree(random_task(3, 2), random_policy([3, 70, 5, 2]), {})
+
+
+@pytest.mark.parametrize(
+    ("blocked", "engine"), [("cache", "NativeEngine"), ("", "ReferenceEngine")]
+)
+def test_a_library_that_cannot_be_loaded_falls_back(blocked, engine, monkeypatch, tmp_path):
+    def load(path, load=ctypes.CDLL):
+        if blocked in Path(path).parts or not blocked:
+            raise OSError(f"{path}: failed to map segment from shared object")
+        return load(path)
+
+    monkeypatch.setenv("GYM_NEWTON_REFINE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(controller, "_warned_of_compiler", False)
+    monkeypatch.setattr(ctypes, "CDLL", load)
+    with pytest.warns(UserWarning, match="cannot be loaded.*Point GYM_NEWTON_REFINE_CACHE"):
+        refiner = Refiner(double_integrator(), start="previous")
+    assert type(refiner._engine).__name__ == engine and refiner.refine([1, 0]).status == "refined"
+
+
+def test_a_race_to_replace_a_loaded_library_is_no_error(monkeypatch, tmp_path):
+    """As on Windows, where the file of a loaded library is locked."""
+
+    def locked(source, target):
+        shutil.copy(source, target)
+        raise PermissionError(target)
+
+    monkeypatch.setenv("GYM_NEWTON_REFINE_CACHE", str(tmp_path))
+    monkeypatch.setattr(build.os, "replace", locked)
+    assert Refiner(double_integrator(), start="previous").refine([1, 0]).status == "refined"
+
+
+def test_a_windows_command_keeps_its_backslashes():
+    assert build.split_command(r'"C:\Program Files\zig.exe" cc -IC:\new', windows=True) == [
+        r"C:\Program Files\zig.exe",
+        "cc",
+        r"-IC:\new",
+    ]
 
 
 @pytest.mark.parametrize("compiler", ["gcc", "clang"])

@@ -116,6 +116,95 @@ def test_each_system_is_found_and_controlled(system, task, tmp_path):
     assert check_task(raw).observation_error.max() < 1e-5
 
 
+def pump(observation):
+    x, v, angle, rate = observation
+    angle = (angle + np.pi) % (2 * np.pi) - np.pi
+    if abs(angle) < 0.5:
+        return np.clip([x + 2.2 * v + 32 * angle + 8 * rate], -10, 10)
+    energy = rate**2 / 3 + 9.8 * (np.cos(angle) - 1)
+    return np.clip([energy * rate * np.cos(angle) - x - 1.5 * v], -10, 10)
+
+
+@pytest.mark.filterwarnings("ignore:The policy cannot be compiled")
+@pytest.mark.parametrize("wraps", [True, False])
+def test_a_swing_up_is_finished_sooner(wraps, tmp_path):
+    raw = registration.make(
+        "cartpole",
+        ctrl_freq=25,
+        pyb_freq=500,
+        episode_len_sec=8,
+        obs_wrap_angle=wraps,
+        done_on_out_of_bound=False,
+        rew_act_weight=0.01,
+        init_state={"init_theta": 2.8},
+        randomized_init=False,
+        task_info={"stabilization_goal": [0], "stabilization_goal_tolerance": 0},
+        output_dir=tmp_path,
+    )
+    result = evaluate(raw, pump, episodes=1, progress_bar=False)
+    assert result.refined["return"] > result.bare["return"] > 50
+
+
+OPTIONS = [
+    {"ctrl_freq": 250, "pyb_freq": 1000},
+    {"ctrl_freq": 60.0, "pyb_freq": 1.2e3, "episode_len_sec": 2.5},
+    {"ctrl_freq": np.int64(20), "pyb_freq": 1000},
+    {"rew_state_weight": 2, "rew_act_weight": "1e-2"},  # as YAML reads 1e-2
+    {"rew_state_weight": [3], "rew_act_weight": [1], "rew_exponential": False},
+    {"cost": "quadratic", "obs_goal_horizon": 2},
+    {"obs_goal_horizon": 3, "normalized_rl_action_space": True, "norm_act_scale": 1},
+    {"done_on_out_of_bound": False, "obs_wrap_angle": True},
+    {"inertial_prop": {"M": 0.04, "pole_length": 1, "cart_mass": 2}},
+    {"randomized_inertial_prop": False, "init_state": {"init_theta": 0, "init_z": 1}},
+    {"constraints": [{"constraint_form": "default_constraint", "constrained_variable": name} for name in ("state", "input")]},
+    {
+        "constraints": [
+            {
+                "constraint_form": "bounded_constraint",
+                "constrained_variable": "state",
+                "lower_bounds": -1,
+                "upper_bounds": 1,
+                "active_dims": [1],
+            }
+        ],
+        "done_on_violation": True,
+    },
+]
+
+
+@pytest.mark.parametrize("options", OPTIONS, ids=lambda options: ",".join(options))
+@pytest.mark.parametrize("system", ["cartpole", 1, 2, 3])
+def test_the_task_follows_the_configuration(system, options, tmp_path):
+    goal = [0] if system == "cartpole" else [0, 0, 1] if system == 3 else [0, 1]
+    info = {"stabilization_goal": goal, "stabilization_goal_tolerance": 0}
+    options = {"pyb_freq": 1000, "task_info": info, "output_dir": tmp_path} | options
+    if system != "cartpole":
+        options["quad_type"] = system
+    raw = registration.make("cartpole" if system == "cartpole" else "quadrotor", **options)
+    env, task = SafeControlGymEnv(raw), find_task(raw)
+    seconds = 2 if system == "cartpole" else 0.8
+    assert task.horizon == max(40, round(seconds * raw.CTRL_FREQ))
+
+    start, r = raw.X_GOAL + 0.05, task.reference[0]
+    env.reset(options={"state": start})
+    u = raw.U_GOAL * 1.02 + (system == "cartpole")
+    observation, reward, *_ = env.step(task.action(u).full().ravel())
+    predicted = task.problem.dynamics(start, u, r, [])
+    np.testing.assert_allclose(
+        task.observation(predicted, r, []).full().ravel(), observation, atol=2e-3
+    )
+    cost = float(task.problem.stage_cost(raw.state, u, r, []))
+    charged = (
+        -cost
+        if raw.COST == "quadratic"
+        else np.exp(-2 * cost)
+        if raw.rew_exponential
+        else -2 * cost
+    )
+    assert reward == pytest.approx(charged, rel=1e-6)
+    raw.close()
+
+
 def test_linear_and_quadratic_constraints_are_read(tmp_path):
     constraints = [
         {

@@ -4,11 +4,12 @@ import json
 import pickle
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 import pytest
 from support import double_integrator
 
-from gym_newton_refine import Evaluation, Refiner, Status
+from gym_newton_refine import Evaluation, Refiner, Status, Task
 
 STORED = Path(__file__).parent / "stored"
 
@@ -45,6 +46,26 @@ def test_pickles_with_rates_and_estimates():
     assert stored["task"].problem.rate_weights == [2] and refiner.estimate.delay == 1
     assert stored["check"].reference_shift == -1 and not stored["check"].ok
     assert str(stored["evaluation"].estimates[0]) == "delay 1 step, lag 42 ms, control 0 at 90%"
+
+
+def test_pickles_with_a_runs_context():
+    stored = pickle.loads((STORED / "objects-4.pkl").read_bytes())
+    policy = stored["policy"]
+    assert policy.predict([1.0, 0.5])[0] == pytest.approx(np.tanh([[-2]]))
+    assert str(policy.context) == "g=4.0, TimeFeatureWrapper, VecFrameStack of 2 frames"
+    assert policy.context.traces.presumed and stored["path"].snapshot is policy
+    assert float(
+        stored["task"].problem.replace(dt=0.2).dynamics([0, 1], 0, [], [])[0]
+    ) == pytest.approx(0.2)
+
+
+def test_a_task_that_this_casadi_cannot_read_names_the_version_it_needs(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(ca, "__version__", "9.1.0")
+        patch.setattr(ca.Function, "serialize", lambda _: "jhpnnagiieahaaaazzzz")
+        later = pickle.dumps(Task(double_integrator()))
+    with pytest.raises(ValueError, match=r"stored with CasADi 9\.1\.0.*casadi==9\.1\.0"):
+        pickle.loads(later)
 
 
 def test_json_of_format_2(tmp_path):

@@ -1,14 +1,17 @@
-"""Wrappers inside NewtonRefine are honoured, or refused by name."""
+"""Wrappers inside NewtonRefine are honoured, or refused by name with advice that works."""
 
+import threading
+
+import casadi as ca
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
 from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
-from support import actions_of, linear
+from support import actions_of, linear, zoo_wrappers
 
-from gym_newton_refine import NewtonRefine, check_task, load_policy
+from gym_newton_refine import NewtonRefine, check_task, find_task, load_policy
 
 GAIN = np.array([[0.1, -1.0, -0.1]])  # keeps the torque within its bounds
 
@@ -113,15 +116,12 @@ def test_a_dict_observation():
 @pytest.mark.parametrize(
     "wrap",
     [
-        lambda env: wrappers.FrameStackObservation(env, 3),
         lambda env: wrappers.DelayObservation(env, 1),
         lambda env: wrappers.StickyAction(env, 0.25),
         lambda env: wrappers.TransformAction(env, np.tanh, None),
         lambda env: wrappers.TransformObservation(
             env, lambda o: o[:2], gym.spaces.Box(-1, 1, (2,))
         ),
-        wrappers.NormalizeObservation,
-        wrappers.TimeAwareObservation,
         wrappers.Autoreset,
         Repeat,
         Lag,
@@ -137,3 +137,86 @@ def test_the_user_may_vouch_for_a_wrapper():
     env = NewtonRefine(Lag(pendulum()), start="previous", ignore_wrappers=["Lag"])
     env.reset(seed=0)
     assert not env.step([0])[4]["refine"]["status"].fallback
+
+
+class Locked(Logger):
+    def __init__(self, env):
+        super().__init__(env)
+        self.lock = threading.Lock()
+
+
+def tips_only(task):
+    return task.replace(
+        observation=lambda x, *_: [ca.cos(x[0]), ca.sin(x[0])],
+        state=None,
+        read_state=lambda env: env.state,
+    )
+
+
+def twice(task):
+    problem = task.problem
+    once = problem.arguments["next_state"]
+    return task.replace(
+        problem=problem.replace(next_state=problem.dynamics(once, problem.u, [], []))
+    )
+
+
+@pytest.mark.parametrize(
+    ("wrap", "advice", "rewrite"),
+    [
+        (
+            lambda env: wrappers.TransformObservation(
+                env, lambda o: o[:2], gym.spaces.Box(-1, 1, (2,))
+            ),
+            "task's observation=, with state= or read_state=",
+            tips_only,
+        ),
+        (
+            lambda env: wrappers.TransformAction(env, lambda a: 2 * np.tanh(a), None),
+            "task's control=",
+            lambda task: task.replace(
+                control=lambda a: 2 * ca.tanh(a), action=lambda u: ca.atanh(u / 2)
+            ),
+        ),
+        (Repeat, "its dynamics", twice),
+        (Locked, "changes neither", lambda task: task),
+    ],
+)
+def test_writing_a_wrapper_into_the_task_as_advised_works(wrap, advice, rewrite):
+    env = wrap(pendulum())
+    with pytest.raises(ValueError, match=advice):
+        NewtonRefine(env)
+    assert check_task(env, rewrite(find_task(env)), ignore_wrappers=[type(env).__name__]).ok
+
+
+def test_adaptation_finds_a_lag_that_is_vouched_for_as_advised():
+    env = zoo_wrappers().ActionSmoothingWrapper(pendulum(), 0.6)
+    with pytest.raises(ValueError, match="adaptation will find it"):
+        NewtonRefine(env)
+    refined = NewtonRefine(env, start="previous", ignore_wrappers=["ActionSmoothingWrapper"])
+    actions_of(refined, load_policy(linear(GAIN)), steps=80)
+    assert refined.estimate.lag > 0.5
+
+
+def test_autoreset_works_outside_as_advised():
+    with pytest.raises(ValueError, match="Move Autoreset outside"):
+        NewtonRefine(wrappers.Autoreset(pendulum()))
+    inner = NewtonRefine(gym.make("Pendulum-v1", max_episode_steps=3), start="previous")
+    env = wrappers.Autoreset(inner)
+    env.reset(seed=0)
+    plans = [(env.step([0.0]), inner.plan)[1] for _ in range(5)]
+    assert [plan is None for plan in plans] == [False, False, False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("wrap", "message"),
+    [
+        (lambda env: wrappers.FrameStackObservation(env, 2), "wrappers that it had in training"),
+        (lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1)), "RescaleAction"),
+    ],
+)
+def test_a_policy_fits_once_the_wrappers_of_its_training_are_back(wrap, message):
+    model = PPO("MlpPolicy", wrap(pendulum()), seed=0)
+    with pytest.raises(ValueError, match=message):
+        NewtonRefine(pendulum(), model)
+    assert np.isfinite(actions_of(NewtonRefine(wrap(pendulum()), model), model, steps=3)).all()

@@ -21,7 +21,7 @@ def cache_folder(engine: str) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return _temporary_folder(engine)
+        return temporary_folder(engine)
     return folder
 
 
@@ -30,7 +30,7 @@ def digest(*parts: str) -> str:
 
 
 @functools.cache
-def _temporary_folder(engine: str) -> Path:
+def temporary_folder(engine: str) -> Path:
     folder = tempfile.mkdtemp(prefix=f"gym-newton-refine-{engine}-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)

@@ -166,6 +166,18 @@ class SlipKind(enum.IntEnum):
     UNEXPLAINED = 8
 
 
+class ViewRow(enum.IntEnum):
+    """The rows of a view's table. A column that normalizes has a limit above zero."""
+
+    VALUE = 0
+    EARLIER = 1
+    MEAN = 2
+    VARIANCE = 3
+    EPSILON = 4
+    LIMIT = 5
+    COUNT = 6
+
+
 class Phase(enum.IntEnum):
     """The parts of a step that are timed."""
 

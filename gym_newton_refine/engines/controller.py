@@ -13,10 +13,10 @@ from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.estimate import Estimate, read_estimate
 from gym_newton_refine.engines.model import Model, models_of
-from gym_newton_refine.engines.native.build import NoCompiler
+from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
-from gym_newton_refine.policies.load import read_policy, warn_if_slow
+from gym_newton_refine.policies.load import read_policy, warn_if_slow, warn_of_traces
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
 from gym_newton_refine.task_data import check_values, reference_rows, reference_table
@@ -49,16 +49,18 @@ class Controller:
         self._warned_of_speed = False
 
     def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
-        """Snapshot a policy and check its sizes. Statistics stay in force until replaced."""
+        """Snapshot a policy, with these statistics or else those that were given before."""
         statistics = self.vec_normalize if vec_normalize is None else vec_normalize
         policy = read_policy(source, statistics, action_space=action_space)
-        check_sizes(policy, self.task)
-        self.vec_normalize = statistics
         self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, source)
         return policy
 
-    def attach(self, policy: Policy) -> None:
-        self.policy, self.awaits_policy = policy, False
+    def attach(self, policy: Policy, vec_normalize: Any) -> None:
+        """Roll out a policy that has been checked. Statistics stay in force until replaced."""
+        self.policy = policy = warn_of_traces(policy, self.task)
+        self.awaits_policy = False
+        if vec_normalize is not None:
+            self.vec_normalize = vec_normalize
         if self.settings.start == "policy":
             self.engine.set_policy(policy)
 
@@ -118,17 +120,19 @@ class Controller:
         )
 
 
-def check_sizes(policy: Policy, task: Description) -> None:
+def check_sizes(policy: Policy, observations: int, actions: int) -> None:
     spaces, normalizer = policy.spaces, policy.normalizer
     inputs = spaces.observation_size if normalizer is None else normalizer.mean.size
     for what, found, needed in (
-        ("observation", inputs, task.ny),
-        ("action", spaces.action_size, task.nu),
+        ("observation", inputs, observations),
+        ("action", spaces.action_size, actions),
     ):
         if found not in (None, needed):
+            run = f" Its RL Zoo run had {policy.context}." if str(policy.context) else ""
             raise ValueError(
                 f"The policy was built for an {what} space of size {found}, but this one has "
-                f"size {needed}. Was it trained on another environment, or with other wrappers?"
+                f"size {needed}.{run} Give the environment the wrappers that it had in training, "
+                "and put NewtonRefine or VecNewtonRefine outside them all."
             )
 
 
@@ -142,12 +146,12 @@ def _make_engine(models: list[Model], count: int, threads: int) -> Engine:
     if model.settings.engine == "native":
         try:
             return NativeEngine(models, count, threads)
-        except NoCompiler as error:
+        except NoNativeEngine as error:
             if not _warned_of_compiler:
                 _warned_of_compiler = True
                 warnings.warn(
-                    f"{error} Running on engine='reference', which is hundreds of times slower. "
-                    "Install GCC or Clang, or point CC at one.",
+                    f"{error.problem} Running on engine='reference', which is hundreds of times "
+                    f"slower. {error.advice}",
                     stacklevel=4,
                 )
     return ReferenceEngine(models, count)

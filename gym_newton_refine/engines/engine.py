@@ -10,6 +10,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.slot import REPORT, fresh_slot
+from gym_newton_refine.engines.view import View
 from gym_newton_refine.policies.policy import Policy
 
 
@@ -39,6 +40,7 @@ class Engine(abc.ABC):
         self.sizes = (model.settings.horizon, model.plant.nx, model.nu)
         self.seconds = np.zeros(len(Phase))  # of the last step
         self.policy: Policy | None = None
+        self.view: View | None = None
         self.reference = model.task.reference
         self.prepared = False  # the draft is a step that `feedback` can finish
         # A recurrent policy's state in each environment: now, after this step, and in its rollout.
@@ -61,6 +63,10 @@ class Engine(abc.ABC):
     def set_policy(self, policy: Policy | None) -> None:
         """Without a policy, the rollout follows the previous plan."""
         self.policy, self.prepared = policy, False
+
+    def set_view(self, view: View | None) -> None:
+        """Without a view, the policy sees the task's observation. The caller keeps it measured."""
+        self.view = view
 
     def set_reference(self, table: Array) -> None:
         self.reference, self.prepared = table, False

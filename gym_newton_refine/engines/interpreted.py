@@ -129,7 +129,9 @@ class InterpretedEngine(Engine):
     def _first_control(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, or else the policy's. That is asked either way, as it may have a state."""
         if self.policy is not None:
-            step.slot["expected"] = self._ask_policy(step.index, 0, step.slot["observation"])
+            view = self.view
+            seen = view.input_of(view.memory[step.index]) if view else step.slot["observation"]
+            step.slot["expected"] = self._ask_policy(step.index, 0, seen)
         return (
             call(self.model.task.control, step.slot["expected"]) if proposal is None else proposal
         )

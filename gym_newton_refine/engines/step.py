@@ -61,6 +61,7 @@ class Step:
         last: The last step's outcome, if it left a plan. Read only.
         lead: The steps until the plan's first control takes effect.
         anchor: What the proximity term pulls the first control towards.
+        proposed: Whether that is the agent's action.
     """
 
     def __init__(
@@ -71,7 +72,7 @@ class Step:
         self.find_start()
         stages = int(slot["clock"]) + self.lead + np.arange(model.horizon + 1)
         self.r = reference_rows(reference, model.task.periodic, stages)
-        self.anchor = model.tuning.rest
+        self.anchor, self.proposed = model.tuning.rest, False
         self.scales = Scales(model, slot)
         self.round = self.probes = 0  # how many linearizations, and probes, it has taken
 
@@ -154,5 +155,7 @@ class Step:
         return np.asarray(self.x - predicted - self.model.dynamics.difference(self.x, predicted))
 
     def observe(self, k: int, x: Array) -> Array:
-        """What the policy would see in a state at stage k."""
-        return call(self.model.task.observation, x, self.r[k], self.p)
+        """What the policy would see in a state at stage k, which a delay can make negative."""
+        task, moment = self.model.task, int(self.slot["clock"]) + self.lead + k
+        r = reference_rows(self._reference, task.periodic, moment)
+        return call(task.observation, x, r, self.p)

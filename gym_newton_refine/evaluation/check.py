@@ -101,7 +101,7 @@ def check_task(
     fitted = fit_task(env, task, ignore_wrappers)
     if policy is not None:
         policy = read_policy(policy, vec_normalize, action_space=env.action_space)
-        check_sizes(policy, fitted)
+        check_sizes(policy, fitted.seen_size, fitted.nu)
     transitions = record(env, fitted, policy, steps, seed)
     error, mismatch = errors(fitted, transitions)
     change = typical([step.after.state - step.before.state for step in transitions])

@@ -1,5 +1,7 @@
 """Fly the same seed with and without refinement."""
 
+import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +12,8 @@ import numpy as np
 from gym_newton_refine._arrays import Array, flatten, layout_of
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import PLANNED, Status
+from gym_newton_refine.evaluation.rebuild import make
+from gym_newton_refine.policies.load import is_of_a_run, load_policy
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.wrappers.single import NewtonRefine
 
@@ -40,20 +44,40 @@ class _Evaluated(NewtonRefine):
 class Pairs:
     """Builds the environment once, and flies one pair of episodes for each seed."""
 
-    def __init__(
-        self,
-        make_env: Callable[[], gym.Env[Any, Any]],
-        policy: Any,
-        options: dict[str, Any],
-        max_steps: int,
-    ) -> None:
-        self.wrapper = _Evaluated(make_env(), policy, **options)
+    def __init__(self, source: Any, policy: Any, options: dict[str, Any], max_steps: int) -> None:
+        """`source` is an environment, its id or spec, or a function that makes one."""
+        if is_of_a_run(policy):
+            policy = load_policy(policy, vec_normalize=options.get("vec_normalize"))
+        self._source, self._options = source, options
+        unpenalized: dict[str, Any] = options | {"correction_penalty": 0}
+        self.wrapper = _Evaluated(make(source, policy), policy, **unpenalized)
         snapshot = self.wrapper.snapshot
         if snapshot is None:
             raise ValueError("evaluate needs a policy, to compare the refinement with.")
         self.policy: Policy = snapshot
-        self._layout = layout_of(self.wrapper.observation_space)
+        self._layout = snapshot.spaces.layout or layout_of(self.wrapper.observation_space)
         self._max_steps = max_steps
+
+    def rebuilder(self) -> Callable[[], Callable[[int], tuple[Episode, Episode]]]:
+        """What gives another process a `fly` of its own."""
+        source = self._source
+        if isinstance(source, str):  # that process has not seen this one's registrations
+            source = gym.spec(getattr(self.wrapper.unwrapped.spec, "id", source))
+        options = self._options | {"vec_normalize": None}  # the snapshot has the statistics
+        return functools.partial(_flier, source, self.policy, options, self._max_steps)
+
+    def check_copy(self, seed: int, copied: Episode) -> None:
+        """Compare a bare episode in a copy of the environment with one in the original."""
+        here, there = (
+            e.measures["return"] for e in (self._episode(self.wrapper.env, seed), copied)
+        )
+        if not np.isclose(here, there, equal_nan=True):
+            warnings.warn(
+                f"With seed {seed}, the agent returns {there:g} in the environment's copy on Ray, "
+                f"and {here:g} in the original. Some environments are pickled as they were built, "
+                "without later changes. Pass a function that makes it, in place of an instance.",
+                stacklevel=3,
+            )
 
     def fly(self, seed: int) -> tuple[Episode, Episode]:
         """The bare episode, then the refined one."""
@@ -70,14 +94,14 @@ class Pairs:
         while not (terminated or truncated or len(rewards) == self._max_steps):
             flat = flatten(observation, self._layout).reshape(1, -1)
             actions, memory = self.policy.act(flat, memory, np.zeros(1, bool))
-            action = actions[0].astype(env.action_space.dtype)
+            action = actions[0].astype(env.action_space.dtype).reshape(env.action_space.shape or ())
             observation, reward, terminated, truncated, info = env.step(action)
             rewards.append(float(reward))
             if env is self.wrapper:
                 action = info["refine"]["applied"]
                 statuses.append(info["refine"]["status"])
                 latencies.append(self.wrapper.timings["total"])
-            applied.append(action)
+            applied.append(np.ravel(action))
             if "is_success" in info:
                 success = {"is_success": info["is_success"]}
             if "tracking_cost" in info:
@@ -99,3 +123,9 @@ class Pairs:
         }
         numbers = {name: float(value) for name, value in measures.items()}
         return Episode(numbers, latencies, self.wrapper.estimate)
+
+
+def _flier(*arguments: Any) -> Callable[[int], tuple[Episode, Episode]]:
+    with warnings.catch_warnings():  # the caller has had them
+        warnings.simplefilter("ignore", UserWarning)
+        return Pairs(*arguments).fly

@@ -1,6 +1,6 @@
 """`evaluate`."""
 
-import functools
+import contextlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import whole_number
+from gym_newton_refine.evaluation.distributed import ray_map
 from gym_newton_refine.evaluation.episodes import Episode, Pairs
 from gym_newton_refine.evaluation.report import Evaluation
 from gym_newton_refine.problem import Problem
@@ -30,7 +31,8 @@ def evaluate(
 
     Args:
         env: An environment without `NewtonRefine`, its id, or a function that makes one.
-        policy: Anything that `load_policy` takes. It acts deterministically.
+        policy: Anything that `load_policy` takes. It acts deterministically. An RL Zoo run
+            brings its `env_kwargs`, `env_wrapper` and `frame_stack`.
         task: As for `NewtonRefine`.
         episodes: The number of pairs. Their seeds count up from `seed`.
         seed: The first seed.
@@ -57,31 +59,19 @@ def evaluate(
         raise ValueError(
             "evaluate wraps the environment itself. Pass the one inside NewtonRefine, env.env."
         )
-    make_env = functools.partial(_make, env) if isinstance(env, str | gym.Env) else env
-    pairs = Pairs(
-        make_env, policy, {"task": task, **options}, max_steps
-    )  # bad input fails here, not on a worker
-    try:
+    pairs = Pairs(env, policy, {"task": task, **options}, max_steps)  # bad input fails here
+    with contextlib.ExitStack() as stack:
+        if not isinstance(env, gym.Env):
+            stack.callback(pairs.wrapper.close)
         flights: Iterable[tuple[Episode, Episode]] = map(pairs.fly, seeds)
         if ray:
-            from gym_newton_refine.evaluation.distributed import fly_on_ray
-
-            if isinstance(env, str):  # workers have not seen this process's registrations
-                make_env = functools.partial(_make, pairs.wrapper.env.spec)
-            remote = {
-                **options,
-                "task": task,
-                "vec_normalize": None,
-            }  # the snapshot has the statistics
-            flights = fly_on_ray(
-                (make_env, pairs.policy, remote, max_steps), seeds, None if ray is True else ray
-            )
+            address = None if ray is True else ray
+            flights = stack.enter_context(ray_map(pairs.rebuilder(), len(seeds), address))(seeds)
         flown = list(
             tqdm(flights, total=len(seeds), unit="pair", disable=not progress_bar, leave=False)
         )
-    finally:
-        if not isinstance(env, gym.Env):
-            pairs.wrapper.close()
+        if ray and isinstance(env, gym.Env):
+            pairs.check_copy(seeds[0], flown[0][0])
 
     # An environment may only say `is_success` in the episodes where it is one.
     names = max((episode.measures for pair in flown for episode in pair), key=len)
@@ -92,7 +82,3 @@ def evaluate(
     median, p99 = np.quantile(np.concatenate([pair[1].latencies for pair in flown]), [0.5, 0.99])
     latency = {"median": float(median), "p99": float(p99)}
     return Evaluation(seeds, bare, refined, latency, tuple(pair[1].estimate for pair in flown))
-
-
-def _make(env: Any) -> gym.Env[Any, Any]:
-    return env if isinstance(env, gym.Env) else gym.make(env)

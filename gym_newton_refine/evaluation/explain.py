@@ -57,7 +57,7 @@ def _integrators_complaint(task: Description, transitions: list[Transition]) -> 
         return None
     complaints = [
         task.integrator.complaint(x, u, reference_rows(task.reference, task.periodic, clock), p)
-        for clock, (_, x, p), u, _ in transitions
+        for clock, (*_, x, p), u, _ in transitions
     ]
     made = list(filter(None, complaints))
     return made[0] if len(made) >= (1 - TYPICAL) * len(transitions) else None

@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine._arrays import Array, flat_bounds, flatten, layout_of
 from gym_newton_refine.description import Description
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
+from gym_newton_refine.tasks.layers import moments_of
+from gym_newton_refine.transforms import as_they_stand
 
 TYPICAL = 0.9  # the quantile of the steps that a figure is
 
 
 class Measurement(NamedTuple):
+    seen: Array  # by the agent
     observation: Array
     state: Array
     parameters: Array
@@ -33,12 +36,14 @@ def record(
     """Take the policy's actions, or else random ones."""
     random, layout = np.random.default_rng(seed), layout_of(env.observation_space)
     space: Any = env.action_space
-    low, high = (np.nan_to_num(side, posinf=1, neginf=-1) for side in (space.low, space.high))
+    low, high = (np.nan_to_num(side, posinf=1, neginf=-1) for side in flat_bounds(space))
 
     def measure(observation: Any) -> Measurement:
-        y = flatten(observation, layout).ravel().astype(float)
+        seen = y = flatten(observation, layout).ravel().astype(float)
+        for transform in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))[::-1]:
+            y = transform.undo(y[None])[0]
         x = np.ravel(task.read_state(env.unwrapped)) if task.read_state else call(task.state, y)
-        return Measurement(y, np.array(x), call(task.shown_parameters, y, task.parameters))
+        return Measurement(seen, y, np.array(x), call(task.shown_parameters, y, task.parameters))
 
     transitions: list[Transition] = []
     now, clock, memory = measure(env.reset(seed=seed)[0]), 0, None
@@ -46,9 +51,10 @@ def record(
         if policy is None:
             action = random.uniform(low, high).astype(space.dtype)
         else:
-            (action,), memory = policy.act(now.observation[None], memory, np.zeros(1, bool))
+            (action,), memory = policy.act(now.seen[None], memory, np.zeros(1, bool))
         u = call(task.control, action.astype(float)).clip(*task.control_bounds)
-        observation, _, ended, truncated, _ = env.step(call(task.action, u).astype(space.dtype))
+        applied = call(task.action, u).astype(space.dtype).reshape(space.shape)
+        observation, _, ended, truncated, _ = env.step(applied)
         transitions.append(Transition(clock, now, u, measure(observation)))
         now, clock = transitions[-1].after, clock + 1
         if ended or truncated:

@@ -1,13 +1,11 @@
 """Work out what a path holds: an SB3 archive, an RL Zoo run, or a safe-control-gym checkpoint."""
 
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.policies.safe_control_gym import read_checkpoint
-from gym_newton_refine.policies.sb3 import from_sb3
 from gym_newton_refine.policies.sb3_archive import read_archive
 
 
@@ -30,25 +28,6 @@ def find_checkpoint(path: Path) -> Path:
     return final[0]
 
 
-def find_statistics(checkpoint: Path) -> Path | None:
-    """The `vecnormalize.pkl` of the RL Zoo run that `checkpoint` belongs to, if it has one."""
-    own = checkpoint.with_suffix("")
-    folders = [own]
-    if re.fullmatch(r"best_model|rl_model_\d+_steps", own.name):
-        folders += [config.parent for config in sorted(checkpoint.parent.glob("*/config.yml"))]
-    for folder in folders:
-        if (statistics := folder / "vecnormalize.pkl").is_file():
-            return statistics
-        if (config := folder / "config.yml").is_file() and re.search(
-            r"\bnormalize\s*[-:]\s*(?!false|null)\S", config.read_text(errors="replace"), re.I
-        ):
-            raise FileNotFoundError(
-                f"{config} says that the agent was trained with VecNormalize, but {statistics} "
-                "is missing. Restore it, or pass its path as vec_normalize=."
-            )
-    return None
-
-
 def read_file(path: Path, allow_pickle: bool, activation: str | None, action_space: Any) -> Policy:
     """Read a checkpoint by its content. Torch's own files are zip archives too."""
     try:
@@ -57,7 +36,7 @@ def read_file(path: Path, allow_pickle: bool, activation: str | None, action_spa
     except zipfile.BadZipFile:
         names = []
     if "policy.pth" in names:
-        return from_sb3(read_archive(path, allow_pickle))
+        return read_archive(path, allow_pickle)
     files = {name.rpartition("/")[2] for name in names}
     if names and ("data.pkl" not in files or "constants.pkl" in files):  # the latter: TorchScript
         raise ValueError(

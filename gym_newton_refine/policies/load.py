@@ -3,12 +3,17 @@
 import os
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gym_newton_refine.description import Description
+from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.policies.statistics import read_normalizer
+from gym_newton_refine.policies.traces import MISSING, find_traces, looks_normalized
+from gym_newton_refine.policies.zoo import Run, folder_of_run
 
 
 def load_policy(
@@ -28,9 +33,9 @@ def load_policy(
         source: An SB3 model or policy; the path of an SB3 ``.zip``, an RL Zoo run folder or a
             safe-control-gym ``.pt``; a torch module; or a function from observation to action.
         vec_normalize: A `VecNormalize`, or the path of a saved one. By default, the model's own
-            or the RL Zoo run's.
-        allow_pickle: Run the pickled code in a ``.zip`` that has custom classes. Only for files
-            that you trust.
+            or the RL Zoo run's. `False` says that the observations were not normalized.
+        allow_pickle: Run the pickled code in a ``.zip`` that has custom classes, and let `evaluate`
+            run any wrapper that its RL Zoo run names. Only for files that you trust.
         activation: The activation of a safe-control-gym network, which its file does not record.
         action_space: The `Box` that a safe-control-gym SAC agent was trained on, which its file
             does not record either. The default is ±1.
@@ -47,6 +52,9 @@ def load_policy(
     """
     policy = read_policy(source, vec_normalize, allow_pickle, activation, action_space)
     warn_if_slow(policy, source)
+    if policy.context.traces and policy.context.traces.certain:  # else a task may be able to tell
+        warnings.warn(MISSING, stacklevel=2)
+        return _without_traces(policy)
     return policy
 
 
@@ -58,19 +66,58 @@ def read_policy(
     action_space: Any = None,
 ) -> Policy:
     """`load_policy`, without the warning. Torch is only imported for sources that need it."""
+    frames = 1
     if isinstance(source, str | os.PathLike):
         from gym_newton_refine.policies import files
 
         path = files.find_checkpoint(Path(source))
-        policy = files.read_file(path, allow_pickle, activation, action_space)
+        policy, run = files.read_file(path, allow_pickle, activation, action_space), Run(path)
         if vec_normalize is None:
-            vec_normalize = files.find_statistics(path)
+            vec_normalize = run.statistics()
+        if run.is_recorded:  # so it would have said if there were statistics
+            policy = policy.within(run.context(allow_pickle))
     else:
         policy = _read_object(source)
         if vec_normalize is None and hasattr(source, "get_vec_normalize_env"):
             vec_normalize = source.get_vec_normalize_env()
-    normalizer = None if vec_normalize is None else read_normalizer(vec_normalize, policy.spaces)
-    return policy if normalizer is None else policy.normalized(normalizer)
+        if hasattr(source, "get_env"):
+            frames = _frames_outside_normalization(source.get_env())
+    if vec_normalize is None:
+        return policy
+    normalizer = read_normalizer(vec_normalize, policy.spaces, max(frames, policy.context.frames))
+    keeps_own = normalizer is None and vec_normalize is not False
+    return _without_traces(policy if keeps_own else policy.normalized(normalizer))
+
+
+def is_of_a_run(source: Any) -> bool:
+    """Whether this is the path of an RL Zoo run, or of a checkpoint in one."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    from gym_newton_refine.policies.files import find_checkpoint
+
+    return (folder_of_run(find_checkpoint(Path(source))) / "config.yml").is_file()
+
+
+def warn_of_traces(policy: Policy, task: Description) -> Policy:
+    """Warn if statistics seem to be missing. The policy that is returned will not do so again."""
+    if (traces := policy.context.traces) and looks_normalized(traces, task):
+        warnings.warn(MISSING, stacklevel=5)
+    return _without_traces(policy)
+
+
+def _without_traces(policy: Policy) -> Policy:
+    """The policy, once the question of its statistics has been answered or asked."""
+    return policy.within(replace(policy.context, traces=None)) if policy.context.traces else policy
+
+
+def _frames_outside_normalization(env: Any) -> int:
+    frames = 1
+    while "venv" in getattr(env, "__dict__", ()):
+        if "norm_obs" in vars(env):
+            return frames
+        frames *= getattr(vars(env).get("stacked_obs"), "n_stack", 1)
+        env = env.venv
+    return 1
 
 
 def warn_if_slow(policy: Policy, source: Any) -> bool:
@@ -93,7 +140,10 @@ def _read_object(source: Any) -> Policy:
     ):
         from gym_newton_refine.policies.sb3 import from_sb3
 
-        return from_sb3(source)
+        policy = from_sb3(source)
+        return policy.within(
+            Context(traces=find_traces(vars(source).get, source.observation_space))
+        )
     if _is(source, "torch.nn", "Module"):
         from gym_newton_refine.policies.modules import from_module
 

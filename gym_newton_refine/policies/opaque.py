@@ -35,7 +35,7 @@ class OpaquePolicy(Policy):
         shape, layout = self._spaces.observation_shape, self._spaces.layout
         if layout is not None:
             return unflatten(rows.copy(), layout)
-        return rows.reshape(*rows.shape[:-1], *(shape or (-1,))).copy()
+        return unflatten(rows.copy(), shape or (-1,))
 
     def __getstate__(self) -> dict[str, Any]:
         import cloudpickle  # lambdas and local classes are the usual reason to be here

@@ -2,12 +2,13 @@
 
 import abc
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array, Layout, flatten
 from gym_newton_refine._stored import Stored
+from gym_newton_refine.policies.context import Context
 
 
 @dataclass(eq=False)
@@ -30,10 +31,13 @@ class Normalizer(Stored):
 class Spaces(Stored):
     """What a policy was built for, as far as its source says."""
 
-    observation_shape: tuple[int, ...] | None = None  # flattened, for a Dict
+    _FORMAT: ClassVar[int] = 2  # format 1 opens with the default
+
+    observation_shape: tuple[int, ...] | None = None  # flattened, for a Dict or a Tuple
     layout: Layout | None = None
     action_size: int | None = None
-    action_bounds: tuple[Array, Array] | None = None
+    action_bounds: tuple[Array, Array] | None = None  # flattened
+    action_shape: tuple[int, ...] | None = None
 
     @property
     def observation_size(self) -> int | None:
@@ -46,9 +50,16 @@ class Policy(Stored, abc.ABC):
     Only `predict` is for users.
     """
 
+    _FORMAT = 2
+
     def __init__(self, spaces: Spaces) -> None:
         self._spaces = spaces
         self._normalizer: Normalizer | None = None
+        self._context = Context()
+
+    @property
+    def context(self) -> Context:
+        return self._context
 
     @property
     def spaces(self) -> Spaces:
@@ -78,6 +89,7 @@ class Policy(Stored, abc.ABC):
             )
         rows = array.reshape(-1, int(np.prod(shape)))
         actions, state = self.act(rows, state, episode_start)
+        actions = actions.reshape(len(rows), *(self._spaces.action_shape or (-1,)))
         return (actions[0] if array.shape == shape else actions), state
 
     def act(self, rows: Array, state: Any = None, starts: Array | None = None) -> tuple[Array, Any]:
@@ -91,16 +103,30 @@ class Policy(Stored, abc.ABC):
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         """As `act`, after normalization."""
 
-    def normalized(self, normalizer: Normalizer) -> "Policy":
+    def normalized(self, normalizer: Normalizer | None) -> "Policy":
         size = self._spaces.observation_size
-        if size not in (None, normalizer.mean.size):
+        if normalizer is not None and size not in (None, normalizer.mean.size):
+            stacked = (
+                " If the frames were stacked after they were normalized, load the VecNormalize "
+                "into the environment, stack it, and put VecNewtonRefine outside both."
+            )
             raise ValueError(
                 f"The normalization statistics are for {normalizer.mean.size} observations, but "
                 f"the policy takes {size}. Use the vecnormalize.pkl from the agent's own run."
+                + (stacked if size and size % normalizer.mean.size == 0 else "")
             )
+        return self._with(_normalizer=normalizer)
+
+    def within(self, context: Context) -> "Policy":
+        return self._with(_context=context)
+
+    def _with(self, **attributes: Any) -> "Policy":
         policy = object.__new__(type(self))  # `copy` would go through the pickle
-        vars(policy).update(vars(self), _normalizer=normalizer)
+        vars(policy).update(vars(self), **attributes)
         return policy
+
+    def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        return {"_context": Context(), **attributes}
 
     def __deepcopy__(self, memo: Any) -> "Policy":
         return self  # immutable, and Gymnasium copies a wrapper's arguments with every spec

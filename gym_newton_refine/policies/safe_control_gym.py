@@ -1,7 +1,6 @@
 """Read safe-control-gym's PPO and SAC checkpoints, without safe-control-gym."""
 
 import hashlib
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import torch
 from torch import nn
 
 from gym_newton_refine.policies import inert
+from gym_newton_refine.policies.config import read_config
 from gym_newton_refine.policies.modules import read_layers
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer, Policy, Spaces
@@ -97,7 +97,7 @@ def _find_activation(path: Path, first_layer: torch.Tensor, sac: bool) -> str:
         if digest in digests.split():
             return activation
     if configured := _configured(path, "activation"):
-        return configured
+        return str(configured)
     default = "relu" if sac else "tanh"
     warnings.warn(
         f"{path} does not record its activation, and no config.yaml lies beside it. Assuming "
@@ -107,11 +107,17 @@ def _find_activation(path: Path, first_layer: torch.Tensor, sac: bool) -> str:
     return default
 
 
-def _configured(path: Path, key: str) -> str | None:
+def _configured(path: Path, key: str) -> Any:
     """A setting from the `config.yaml` that safe-control-gym writes into a run's folder."""
     for folder in list(path.resolve().parents)[:2]:
         if (config := folder / "config.yaml").is_file():
-            text = config.read_text(encoding="utf-8-sig", errors="replace")
-            if match := re.search(rf"^\s*{key}:\s*['\"]?([\w.]+)", text, re.MULTILINE):
-                return match[1]
+            return _find(read_config(config), key)
     return None
+
+
+def _find(settings: Any, key: str) -> Any:
+    """A key's value, at the top or in a section such as `algo_config`."""
+    if not isinstance(settings, dict):
+        return None
+    sections = [settings, *(part for part in settings.values() if isinstance(part, dict))]
+    return next((section[key] for section in sections if key in section), None)

@@ -1,29 +1,30 @@
 """Read a live Stable-Baselines3 or sb3-contrib model."""
 
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
-import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 from torch import nn
 
-from gym_newton_refine._arrays import layout_of
+from gym_newton_refine._arrays import Layout, flat_bounds, layout_of
 from gym_newton_refine.policies.modules import NotCompilable, read_layers, verify
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy, Spaces
 
 
-def from_sb3(source: Any) -> Policy:
-    """Snapshot a model, or its `policy`."""
+def from_sb3(source: Any, layout: Layout | None = None) -> Policy:
+    """Snapshot a model, or its `policy`. A `layout` names the parts of a flat input."""
     actor: Any = source.policy if isinstance(source, BaseAlgorithm) else source
     shapes = _spaces(actor)
     training = actor.training
     try:
         modules, squashed = _deterministic_path(actor)
-        network = NetworkPolicy(read_layers(modules), shapes, squashed=squashed)
+        named = replace(shapes, layout=layout or shapes.layout)
+        network = NetworkPolicy(read_layers(modules), named, squashed=squashed)
         verify(network, lambda rows: OpaquePolicy(source, "", shapes).act(rows)[0])
     except NotCompilable as reason:
         if type(source).predict not in (BaseAlgorithm.predict, type(actor).predict):
@@ -70,5 +71,5 @@ def _spaces(policy: Any) -> Spaces:
         )
     layout = layout_of(observations)
     shape = observations.shape if layout is None else (spaces.flatdim(observations),)
-    low, high = (np.ravel(side).astype(float) for side in (actions.low, actions.high))
-    return Spaces(shape, layout, low.size, (low, high))
+    bounds = flat_bounds(actions)
+    return Spaces(shape, layout, bounds[0].size, bounds, actions.shape)

@@ -1,12 +1,15 @@
 """Rebuild the policy in a Stable-Baselines3 `.zip`, of any age, without running its pickles."""
 
 import base64
+import functools
 import importlib
 import inspect
 import io
 import json
 import pickle
+import re
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +19,12 @@ from gymnasium import spaces
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 
+from gym_newton_refine._arrays import Layout, size_of
 from gym_newton_refine.policies import inert
+from gym_newton_refine.policies.context import Context
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.sb3 import from_sb3
+from gym_newton_refine.policies.traces import find_traces
 
 # Arguments that only matter to training, or that SB3 has since dropped.
 _UNUSED = ("optimizer_class", "optimizer_kwargs", "device", "sde_net_arch")
@@ -24,8 +32,8 @@ _UNUSED = ("optimizer_class", "optimizer_kwargs", "device", "sde_net_arch")
 _CRITIC = ("critic", "actor_target", "value_net", "mlp_extractor.value_net", "vf_features")
 
 
-def read_archive(path: Path, allow_pickle: bool) -> BasePolicy:
-    """The saved policy, on the CPU. Its class says which algorithm trained it."""
+def read_archive(path: Path, allow_pickle: bool) -> Policy:
+    """Snapshot the saved policy. Its class says which algorithm trained it."""
     try:
         with zipfile.ZipFile(path) as archive:
             data = json.loads(archive.read("data"))
@@ -61,11 +69,35 @@ def read_archive(path: Path, allow_pickle: bool) -> BasePolicy:
     if "lr_schedule" in signature or "args" in signature:
         kwargs["lr_schedule"] = lambda _: 0.0
     _unshare_layers(kwargs, weights)
+    if policy_class.__name__ == "ARSLinearPolicy":  # before sb3-contrib 1.7, in no Sequential
+        weights = {re.sub(r"(?<=^action_net\.)(?=\D)", "0.", k): w for k, w in weights.items()}
 
     with torch.random.fork_rng(devices=[]):  # loading must not move the user's random stream
         policy = policy_class(field("observation_space"), field("action_space"), **kwargs)
     _load_actor(policy, weights, path)
-    return policy
+    saved = functools.partial(_plain_field, data)
+    traces = find_traces(saved, policy.observation_space)
+    return from_sb3(policy, _goal_layout(saved, policy)).within(Context(traces=traces))
+
+
+def _plain_field(data: dict[str, Any], name: str) -> Any:
+    """A field that holds only numbers and arrays. `None` if it is absent or unreadable."""
+    value = data.get(name)
+    if not (isinstance(value, dict) and ":serialized:" in value):
+        return value
+    try:
+        return inert.loads(base64.b64decode(value[":serialized:"]))
+    except Exception:  # the policy does not depend on it
+        return None
+
+
+def _goal_layout(saved: Callable[[str], Any], policy: BasePolicy) -> Layout | None:
+    """Before SB3 1.1, HER gave a plain policy the observation and the desired goal, end to end."""
+    last, space = saved("_last_obs"), policy.observation_space
+    if not (isinstance(last, dict) and isinstance(space, spaces.Box) and "desired_goal" in last):
+        return None
+    layout = {key: np.shape(last.get(key, ()))[1:] for key in ("observation", "desired_goal")}
+    return layout if (size_of(layout),) == space.shape else None
 
 
 class _CustomCode(Exception):

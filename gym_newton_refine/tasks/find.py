@@ -31,9 +31,18 @@ def find_task(env: gym.Env[Any, Any]) -> Task:
         return as_task(plant.refine_task())
     if is_safe_control_gym(plant):
         return safe_control_gym_task(plant)
-    if known := _KNOWN.get(f"{type(plant).__module__}.{type(plant).__name__}"):
+    if known := _KNOWN.get(_class_of(plant)):
         return known(plant)
     raise ValueError(
         f"There is no built-in model of {type(plant).__name__}. Describe it with a Problem and a "
         "Task, and pass that as task=. See docs/your-plant.md."
     )
+
+
+def has_task(env: Any) -> bool:
+    plant = env.unwrapped
+    return hasattr(plant, "refine_task") or is_safe_control_gym(plant) or _class_of(plant) in _KNOWN
+
+
+def _class_of(plant: Any) -> str:
+    return f"{type(plant).__module__}.{type(plant).__name__}"

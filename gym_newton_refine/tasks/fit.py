@@ -9,13 +9,21 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gym_newton_refine._arrays import Array, layout_of
+from gym_newton_refine._arrays import Array, flat_bounds, layout_of
 from gym_newton_refine.description import Description, describe
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.symbolic import trace
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
-from gym_newton_refine.tasks.probe import Affine, is_transparent, probe
+from gym_newton_refine.tasks.layers import (
+    inside_of,
+    is_transparent,
+    layers_of,
+    spaces_of,
+    wrapper_names,
+)
+from gym_newton_refine.tasks.probe import Unpredictable, WrongSize, examine
+from gym_newton_refine.transforms import Affine, Transform, extended
 
 ROUNDINGS = 4  # that an action may go through on its way to being a control
 
@@ -24,39 +32,46 @@ def fit_task(
     env: gym.Env[Any, Any], task: Task | Problem | None, ignored: Iterable[Any] = ()
 ) -> Description:
     """Return the task in the units of `env`'s outermost observations and actions."""
-    check_spaces(env.observation_space, env.action_space)
-    fitted = describe(find_task(env) if task is None else task)
-    names, wrappers, inner = wrapper_names(ignored), [], env
-    while isinstance(inner, gym.Wrapper):
-        if type(inner).__name__ not in names and not is_transparent(inner):
-            wrappers.append((inner, *probe(inner)))
-        inner = inner.env
-
-    for wrapper, observation, action in reversed(wrappers):
-        _check_sizes(fitted, wrapper.env.observation_space, wrapper.env.action_space)
-        if not action.identity:
-            fitted = _rounded_inward(fitted, wrapper.env.action_space)
-        if fitted.clip_actions or isinstance(wrapper, gym.ActionWrapper):  # which may clip
-            fitted = _bounded(fitted, wrapper.env.action_space)
-        fitted = _through(fitted, observation, action)
-    return fit_spaces(fitted, env.observation_space, env.action_space)
+    return fit_spaces(fit_single(env, task, wrapper_names(ignored)), env)
 
 
-def fit_spaces(
-    given: Task | Problem | Description, observation_space: spaces.Space[Any], action_space: Any
+def fit_single(
+    env: gym.Env[Any, Any], task: Task | Problem | None, ignored: set[str]
 ) -> Description:
-    """Check a task against the spaces, and keep its actions within them."""
-    task = describe(given)
+    """As `fit_task`, but open to the wrappers of a batch round `env`."""
+    check_spaces(env.observation_space, env.action_space)
+    return fit_wrappers(describe(find_task(env) if task is None else task), env, ignored)
+
+
+def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
+    """Take a task through the wrappers of an environment, or through those of a whole batch."""
+    for depth, wrapper in reversed(list(enumerate(layers_of(env)[:-1]))):
+        if type(wrapper).__name__ in ignored or is_transparent(wrapper):
+            continue
+        observation_space, action_space = spaces_of(inside_of(wrapper))
+        check_spaces(observation_space, action_space)
+        try:
+            observation, action = examine(wrapper, depth, task.seen_size)
+        except (Unpredictable, WrongSize) as error:
+            if isinstance(error, WrongSize) or spaces_of(wrapper)[0] is not observation_space:
+                _check_sizes(task, observation_space, action_space)
+            raise
+        _check_sizes(task, None, action_space)
+        if not action.identity:
+            task = _rounded_inward(task, action_space)
+        if task.clip_actions or isinstance(wrapper, gym.ActionWrapper):  # which may clip
+            task = _bounded(task, action_space)
+        task = _through(task, observation, action)
+    return task
+
+
+def fit_spaces(task: Description, env: Any) -> Description:
+    """Check a task against an environment's spaces, and keep its actions within them."""
+    observation_space, action_space = spaces_of(env)
     check_spaces(observation_space, action_space)
     _check_sizes(task, observation_space, action_space)
     task = _rounded_inward(task, action_space)
     return _bounded(task, action_space) if task.clip_actions else task
-
-
-def wrapper_names(wrappers: Iterable[Any]) -> set[str]:
-    """Wrappers may be given as classes or, as in a YAML file, by name."""
-    wrappers = [wrappers] if isinstance(wrappers, str | type) else wrappers
-    return {getattr(wrapper, "__name__", wrapper) for wrapper in wrappers}
 
 
 def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
@@ -67,19 +82,15 @@ def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Spac
             f"The action space is {action_space}, which is discrete or composite. A Newton step "
             "needs continuous actions: use an environment with a Box of floats."
         )
-    if len(action_space.shape) != 1:
-        raise ValueError(
-            f"Actions must be vectors, not of shape {action_space.shape}. Flatten them."
-        )
     layout_of(observation_space)
 
 
 def _check_sizes(task: Description, observation_space: Any, action_space: Any) -> None:
     for what, space, size, fix in (
-        ("observation", observation_space, task.ny, "observation= and state="),
+        ("observation", observation_space, task.seen_size, "observation= and state="),
         ("action", action_space, task.nu, "problem"),
     ):
-        if spaces.flatdim(space) != size:
+        if space is not None and spaces.flatdim(space) != size:
             raise ValueError(
                 f"The task's {what} has {size} entries, but the environment's has "
                 f"{spaces.flatdim(space)}. Check the task's {fix}."
@@ -110,14 +121,14 @@ def _reach(task: Description, space: Any) -> tuple[Array, Array] | None:
     """The box of controls that the actions in `space` give, unless a mixer makes it no box."""
     if not task.control.jac_sparsity(0, 0).is_diag():
         return None
-    ends = np.hstack([task.control(side.astype(float)).full() for side in (space.low, space.high)])
+    ends = np.hstack([task.control(side).full() for side in flat_bounds(space)])
     lower, upper = np.sort(np.where(np.isnan(ends), [-np.inf, np.inf], ends), axis=1).T
     return lower, upper
 
 
 def _bounded(task: Description, space: Any) -> Description:
     """Narrow the controls to those whose action lies in `space`."""
-    low, high = space.low.astype(float), space.high.astype(float)
+    low, high = flat_bounds(space)
     x, u, r, p = task.symbols()
     if (reach := _reach(task, space)) is not None:
         lower = np.maximum(task.control_bounds[0], reach[0])
@@ -140,10 +151,12 @@ def _bounded(task: Description, space: Any) -> Description:
     return replace(task, action=trace("action", {"u": u}, clipped))
 
 
-def _through(task: Description, observation: Affine, action: Affine) -> Description:
-    """Compose a task's maps with those of one wrapper."""
+def _through(task: Description, observation: Affine | Transform, action: Affine) -> Description:
+    """Compose a task's maps with those of one wrapper. From the first memory on, that is data."""
     x, u, r, p = task.symbols()
-    if not observation.identity:
+    if task.transforms or not isinstance(observation, Affine):
+        task = replace(task, transforms=extended(task.transforms, observation, action))
+    elif not observation.identity:
         y = ca.SX.sym("y", len(observation.offset))
         inner, outer = _undo(observation, y), _do(observation, task.observation(x, r, p))
         task = replace(
@@ -167,6 +180,4 @@ def _do(affine: Affine, value: ca.SX) -> ca.SX:
 
 
 def _undo(affine: Affine, value: ca.SX) -> ca.SX:
-    inverse = np.linalg.pinv(affine.matrix)
-    inverse[np.abs(inverse) < 1e-12 * np.abs(inverse).max()] = 0
-    return ca.sparsify(ca.DM(inverse)) @ (value - affine.offset)
+    return ca.sparsify(ca.DM(affine.inverse)) @ (value - affine.offset)

@@ -1,94 +1,167 @@
-"""Find out what a wrapper does to observations and actions, by running a copy of it.
+"""Find out what a wrapper does to observations and actions, from samples of a copy of it."""
 
-The copy wraps a stand-in that plays back random observations and records actions, so the real
-environment is never stepped.
-"""
-
-import copy
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.tasks.layers import inside_of, is_normalizing, spaces_of
+from gym_newton_refine.tasks.twin import Twin
+from gym_newton_refine.transforms import Affine, Normalization, Recurrence, Transform
 
-# These pass observations and actions through, and some hold files that cannot be copied.
-TRANSPARENT = frozenset(
-    "TimeLimit OrderEnforcing PassiveEnvChecker Monitor RecordEpisodeStatistics RecordVideo "
-    "RenderCollection HumanRendering NormalizeReward TransformReward ClipReward".split()
+ROUNDING = 1e-6  # of float32, with room for a few operations
+
+_ON_OBSERVATIONS = (
+    "Write what it does into the task's observation=, with state= or read_state=, and pass {0}. If "
+    "it is a flaw of the sensor that the agent copes with, {0} is enough."
+)
+_ON_ACTIONS = (
+    "Write what it does into the task's control= or its dynamics, and pass {0}. If it is a delay "
+    "or a lag, {0} is enough, as adaptation will find it."
 )
 
 
-@dataclass
-class Affine:
-    """``matrix @ value + offset``."""
+class Unpredictable(ValueError):
+    """A wrapper that the rollout cannot follow."""
 
-    matrix: Array
-    offset: Array
+    def __init__(self, name: str, reason: str, advice: str) -> None:
+        super().__init__(name, reason, advice)
+        self.name, self.reason = name, reason
+        self._advice = advice.format(f"ignore_wrappers=[{name!r}]")
 
-    @property
-    def identity(self) -> bool:
-        return np.array_equal(self.matrix, np.eye(len(self.offset))) and not self.offset.any()
-
-
-def is_transparent(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> bool:
-    kind = type(wrapper)
-    if (
-        kind.__module__.startswith(("gymnasium.", "stable_baselines3."))
-        and kind.__name__ in TRANSPARENT
-    ):
-        return True
-    return kind.reset is gym.Wrapper.reset and kind.step in (
-        gym.Wrapper.step,
-        gym.RewardWrapper.step,
-    )
+    def __str__(self) -> str:
+        return (
+            f"NewtonRefine cannot predict through the wrapper {self.name}: {self.reason}. "
+            f"{self._advice}"
+        )
 
 
-def refuse(name: str, reason: str) -> NoReturn:
-    raise ValueError(
-        f"NewtonRefine cannot predict through the wrapper {name}: {reason}. Move {name} outside "
-        f"NewtonRefine; or, if the task already accounts for it, pass ignore_wrappers=[{name!r}]."
-    )
+class WrongSize(ValueError):
+    """What a wrapper wraps cannot be giving observations of the expected size."""
 
 
-def probe(wrapper: gym.Wrapper[Any, Any, Any, Any]) -> tuple[Affine, Affine]:
-    """The maps from inner to outer observation, and from outer to inner action."""
-    name, inner = type(wrapper).__name__, _Playback(wrapper.env)
+class _Steps(NamedTuple):
+    """A row for each step of a wrapper."""
+
+    earlier: Array  # its observation before
+    action: Array
+    passed_on: Array
+    inner: Array
+    outer: Array
+
+
+def examine(wrapper: Any, depth: int, size: int) -> tuple[Affine | Transform, Affine]:
+    """The maps from inner to outer observation, and from outer to inner action.
+
+    The wrapper has `depth` others outside it, and is given observations of `size` entries.
+    """
+    observation_space, action_space = spaces_of(inside_of(wrapper))
+    inner_space = _narrowed(observation_space, size)
+    if not is_normalizing(wrapper):
+        return _probe(wrapper, inner_space)
+    actions, shared = spaces.flatdim(action_space), not isinstance(wrapper, gym.Env)
+    return Normalization(size, depth, shared), Affine(np.eye(actions), np.zeros(actions))
+
+
+def _narrowed(space: Any, size: int) -> spaces.Space[Any]:
+    """The space as it was before a wrapper widened it.
+
+    sb3-contrib's and RL Zoo's wrappers overwrite the space of the environment that they wrap. They
+    widen a vector, or a Dict's "observation".
+    """
+    added = spaces.flatdim(space) - size
+    if not added:
+        return space  # type: ignore[no-any-return]
+    if isinstance(space, spaces.Dict) and "observation" in space.keys():  # noqa: SIM118
+        inner = _narrowed(space["observation"], spaces.flatdim(space["observation"]) - added)
+        return spaces.Dict(list({**space, "observation": inner}.items()))
+    if not (isinstance(space, spaces.Box) and len(space.shape) == 1 and added > 0 and size > 0):
+        raise WrongSize
+    return spaces.Box(space.low[:size], space.high[:size], dtype=space.dtype.type)  # type: ignore[union-attr]
+
+
+def _probe(wrapper: Any, inner_space: spaces.Space[Any]) -> tuple[Affine | Recurrence, Affine]:
+    name = type(wrapper).__name__
+
+    def refuse(reason: str, advice: str) -> NoReturn:
+        raise Unpredictable(name, reason, advice) from None
+
     if isinstance(wrapper, gym.wrappers.Autoreset):
         refuse(
-            name, "it starts episodes without a call to reset, which would leave the clock running"
+            "it starts episodes without a call to reset, which would leave the clock running",
+            f"Move {name} outside NewtonRefine; {{0}} would only hide that.",
         )
-    if hasattr(wrapper, "set_policy"):
+    if hasattr(type(wrapper), "set_policy"):
         raise ValueError(f"This environment is already wrapped in {name}. Wrap it only once.")
-    outer_observations, outer_actions = [], []
-    try:
-        twin = copy.deepcopy(wrapper, {id(wrapper.env): inner, id(wrapper.unwrapped): inner})
-        twin.reset(seed=0)
-        for _ in range(500 + 4 * spaces.flatdim(inner.observation_space)):
-            action = inner.draw(wrapper.action_space, inner.action_space)
-            outer_actions.append(spaces.flatten(wrapper.action_space, action))
-            outer_observations.append(
-                spaces.flatten(wrapper.observation_space, twin.step(action)[0])
+
+    def sample(episodes: int, length: int) -> tuple[_Steps, Array, Array]:
+        try:
+            return _sample(Twin(wrapper, inner_space), episodes, length)
+        except _OutOfStep:
+            refuse("it does not take exactly one step inside for each of its own", _ON_ACTIONS)
+        except Exception as error:
+            refuse(
+                f"a copy of it could not be run ({error!r})",
+                "If it changes neither observations nor actions, or the task has it, pass {0}.",
             )
-    except Exception as error:
-        refuse(name, f"a copy of it could not be run ({error!r})")
-    if len(inner.actions) != len(outer_actions):
-        refuse(name, "it does not take exactly one step of the environment for each of its own")
 
-    observation = _fit(np.array(inner.observations, float), np.array(outer_observations, float))
+    steps = sample(1, 500 + 4 * spaces.flatdim(inner_space))[0]
+    action = _fit_invertible(steps.action, steps.passed_on)
+    if action is None or action.matrix.shape[0] != action.matrix.shape[1]:
+        refuse("the action that it passes on is no fixed, invertible affine map", _ON_ACTIONS)
+    observation: Affine | Recurrence | None = _fit_invertible(steps.inner, steps.outer)
+    if observation is None:  # episodes just long enough to fill any memory, so that no clock stops
+        width = spaces.flatdim(spaces_of(wrapper)[0])
+        length = 20 + 2 * width // steps.inner.shape[1] + width // steps.action.shape[1]
+        observation = _fit_recurrence(*sample(4 + 8 * width // length, length))
     if observation is None:
-        refuse(name, "its observation is not a fixed, invertible affine map of the current one")
-    action_map = _fit(np.array(outer_actions, float), np.array(inner.actions, float))
-    if action_map is None or action_map.matrix.shape[0] != action_map.matrix.shape[1]:
         refuse(
-            name, "the action that it passes on is not a fixed, invertible affine map of its own"
+            "its observation is not the current one, affinely mapped, along with a linear memory",
+            _ON_OBSERVATIONS,
         )
-    return observation, action_map
+    return observation, action
 
 
-def _fit(inputs: Array, outputs: Array) -> Affine | None:
+class _OutOfStep(Exception):
+    pass
+
+
+def _sample(twin: Twin, episodes: int, length: int) -> tuple[_Steps, Array, Array]:
+    """Random steps; and the inner and the outer observation of some resets."""
+    inside = twin.stand_in
+    rows: list[tuple[Array, ...]] = []
+    for _ in range(episodes):
+        earlier = twin.reset()
+        for _ in range(length):
+            action, outer = twin.step()
+            if len(inside.actions) != len(rows) + 1:
+                raise _OutOfStep
+            rows.append((earlier, action, inside.actions[-1], inside.observation, outer))
+            earlier = outer
+    count = 2 * inside.observation.size + 20 if episodes > 1 else 1
+    resets = [(twin.reset(), inside.observation) for _ in range(count)]
+    first_outer, first_inner = map(np.array, zip(*resets, strict=True))
+    return _Steps(*map(np.array, zip(*rows, strict=True))), first_inner, first_outer
+
+
+def _fit(inputs: Array, outputs: Array) -> tuple[Affine, Array]:
+    """The least-squares affine map, free of rounding's traces; and which outputs it explains."""
+    rounding, centre = ROUNDING * np.abs(outputs).max(axis=0), inputs.mean(axis=0)
+    spread = np.abs(inputs - centre).max(axis=0)
+    scaled = (inputs - centre) / np.where(spread > 0, spread, np.inf)
+    slopes = np.linalg.lstsq(scaled, outputs - outputs.mean(axis=0), rcond=ROUNDING)[0]
+    matrix = slopes / np.where(spread > 0, spread, np.inf)[:, None]
+    for value in (1, 0):  # a copy must stay a copy, or a clock would drift along the rollout
+        matrix[np.abs(matrix - value) * spread[:, None] <= rounding] = value
+    matrix[spread == 0] = 0
+    rest = outputs - inputs @ matrix
+    offset = np.where(np.abs(rest.mean(axis=0)) <= rounding / 10, 0, rest.mean(axis=0))
+    return Affine(matrix.T, offset), (np.abs(rest - offset) <= 4 * rounding).all(axis=0)
+
+
+def _fit_invertible(inputs: Array, outputs: Array) -> Affine | None:
     """The invertible affine map behind the samples. Unbiased noise counts as the identity."""
     sound = (np.abs(outputs) < 1e9).all(axis=1)  # dropouts and spikes are the step's business
     inputs, outputs = inputs[sound], outputs[sound]
@@ -98,14 +171,9 @@ def _fit(inputs: Array, outputs: Array) -> Affine | None:
     identity = Affine(np.eye(width), np.zeros(width))
     if np.array_equal(inputs, outputs):
         return identity
-
-    design = np.column_stack([inputs, np.ones(count)])
-    solution = np.linalg.lstsq(design, outputs, rcond=None)[0]
-    rounding = 1e-6 * np.abs(outputs).max(axis=0)  # of float32
-    if (np.abs(design @ solution - outputs) <= 4 * rounding).all():
-        solution[np.abs(design).max(axis=0)[:, None] * np.abs(solution) <= rounding] = 0
-        invertible = np.linalg.matrix_rank(solution[:-1]) == width
-        return Affine(solution[:-1].T, solution[-1]) if invertible else None
+    affine, explained = _fit(inputs, outputs)
+    if explained.all():
+        return affine if np.linalg.matrix_rank(affine.matrix) == width else None
     if outputs.shape != inputs.shape or (outputs[1:] == outputs[:-1]).all(axis=1).any():  # held
         return None
 
@@ -116,28 +184,16 @@ def _fit(inputs: Array, outputs: Array) -> Affine | None:
     return identity if (np.abs(causes.T @ noise) <= 5 * scales / np.sqrt(count)).all() else None
 
 
-class _Playback(gym.Env[Any, Any]):
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
-        self.observation_space, self.action_space = env.observation_space, env.action_space
-        self.observations: list[Any] = []
-        self.actions: list[Any] = []
-        self._random = np.random.default_rng(0)
-
-    def draw(self, space: spaces.Space[Any], default: spaces.Space[Any] | None = None) -> Any:
-        """A uniform sample. An unbounded space borrows the bounds of `default`, or uses ±1."""
-        box: Any = spaces.flatten_space(space)
-        if not box.is_bounded() and default is not None and default.shape == space.shape:
-            box = spaces.flatten_space(default)
-        low = np.where(box.low > -1e6, box.low, np.minimum(box.high - 1, -1))
-        high = np.where(box.high < 1e6, box.high, np.maximum(low + 1, 1))
-        return spaces.unflatten(space, self._random.uniform(low, high))
-
-    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
-        return self.draw(self.observation_space), {}
-
-    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation = self.draw(self.observation_space)
-        self.actions.append(np.array(action).ravel())
-        self.observations.append(np.array(spaces.flatten(self.observation_space, observation)))
-        return observation, 0.0, False, False, {}
+def _fit_recurrence(steps: _Steps, first_inner: Array, first_outer: Array) -> Recurrence | None:
+    """The recurrence behind the samples, if its observation determines the inner one."""
+    if not np.isfinite(steps.outer).all():
+        return None
+    sources = np.hstack([steps.inner, steps.action, steps.earlier])
+    affine, explained = _fit(sources, steps.outer)
+    ends = np.cumsum([steps.inner.shape[1], steps.action.shape[1]])
+    now, action, earlier = np.hsplit(affine.matrix, ends)
+    found = Recurrence(
+        Affine(now, affine.offset), earlier, action, _fit(first_inner, first_outer)[0]
+    )
+    shows = found.current.size and np.linalg.matrix_rank(now[found.current]) == now.shape[1]
+    return found if explained.all() and shows else None

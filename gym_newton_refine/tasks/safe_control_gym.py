@@ -7,9 +7,15 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.problem import Problem
+from gym_newton_refine.settings import MAX_HORIZON
 from gym_newton_refine.symbolic import Expression
 from gym_newton_refine.task import Task
 from gym_newton_refine.task_data import reference_rows
+
+# The horizon, in the paper's stages or in seconds, whichever is longer. A cart must first back
+# away from its goal, which takes about two seconds to pay.
+STAGES = 40
+_SECONDS = {"quadrotor": 0.8, "cartpole": 2.0}
 
 
 def is_safe_control_gym(env: Any) -> bool:
@@ -31,7 +37,8 @@ def safe_control_gym_task(env: Any) -> Task:
     ahead = np.arange(len(goals))[:, None] + np.arange(1 + goals_seen)
 
     low, high, rows = _limits(env, ca.vertcat(x, u))
-    error = _root(env.Q) @ (x - reference[:nx])
+    charged = _angles(env, x)[1]
+    error = _root(env.Q) @ (charged - reference[:nx])
     problem = Problem(
         x,
         u,
@@ -44,18 +51,33 @@ def safe_control_gym_task(env: Any) -> Task:
         constraints=rows,
         reference=reference,
     )
+    horizon = int(np.clip(round(_SECONDS.get(env.NAME, 0.8) * env.CTRL_FREQ), STAGES, MAX_HORIZON))
+    may_hang = env.NAME == "cartpole" and not env.done_on_out_of_bound
     return Task(
         problem,
-        observation=lambda x, reference, _: [x, *ca.vertsplit(reference)[nx:]],
+        observation=lambda x, reference, _: [_angles(env, x)[0], *ca.vertsplit(reference)[nx:]],
         state=lambda observation: observation[:nx],
         control=env.denormalize_action,
         reference=reference_rows(goals, periodic, ahead).reshape(len(goals), -1),
         periodic=periodic,
-        # A cart must first back away from its goal, which takes about two seconds to pay.
-        horizon=max(40, 2 * env.CTRL_FREQ) if env.NAME == "cartpole" else 40,
+        horizon=horizon,
+        # A swing-up costs more than hanging for a long time, and the agent must be let finish it.
+        settings={"tail": horizon, "keep_plan": True} if may_hang else None,
         # A normalized quadrotor declares ±10% of hover thrust, but accepts the physical range.
         clip_actions=False,
     )
+
+
+def _angles(env: Any, x: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The state as the environment shows it, and as it charges for it: with its angles wrapped."""
+    if env.done_on_out_of_bound:  # which comes before any of them wraps
+        return x, x
+    wrapped = ca.SX(x)
+    for i, label in enumerate(env.STATE_LABELS):
+        if label in (("theta",) if env.NAME == "cartpole" else ("phi", "psi")):
+            wrapped[i] -= 2 * np.pi * ca.floor(x[i] / (2 * np.pi) + 0.5)
+    shows = getattr(env, "obs_wrap_angle", True)  # PyBullet wraps a quadrotor's
+    return wrapped if shows else x, wrapped if shows or env.COST == "rl_reward" else x
 
 
 def _limits(env: Any, w: ca.SX) -> tuple[Array, Array, list[Expression]]:

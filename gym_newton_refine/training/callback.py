@@ -4,17 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3 import HerReplayBuffer
+from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from gym_newton_refine._arrays import whole_number
+from gym_newton_refine._arrays import flat_bounds, whole_number
 from gym_newton_refine.engines.status import PLANNED
-from gym_newton_refine.policies.load import read_policy, warn_if_slow
-from gym_newton_refine.training.reach import call_wrappers
+from gym_newton_refine.training.learner import Learner
+from gym_newton_refine.training.reach import Reach
 
 
 class RefineCallback(BaseCallback):
-    """Keeps the rollout policy, and its `VecNormalize` statistics, in step with the learner.
+    """Keeps the rollout policy in step with the learner, and the wrappers that it sees through.
+
+    An `EvalCallback` in the same list evaluates with the current policy, and without the penalty.
 
     It logs the means of ``refine/correction`` (as a share of the action range),
     ``refine/violation`` and ``refine/fallbacks`` (failures other than a broken limit).
@@ -25,6 +28,8 @@ class RefineCallback(BaseCallback):
         relabel: Store the applied action in the replay buffer, instead of the proposed one.
             Only for off-policy algorithms.
         other_envs: More wrapped environments to keep up to date, such as one for evaluation.
+        correction_penalty: Set the training environment's, as on `NewtonRefine`. Given here, it
+            stays out of every other environment that is built from the same configuration.
 
     Example:
         >>> import gymnasium as gym
@@ -35,13 +40,16 @@ class RefineCallback(BaseCallback):
     """
 
     def __init__(
-        self, update_every: int = 100, relabel: bool = False, other_envs: Sequence[Any] = ()
+        self,
+        update_every: int = 100,
+        relabel: bool = False,
+        other_envs: Sequence[Any] = (),
+        correction_penalty: float | None = None,
     ) -> None:
         super().__init__()
         self._update_every = whole_number("update_every", update_every, 1)
-        self._relabel, self._other_envs = relabel, other_envs
+        self._relabel, self._other_envs, self._penalty = relabel, other_envs, correction_penalty
         self._updated_at = 0
-        self._warned_of_speed = False
 
     def _on_training_start(self) -> None:
         if self._relabel and not isinstance(self.model, OffPolicyAlgorithm):
@@ -50,41 +58,81 @@ class RefineCallback(BaseCallback):
                 "on-policy: its gradient is only valid for the actions that it sampled. Use "
                 "correction_penalty, or training.imitate."
             )
+        model = self.model
+        self._learner = Learner(model, self.training_env, model._last_obs)  # noqa: SLF001
+        reach = self._learner.reach
+        self._others = [Reach(env) for env in self._other_envs]
+        self._evaluations = [
+            (callback, found)
+            for callback in _evaluations_in(self.locals.get("callback"))
+            if (found := Reach(callback.eval_env)).is_refined
+        ]
+        # Both may be one environment, so the learner's penalty is set last.
+        penalty = reach.call("_get_penalty")[0] if self._penalty is None else self._penalty
+        for _, evaluated in self._evaluations:
+            evaluated.call("_set_penalty", 0.0)
+        if self._penalty is not None or not reach.call("_get_penalty")[0]:
+            reach.call("_set_penalty", penalty)
+        buffer = getattr(model, "replay_buffer", None)
+        if isinstance(buffer, HerReplayBuffer) and penalty:
+            buffer.copy_info_dict = True  # from which `compute_reward` takes the penalty
         self._update()
+        self._prepare_evaluations()
 
     def _on_rollout_start(self) -> None:
         if self.model.num_timesteps - self._updated_at >= self._update_every:
             self._update()
+        self._prepare_evaluations()
 
     def _on_training_end(self) -> None:
         self._update()
 
     def _on_step(self) -> bool:
-        infos = self.locals["infos"]
-        reports = [info["refine"] for info in infos]
-        proposed, applied = (
-            np.array([report[key] for report in reports]) for key in ("proposed", "applied")
-        )
-        if self._relabel:
-            self.locals["buffer_actions"][:] = self.model.policy.scale_action(applied).clip(-1, 1)
-        if "violation" in infos[0]:
-            violations = [info["violation"] for info in infos]
-        else:
-            violations = call_wrappers(self.training_env, "_violations")
-        space: Any = self.model.action_space
-        self.logger.record_mean(
-            "refine/correction", float(np.mean(abs(applied - proposed) / (space.high - space.low)))
-        )
-        self.logger.record_mean("refine/violation", float(np.mean(violations)))
-        self.logger.record_mean(
-            "refine/fallbacks",
-            float(np.mean([report["status"] not in PLANNED for report in reports])),
-        )
+        self._prepare_evaluations()
+        if self.locals.get("async_eval") is None:  # or ARS's steps are in processes of its own
+            self._record(self.locals.get("infos"))
         return True
 
+    def _record(self, infos: Sequence[dict[str, Any]] | None) -> None:
+        """ARS shows no infos, so there the wrappers are asked."""
+        reach = self._learner.reach
+        if infos is None:
+            proposed, applied, failed = map(
+                np.concatenate, zip(*reach.call("_last_steps"), strict=True)
+            )
+        else:
+            reports = [info["refine"] for info in infos]
+            proposed, applied = (
+                np.array([report[key] for report in reports]) for key in ("proposed", "applied")
+            )
+            failed = np.array([report["status"] not in PLANNED for report in reports])
+        if self._relabel:
+            scaled = self.model.policy.scale_action(applied).clip(-1, 1)
+            self.locals["buffer_actions"][:] = scaled.reshape(self.locals["buffer_actions"].shape)
+        if infos is not None and "violation" in infos[0]:
+            violations = [info["violation"] for info in infos]
+        else:
+            violations = reach.call("_violations")
+        low, high = flat_bounds(self.model.action_space)
+        correction = abs(applied - proposed).reshape(len(failed), -1) / (high - low)
+        self.logger.record_mean("refine/correction", float(np.mean(correction)))
+        self.logger.record_mean("refine/violation", float(np.mean(violations)))
+        self.logger.record_mean("refine/fallbacks", float(np.mean(failed)))
+
     def _update(self) -> None:
-        policy = read_policy(self.model)
-        self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, self.model)
-        for env in (self.training_env, *self._other_envs):
-            call_wrappers(env, "_follow_learner", policy)
+        policy = self._learner.snapshot()
+        for other in (None, *self._others):
+            self._learner.update(policy, other)
         self._updated_at = self.model.num_timesteps
+
+    def _prepare_evaluations(self) -> None:
+        """Update each environment whose callback will evaluate when it is next called."""
+        for callback, reach in self._evaluations:
+            if callback.eval_freq > 0 and (callback.n_calls + 1) % callback.eval_freq == 0:
+                self._learner.update(self._learner.snapshot(), reach)
+
+
+def _evaluations_in(callback: Any) -> list[EvalCallback]:
+    if isinstance(callback, CallbackList):
+        return [found for inner in callback.callbacks for found in _evaluations_in(inner)]
+    return [callback] if isinstance(callback, EvalCallback) else []

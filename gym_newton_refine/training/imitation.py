@@ -1,5 +1,6 @@
 """`imitate`: DAgger, with the refinement as the expert."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -8,14 +9,13 @@ import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from tqdm.auto import tqdm
 
-from gym_newton_refine._arrays import Array, flatten, unflatten, whole_number
+from gym_newton_refine._arrays import Array, flat_bounds, layout_of, unflatten, whole_number
 from gym_newton_refine.engines.status import PLANNED, Status
-from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.training.reach import call_wrappers
+from gym_newton_refine.training.learner import Learner
 
 Agent = TypeVar("Agent", bound=BaseAlgorithm)
 
@@ -73,22 +73,21 @@ def imitate(
         )
     seed = model.seed if seed is None else seed
     random = np.random.default_rng(seed)
-    statistics = call_wrappers(env, "_statistics")[0]
+    if not isinstance(env, VecEnv | gym.vector.VectorEnv):
+        env = DummyVecEnv([functools.partial(lambda single: single, env)])
     if isinstance(env, VecEnv):
-        statistics = unwrap_vec_normalize(env) or statistics
-
-    policy = read_policy(model, statistics)
-    warn_if_slow(policy, model)
-    call_wrappers(env, "_follow_learner", policy)
-    current = [policy]  # the flights read this, so that they go on across rounds
-    flights = (
-        _vector_flights(env, current, seed)
-        if isinstance(env, gym.vector.VectorEnv)
-        else _flights(env, current, seed)
+        env.seed(seed)
+    first = env.reset() if isinstance(env, VecEnv) else env.reset(seed=seed)[0]
+    learner = Learner(model, env, first)
+    statistics = learner.reach.call("_statistics")[0]
+    current = [learner.snapshot(statistics)]  # the flights read this, and go on across rounds
+    learner.update(current[0])
+    flights = (_flights if isinstance(env, VecEnv) else _vector_flights)(
+        env, learner, current, first
     )
     samples: list[tuple[Array, Array]] = []
     steps = 0
-    call_wrappers(env, "_explore", exploration)
+    learner.reach.call("_explore", exploration)
     try:
         with tqdm(total=total_timesteps, unit="step", disable=not progress_bar) as bar:
             while steps < total_timesteps:
@@ -106,21 +105,15 @@ def imitate(
                     )
                 samples = [(observations, actions)]
                 count = gradient_steps * (4 if steps >= total_timesteps else 1)
-                loss = _fit(
-                    model,
-                    read_policy(model, statistics),
-                    observations,
-                    actions,
-                    count,
-                    learning_rate,
-                    random,
-                )
-                current[0] = read_policy(model, statistics)
-                call_wrappers(env, "_follow_learner", current[0])
+                normalizer = learner.snapshot(statistics).normalizer
+                inputs = observations if normalizer is None else normalizer(observations)
+                loss = _fit(model, inputs, actions, count, learning_rate, random)
+                current[0] = learner.snapshot(statistics)
+                learner.update(current[0])
                 bar.set_postfix(loss=loss, refresh=False)
                 bar.update(min(steps, total_timesteps) - bar.n)
     finally:
-        call_wrappers(env, "_explore", 0.0)
+        learner.reach.call("_explore", 0.0)
         # A later `learn` must not go on from an observation that is stale.
         model._last_obs = None  # noqa: SLF001
     return model
@@ -131,27 +124,22 @@ Flights = Iterator[
 ]  # raw observations, refined actions, and which to use
 
 
-def _flights(env: Any, current: list[Policy], seed: int | None) -> Flights:
-    venv = env if isinstance(env, VecEnv) else DummyVecEnv([lambda: env])
-    normalize = unwrap_vec_normalize(venv)
-    venv.seed(seed)
-    observations = venv.reset()
+def _flights(env: Any, learner: Learner, current: list[Policy], observations: Any) -> Flights:
     while True:
-        rows = _rows(
-            normalize.get_original_obs() if normalize else observations, current[0], venv.num_envs
-        )
-        observations, _, _, infos = venv.step(current[0].act(rows)[0])
+        rows = learner.rows(observations)
+        observations, _, _, infos = env.step(_actions(current[0], rows))
         reports = [info["refine"] for info in infos]
         actions = np.array([report.get("refined", report["applied"]) for report in reports])
         yield rows, actions, np.array([report["status"] in PLANNED for report in reports])
 
 
-def _vector_flights(env: Any, current: list[Policy], seed: int | None) -> Flights:
+def _vector_flights(
+    env: Any, learner: Learner, current: list[Policy], observations: Any
+) -> Flights:
     manual = getattr(env.unwrapped, "autoreset_mode", None) is gym.vector.AutoresetMode.DISABLED
-    observations, _ = env.reset(seed=seed)
     while True:
-        rows = _rows(observations, current[0], env.num_envs)
-        observations, _, terminated, truncated, info = env.step(current[0].act(rows)[0])
+        rows = learner.rows(observations)
+        observations, _, terminated, truncated, info = env.step(_actions(current[0], rows))
         if report := info.get("refine"):  # absent while every environment is resetting
             planned = [
                 stepped and Status(status) in PLANNED
@@ -162,14 +150,13 @@ def _vector_flights(env: Any, current: list[Policy], seed: int | None) -> Flight
             observations, _ = env.reset(options={"reset_mask": terminated | truncated})
 
 
-def _rows(observations: Any, policy: Policy, count: int) -> Array:
-    return flatten(observations, policy.spaces.layout).reshape(count, -1).copy()
+def _actions(policy: Policy, rows: Array) -> Array:
+    return unflatten(policy.act(rows)[0], policy.spaces.action_shape or (-1,))  # type: ignore[no-any-return]
 
 
 def _fit(
     model: BaseAlgorithm,
-    snapshot: Policy,
-    observations: Array,
+    rows: Array,
     actions: Array,
     steps: int,
     learning_rate: float,
@@ -177,28 +164,23 @@ def _fit(
 ) -> float:
     """Regress the deterministic action on the labels, in half action ranges. Returns the loss."""
     actor: Any = model.policy
-    spaces, space = snapshot.spaces, actor.action_space
-    rows = observations if snapshot.normalizer is None else snapshot.normalizer(observations)
+    low, high = flat_bounds(actor.action_space)
+    layout = layout_of(actor.observation_space) or actor.observation_space.shape
     inputs, labels, centre, half_range = (
         torch.as_tensor(values, dtype=torch.float32, device=actor.device)
         for values in (
             rows,
-            actor.scale_action(actions).clip(-1, 1),
-            (space.high + space.low) / 2,
-            (space.high - space.low) / 2,
+            actor.scale_action(actions).clip(-1, 1).reshape(len(rows), -1),
+            (high + low) / 2,
+            (high - low) / 2,
         )
     )
     actor.set_training_mode(False)  # fit the network as `predict` runs it
     optimizer = torch.optim.Adam(actor.parameters(), learning_rate, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for chosen in random.integers(len(rows), size=(steps, BATCH)):
-        batch: Any = inputs[chosen]
-        batch = (
-            unflatten(batch, spaces.layout)
-            if spaces.layout
-            else batch.reshape(BATCH, *actor.observation_space.shape)
-        )
-        output = actor._predict(batch, deterministic=True)  # noqa: SLF001
+        batch = unflatten(inputs[chosen], layout)  # type: ignore[arg-type]
+        output = actor._predict(batch, deterministic=True).reshape(BATCH, -1)  # noqa: SLF001
         scaled = output if actor.squash_output else (output - centre) / half_range
         # Huber, so that the rare saturated label does not outweigh the fine corrections.
         loss = torch.nn.functional.smooth_l1_loss(scaled, labels[chosen], beta=0.2)

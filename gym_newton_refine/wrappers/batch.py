@@ -1,21 +1,30 @@
 """What the two batched wrappers have in common."""
 
+import functools
 import os
-import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, vector, whole_number
-from gym_newton_refine.description import Description
+from gym_newton_refine.description import Description, describe
 from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.native.structs import MAX_THREADS
 from gym_newton_refine.engines.status import STATUSES
-from gym_newton_refine.tasks.probe import TRANSPARENT, refuse
+from gym_newton_refine.policies.context import Context
+from gym_newton_refine.problem import Problem
+from gym_newton_refine.task import Task
+from gym_newton_refine.tasks.find import find_task
+from gym_newton_refine.tasks.fit import fit_single, fit_spaces, fit_wrappers
+from gym_newton_refine.tasks.layers import layers_of, moments_of, wrapper_names
+from gym_newton_refine.transforms import Moments, Normalization
 from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.checks import differences, lacking
+from gym_newton_refine.wrappers.copies import check_copies
+from gym_newton_refine.wrappers.members import Members
 
 _STATUSES = np.array(STATUSES, dtype=object)
 
@@ -28,33 +37,59 @@ class BatchRefining(Refining):
         """The delay, lag, gains and disturbance that have been found, for each environment."""
         return [self._controller.estimate(index) for index in range(len(self._engine.slots))]
 
-    def _set_up_batch(self, plants: Sequence[Any] | None) -> None:
-        """`plants` are the environments themselves, where they live in this process."""
-        if self._read_state is not None and plants is None:
+    def _set_up_batch(
+        self,
+        env: Any,
+        policy: Any,
+        task: Task | Problem | None,
+        settings: dict[str, Any],
+        vec_normalize: Any,
+        correction_penalty: float,
+        ignore_wrappers: Iterable[type | str],
+        threads: int | None,
+    ) -> None:
+        self._batch, self._members, self._running = env, Members(env), False
+        threads = _thread_count(threads, env.num_envs)
+        fitted = _fit(env, self._members, task, wrapper_names(ignore_wrappers))
+        if fitted.read_state is not None and self._members.local is None:
             raise ValueError(
                 "The task's read_state cannot reach environments in other processes. Use "
                 "DummyVecEnv or SyncVectorEnv, or wrap each environment in NewtonRefine."
             )
-        self._plants = plants or ()
-        self._running = False
+        controller = Controller(fitted, settings, vec_normalize, env.num_envs, threads, adapt=True)
+        self._set_up(controller, env, policy, correction_penalty)
+
+    def _moments(self, wrapper: Normalization) -> Moments:
+        if wrapper.shared:
+            return moments_of(self._batch, wrapper.depth)
+        return Moments.stacked(
+            self._members.visit(functools.partial(moments_of, depth=wrapper.depth))
+        )
+
+    def _differences(self, context: Context) -> list[str]:
+        found = lacking(context.batch_wrappers, self._batch)
+        if self._members.reachable:
+            found += self._members.visit(functools.partial(differences, context), [0])[0]
+        return found
 
     def _refine(self, actions: Any) -> dict[str, Array]:
         """Return the fields of ``info["refine"]``, with a row for each environment."""
         start, slots, dtype = perf_counter(), self._engine.slots, self._box.dtype
         if not self._running:
             raise RuntimeError("Call reset() before step(): there is no observation yet.")
-        if np.shape(actions) != slots["proposal"].shape:
+        shape = (len(slots), *self._box.shape)
+        if np.shape(actions) != shape:
             raise ValueError(
-                f"The actions must have shape {slots['proposal'].shape}, a row for each "
-                f"environment, not {np.shape(actions)}."
+                f"The actions must have shape {shape}, a row for each environment, not "
+                f"{np.shape(actions)}."
             )
-        slots["proposal"] = actions
+        slots["proposal"] = np.reshape(actions, (len(slots), -1))
         self._engine.step()
         self._watch()
         self._controller.diagnosis.see(slots["status"].max())
         report = {
-            "proposed": slots["proposal"].astype(dtype),
-            "applied": slots["action"].astype(dtype),
+            "proposed": slots["proposal"].astype(dtype).reshape(shape),
+            "applied": slots["action"].astype(dtype).reshape(shape),
             "status": _STATUSES[slots["status"].astype(int)],
             "iterations": slots["iterations"].astype(int),
             "step_size": slots["step_size"].copy(),
@@ -72,11 +107,11 @@ class BatchRefining(Refining):
     def _observe(self, observations: Any, restarted: Array) -> None:
         """Take the new observations, and start over in the environments that were reset."""
         slots = self._engine.slots
-        slots["observation"] = flatten(observations, self._layout).reshape(len(slots), -1)
+        self._sight.observe(flatten(observations, self._layout).reshape(len(slots), -1), restarted)
         for index in np.flatnonzero(restarted).tolist():
             self._engine.reset(index)
         if self._read_state is not None:
-            for state, plant in zip(slots["state"], self._plants, strict=True):
+            for state, plant in zip(slots["state"], self._members.local or (), strict=True):
                 state[:] = vector(
                     "state from read_state", self._read_state(plant.unwrapped), state.size
                 )
@@ -89,32 +124,29 @@ class BatchRefining(Refining):
         return np.asarray(rewards - penalty * (self._engine.slots["idle"] == 0), rewards.dtype)
 
 
-def batch_controller(
-    task: Description, settings: dict[str, Any], vec_normalize: Any, count: int, threads: int | None
-) -> Controller:
+def _thread_count(threads: int | None, count: int) -> int:
     if threads is None:  # starting a thread costs about as much as one environment's step
         usable: Callable[[int], Any] | None = getattr(os, "sched_getaffinity", None)
         cores = len(usable(0)) if usable else os.cpu_count() or 1
-        threads = min(cores, max(count // 8, 1), MAX_THREADS)
-    threads = whole_number("threads", threads, 1, MAX_THREADS)
-    return Controller(task, settings, vec_normalize, count, threads, adapt=True)
+        return min(cores, max(count // 8, 1), MAX_THREADS)
+    return whole_number("threads", threads, 1, MAX_THREADS)
 
 
-def wrappers_of(descriptions: Iterable[str]) -> list[str]:
-    """The wrappers' names, outermost first, from `str` of each environment in a batch."""
-    # From "<Monitor<PendulumEnv<Pendulum-v1>>>" or "<Monitor<PendulumEnv instance>>".
-    chains = {tuple(re.findall(r"<(\w+)(?=<| instance)", text)) for text in descriptions}
-    if len(chains) > 1:
-        raise ValueError(
-            f"A batch must hold copies of one environment, but this one mixes {sorted(chains)}. "
-            "Wrap each environment in its own NewtonRefine."
-        )
-    return list(chains.pop()[:-1])
+def _fit(env: Any, members: Members, task: Task | Problem | None, ignored: set[str]) -> Description:
+    """The first environment's task, through its own wrappers and then the batch's."""
+    if members.reachable:
+        fitted = members.visit(functools.partial(fit_single, task=task, ignored=ignored), [0])[0]
+        check_copies(members, compare_models=task is None or not fitted.parameters.size)
+    else:
+        fitted = describe(_task_of(layers_of(env)[-1]) if task is None else task)
+    return fit_spaces(fit_wrappers(fitted, env, ignored), env)
 
 
-def refuse_remote_wrappers(names: Iterable[str], ignored: set[str]) -> None:
-    for name in names:
-        if name not in TRANSPARENT | ignored:
-            refuse(
-                name, "it lives in another process, where it cannot be examined (DummyVecEnv's can)"
-            )
+def _task_of(batch: Any) -> Task | Problem:
+    """The task of a batch that is neither SB3's nor Gymnasium's own, if it will tell."""
+    if hasattr(batch, "refine_task"):
+        return batch.refine_task()  # type: ignore[no-any-return]
+    try:
+        return find_task(batch.get_attr("unwrapped", indices=0)[0])
+    except Exception as error:  # such a class often leaves SB3's methods as stubs
+        raise ValueError(f"No task can be read from {type(batch).__name__}. Pass task=.") from error

@@ -1,21 +1,29 @@
 """`NewtonRefine`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from time import perf_counter
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.envs.safe_control_gym import adapted
+from gym_newton_refine.policies.context import Context
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.statistics import detached
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_task
+from gym_newton_refine.tasks.layers import moments_of, wrapper_names
+from gym_newton_refine.transforms import Moments, Normalization, Reading
 from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.checks import differences
+from gym_newton_refine.wrappers.spec import Checkpoint, plain, recorded_policy
 
 
 class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.RecordConstructorArgs):
@@ -64,29 +72,57 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         env = adapted(env)
         gym.ActionWrapper.__init__(self, env)
         settings = {"horizon": horizon, "engine": engine, **settings}
-        controller = Controller(
-            fit_task(env, task, ignore_wrappers), settings, vec_normalize, adapt=True
-        )
-        # A live model cannot be copied into a spec, so `set_policy` records its snapshot.
+        ignored = sorted(wrapper_names(ignore_wrappers))
+        controller = Controller(fit_task(env, task, ignored), settings, vec_normalize, adapt=True)
+        arguments = {"correction_penalty": correction_penalty, **settings}
         gym.utils.RecordConstructorArgs.__init__(
             self,
             _disable_deepcopy=True,
             policy=None,
             task=task,
-            correction_penalty=correction_penalty,
-            ignore_wrappers=ignore_wrappers,
-            **settings,
+            vec_normalize=detached(vec_normalize),
+            ignore_wrappers=ignored,
+            **plain(arguments),
         )
-        self._set_up(
-            controller, env.observation_space, env.action_space, policy, correction_penalty
-        )
-        self._dtype, self._shape = env.action_space.dtype, env.action_space.shape
+        self._set_up(controller, env, policy, correction_penalty)
+        self._dtype, self._shape = env.action_space.dtype, self._box.shape
+        self._proposal = self._engine.proposal.reshape(self._shape)
+        self._refined = self._engine.action.reshape(self._shape)
         self._running = self._stepped = False
+        if env.has_wrapper_attr("compute_reward"):  # which marks a goal environment
+            self.compute_reward = self._compute_reward
 
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
-        super().set_policy(policy, vec_normalize=vec_normalize)
-        self._saved_kwargs = {**self._saved_kwargs, "policy": self._controller.policy}
+        if isinstance(policy, Checkpoint) and vec_normalize is None:
+            super().set_policy(policy.snapshot)
+        else:
+            super().set_policy(policy, vec_normalize=vec_normalize)
+        self._record(policy)
+
+    def _follow_learner(self, policy: Policy, outside: Sequence[Reading], normalized: bool) -> None:
+        super()._follow_learner(policy, outside, normalized)
+        self._record(policy, vec_normalize=None)  # the snapshot has the learner's own
+
+    def _record(self, source: Any, **changes: Any) -> None:
+        """Keep the spec true to the attached policy."""
+        snapshot, statistics = self._controller.policy, self._controller.vec_normalize
+        assert snapshot is not None
+        self._saved_kwargs = self._saved_kwargs | {
+            "policy": recorded_policy(source, snapshot),
+            "vec_normalize": detached(statistics),
+            **changes,
+        }
         self._cached_spec = None
+
+    def _moments(self, wrapper: Normalization) -> Moments:
+        return moments_of(self.env, wrapper.depth)
+
+    def _differences(self, context: Context) -> list[str]:
+        return differences(context, self.env)
+
+    def _compute_reward(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
+        inner = self.env.get_wrapper_attr("compute_reward")
+        return self._relabelled(inner(achieved_goal, desired_goal, info), info)
 
     @property
     def plan(self) -> Refinement | None:
@@ -103,23 +139,23 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
     ) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(seed=seed, options=options)
         self._engine.reset(0)
-        self._observe(observation)
+        self._observe(observation, restarted=True)
         self._running, self._stepped = True, False
         return observation, info
 
     def step(self, action: Array) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         start, engine = perf_counter(), self._engine
-        engine.proposal[:] = self._checked(action)
+        self._proposal[...] = self._checked(action)
         engine.step()
         if self._agreement is not None or self._controller.awaits_policy:
             self._watch()
         self._stepped = True
-        refined = engine.action.astype(self._dtype)
+        refined = self._refined.astype(self._dtype)
         code, iterations, step_size, gain, model_error = engine.report.tolist()
         self._controller.diagnosis.see(code)
         applied = self._perturb(refined) if self._exploration else refined
         report = {
-            "proposed": engine.proposal.astype(self._dtype),
+            "proposed": self._proposal.astype(self._dtype),
             "applied": applied.copy(),
             "status": STATUSES[int(code)],
             "iterations": int(iterations),
@@ -135,28 +171,32 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         if self._exploration:
             report["refined"] = refined
         if self._correction_penalty:
-            reward = float(reward) - float(self._penalty(report["proposed"], refined))
+            reward = float(reward) - float(self._penalty(report["proposed"], refined)[0])
         info = {**info, "refine": report}
         self._seconds = perf_counter() - start
         return observation, reward, terminated, truncated, info
 
     def action(self, action: Array) -> Array:
         """Return what `step` would apply for this action now. This changes nothing."""
-        return self._engine.look(self._checked(action)).astype(self._dtype)
+        applied = self._engine.look(np.ravel(self._checked(action)))
+        return applied.astype(self._dtype).reshape(self._shape)
 
     def _checked(self, action: Array) -> Array:
         if not self._running:
             raise gym.error.ResetNeeded("Call reset() before step(): there is no observation yet.")
         if getattr(action, "shape", None) == self._shape:
             return action
-        return vector("action", action, self._engine.proposal.size)
+        flat = np.ravel(action) if np.shape(action) == self._shape else action
+        return vector("action", flat, self._proposal.size).reshape(self._shape)
 
-    def _observe(self, observation: Any) -> None:
+    def _observe(self, observation: Any, restarted: bool = False) -> None:
         engine = self._engine
-        if getattr(observation, "shape", None) != engine.observation.shape:
+        if engine.view is None and getattr(observation, "shape", None) == engine.observation.shape:
+            engine.observation[:] = observation
+        else:
             flat = flatten(observation, self._layout).ravel()
-            observation = vector("observation", flat, engine.observation.size)
-        engine.observation[:] = observation
+            seen = vector("observation", flat, self._controller.task.seen_size)
+            self._sight.observe(seen[None], np.array([restarted]))
         if self._read_state is not None:
             engine.state[:] = vector(
                 "state from read_state", self._read_state(self.unwrapped), engine.state.size

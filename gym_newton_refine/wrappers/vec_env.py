@@ -9,27 +9,16 @@ from stable_baselines3.common import vec_env
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import Description
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.task import Task
-from gym_newton_refine.tasks.find import find_task
-from gym_newton_refine.tasks.fit import fit_spaces, fit_task, wrapper_names
-from gym_newton_refine.tasks.probe import refuse
-from gym_newton_refine.wrappers.batch import (
-    BatchRefining,
-    batch_controller,
-    refuse_remote_wrappers,
-    wrappers_of,
-)
-
-_TRANSPARENT = {"VecMonitor", "VecCheckNan", "VecVideoRecorder"}
+from gym_newton_refine.wrappers.batch import BatchRefining
 
 
 class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
     """`NewtonRefine` for a `VecEnv`: one call refines every environment's action.
 
     The environments must be copies of one, as the task is read from the first. Each has its own
-    warm start and clock. Put `VecNormalize` outside this wrapper.
+    warm start and clock.
 
     Args:
         venv: The environments.
@@ -68,14 +57,17 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
                 f"VecNewtonRefine needs an SB3 VecEnv, not {type(venv).__name__}. Use NewtonRefine."
             )
         vec_env.VecEnvWrapper.__init__(self, venv)
-        plants = getattr(venv.unwrapped, "envs", None)
-        fitted = _fit(venv, plants, task, wrapper_names(ignore_wrappers))
         settings = {"horizon": horizon, "engine": engine, **settings}
-        controller = batch_controller(fitted, settings, vec_normalize, venv.num_envs, threads)
-        self._set_up(
-            controller, venv.observation_space, venv.action_space, policy, correction_penalty
+        self._set_up_batch(
+            venv,
+            policy,
+            task,
+            settings,
+            vec_normalize,
+            correction_penalty,
+            ignore_wrappers,
+            threads,
         )
-        self._set_up_batch(plants)
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
@@ -92,6 +84,7 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         self._observe(observations, dones)
         report = self._report
         columns = [list(c) if c.ndim > 1 else c.tolist() for c in report.values()]
+        infos = [dict(info) for info in infos]  # a natively batched simulator may repeat one
         for info, proposed, applied, status, iterations, step_size, gain, error in zip(
             infos, *columns[:7], strict=True
         ):
@@ -109,24 +102,9 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         self._seconds += perf_counter() - start
         return observations, self._penalized(rewards, report), dones, infos
 
-
-def _fit(
-    venv: vec_env.VecEnv, plants: Any, task: Task | Problem | None, ignored: set[str]
-) -> Description:
-    inner = venv
-    while isinstance(inner, vec_env.VecEnvWrapper):
-        name = type(inner).__name__
-        rewards_only = isinstance(inner, vec_env.VecNormalize) and not inner.norm_obs
-        if name not in _TRANSPARENT | ignored and not rewards_only:
-            refuse(name, "it may change the observations or actions of the whole batch")
-        inner = inner.venv
-
-    names = wrappers_of(inner.env_method("__str__"))
-    if plants is not None and plants[0].observation_space == venv.observation_space:
-        return fit_task(plants[0], task, ignored)
-    refuse_remote_wrappers(names, ignored)
-    if task is None and inner.has_attr("refine_task"):
-        task = inner.env_method("refine_task", indices=0)[0]
-    elif task is None:
-        task = find_task(inner.get_attr("unwrapped", indices=0)[0])
-    return fit_spaces(task, venv.observation_space, venv.action_space)
+    def env_method(self, method_name: str, *arguments: Any, **keywords: Any) -> list[Any]:
+        """Hindsight replay asks for its rewards here, and they carry the penalty too."""
+        results = self.venv.env_method(method_name, *arguments, **keywords)
+        if method_name != "compute_reward" or len(arguments) != 3:
+            return results
+        return [self._relabelled(rewards, arguments[2]) for rewards in results]

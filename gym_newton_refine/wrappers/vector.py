@@ -1,20 +1,15 @@
 """`NewtonRefine`, for `gymnasium.vector`."""
 
-import contextlib
 from collections.abc import Iterable
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import Description
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.task import Task
-from gym_newton_refine.tasks.fit import fit_spaces, fit_task, wrapper_names
-from gym_newton_refine.tasks.probe import TRANSPARENT, refuse
-from gym_newton_refine.wrappers.batch import BatchRefining, batch_controller, wrappers_of
+from gym_newton_refine.wrappers.batch import BatchRefining
 
 __all__ = ["NewtonRefine"]
 
@@ -33,6 +28,7 @@ class NewtonRefine(BatchRefining, VectorWrapper):
     The other arguments are those of the single wrapper.
 
     Example:
+        >>> import gymnasium as gym
         >>> envs = NewtonRefine(gym.make_vec("Pendulum-v1", 4), start="previous")
         >>> obs, info = envs.reset(seed=0)
         >>> obs, rewards, terminated, truncated, info = envs.step(np.zeros((4, 1)))
@@ -55,17 +51,10 @@ class NewtonRefine(BatchRefining, VectorWrapper):
         **settings: Any,
     ) -> None:
         VectorWrapper.__init__(self, env)
-        fitted = _fit(env, task, wrapper_names(ignore_wrappers))
         settings = {"horizon": horizon, "engine": engine, **settings}
-        controller = batch_controller(fitted, settings, vec_normalize, env.num_envs, threads)
-        self._set_up(
-            controller,
-            env.single_observation_space,
-            env.single_action_space,
-            policy,
-            correction_penalty,
+        self._set_up_batch(
+            env, policy, task, settings, vec_normalize, correction_penalty, ignore_wrappers, threads
         )
-        self._set_up_batch(getattr(env.unwrapped, "envs", None))
         # Copies of an environment class share its metadata, so the attribute is the safer source.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
@@ -96,24 +85,3 @@ class NewtonRefine(BatchRefining, VectorWrapper):
             truncated,
             {**info, "refine": report | masks, "_refine": ~resetting},
         )
-
-
-def _fit(
-    env: VectorEnv[Any, Any, Any], task: Task | Problem | None, ignored: set[str]
-) -> Description:
-    inner: Any = env
-    while isinstance(inner, VectorWrapper):
-        if type(inner).__name__ not in TRANSPARENT | ignored:
-            refuse(
-                type(inner).__name__, "it may change the observations or actions of the whole batch"
-            )
-        inner = inner.env
-    if hasattr(inner, "env_fns") and inner.single_observation_space == env.single_observation_space:
-        wrappers_of(inner.call("__str__"))
-        if isinstance(inner, gym.vector.SyncVectorEnv):
-            return fit_task(inner.envs[0], task, ignored)
-        with contextlib.closing(inner.env_fns[0]()) as local:
-            return fit_task(local, task, ignored)
-    if task is None:
-        raise ValueError(f"No task can be read from {env}. Pass task=.")
-    return fit_spaces(task, env.single_observation_space, env.single_action_space)

@@ -13,6 +13,7 @@ from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
+from gym_newton_refine.engines.view import View
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
 
@@ -40,6 +41,10 @@ class AcadosEngine(InterpretedEngine):
     def set_policy(self, policy: Policy | None) -> None:
         super().set_policy(policy)
         self._native.set_policy(policy)
+
+    def set_view(self, view: View | None) -> None:
+        super().set_view(view)
+        self._native.set_view(view)
 
     def set_reference(self, table: Array) -> None:
         _refuse_infinite("reference", table)

@@ -1,18 +1,22 @@
 """Compile the C with a model's headers, once for each content, compiler and CPU."""
 
+import contextlib
 import ctypes
 import functools
+import importlib.util
 import os
 import shlex
 import shutil
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
-from gym_newton_refine.engines.cache import cache_folder, digest
+from gym_newton_refine.engines.cache import CACHE_VARIABLE, cache_folder, digest, temporary_folder
 
 FLAGS_VARIABLE = "GYM_NEWTON_REFINE_CFLAGS"
 _SOURCES = Path(__file__).parent / "c"
+_SUFFIX = ".dll" if os.name == "nt" else ".so"
 # Never -ffast-math: the fallbacks rely on seeing NaN.
 _FLAGS = (
     "-std=gnu11 -fPIC -Wno-psabi "
@@ -20,8 +24,15 @@ _FLAGS = (
 )
 
 
-class NoCompiler(RuntimeError):
-    """There is no working C compiler."""
+class NoNativeEngine(RuntimeError):
+    """There is no working C compiler, or what it builds cannot be loaded."""
+
+    def __init__(self, problem: str, advice: str) -> None:
+        super().__init__(f"{problem} {advice}")
+        self.problem, self.advice = problem, advice
+
+
+_unloadable: set[Path] = set()  # the caches that have been warned of
 
 
 def build(headers: dict[str, str], unit: str = "host.c") -> ctypes.CDLL:
@@ -29,24 +40,55 @@ def build(headers: dict[str, str], unit: str = "host.c") -> ctypes.CDLL:
     command, target = compiler()
     sources = [path.read_text(encoding="utf-8") for path in sorted(_SOURCES.glob("*.[ch]"))]
     key = digest(unit, *headers.values(), *sources, *command, target)
-    library = cache_folder("native") / f"{key}.so"
+    library = cache_folder("native") / f"{key}{_SUFFIX}"
+    with contextlib.suppress(OSError):  # not built yet, damaged, or where nothing may run
+        return ctypes.CDLL(str(library))
+    _compile(command, headers, unit, library)
     try:
         return ctypes.CDLL(str(library))
-    except OSError:  # not built yet, or damaged
-        pass
-    # Racing processes each build their own copy, and a rename is atomic.
+    except OSError as error:
+        return _load_elsewhere(library, error)
+
+
+def _compile(command: tuple[str, ...], headers: dict[str, str], unit: str, library: Path) -> None:
+    """Racing processes each build their own copy, and a rename is atomic."""
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         for name, text in headers.items():
-            Path(folder, name).write_text(text + "\n")
-        arguments = ["-I.", str(_SOURCES / unit), "-shared", "-o", "step.so", "-lm", "-pthread"]
-        result = subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True)
+            Path(folder, name).write_text(text + "\n", encoding="utf-8")
+        output = f"step{_SUFFIX}"
+        arguments = ["-I.", str(_SOURCES / unit), "-shared", "-o", output, "-lm", "-pthread"]
+        result = _run([*command, *arguments], folder)
         if result.returncode:
             raise RuntimeError(
                 f"{command[0]} could not compile the model. Set CC to GCC or Clang, or use "
                 f"engine='reference'. It said:\n{result.stderr[-2000:]}"
             )
-        os.replace(Path(folder, "step.so"), library)
-    return ctypes.CDLL(str(library))
+        try:
+            os.replace(Path(folder, output), library)
+        except PermissionError:  # on Windows, the winner of a race has loaded its equal copy
+            if not library.is_file():
+                raise
+
+
+def _load_elsewhere(library: Path, error: OSError) -> ctypes.CDLL:
+    """A cache on a `noexec` file system can hold a library, but not run it."""
+    problem = f"The compiled model cannot be loaded from {library.parent} ({error})."
+    advice = f"Point {CACHE_VARIABLE} at a folder where programs may run."
+    copy = temporary_folder("native") / library.name
+    try:
+        if not copy.exists():
+            shutil.copyfile(library, copy)
+        loaded = ctypes.CDLL(str(copy))
+    except OSError:
+        raise NoNativeEngine(problem, advice) from error
+    _warn_once(library.parent, f"{problem} Running a temporary copy. {advice}")
+    return loaded
+
+
+def _warn_once(folder: Path, message: str) -> None:
+    if folder not in _unloadable:
+        _unloadable.add(folder)
+        warnings.warn(message, stacklevel=2)
 
 
 def compiler() -> tuple[tuple[str, ...], str]:
@@ -56,18 +98,52 @@ def compiler() -> tuple[tuple[str, ...], str]:
 
 @functools.cache
 def _find(cc: str, flags: str, path: str) -> tuple[tuple[str, ...], str]:
-    candidates = [shlex.split(cc)] if cc.strip() else [["cc"], ["gcc"], ["clang"]]
-    problem = f"CC={cc} was not found" if cc.strip() else "none of cc, gcc and clang was found"
+    stated = cc.strip()
+    if stated:  # a path with spaces needs no quotes
+        candidates = [[stated] if os.path.isfile(stated) else split_command(stated)]
+    else:
+        candidates = [["cc"], ["gcc"], ["clang"], *_zig()]
+    problem = f"CC={cc} was not found" if stated else "none of cc, gcc, clang and ziglang was found"
     for program, *options in candidates:
         if (found := shutil.which(program, path=path or None)) is None:
             continue
-        for tuning in [shlex.split(flags)] if flags else [["-march=native"], ["-mcpu=native"], []]:
+        tunings = [split_command(flags)] if flags else [["-march=native"], ["-mcpu=native"], []]
+        for tuning in tunings:
             command = (os.path.abspath(found), *options, *_FLAGS.split(), *tuning)
-            probe = [*command, "-dM", "-E", "-x", "c", "-"]
-            result = subprocess.run(
-                probe, input="#include <math.h>\n", capture_output=True, text=True
-            )
+            result = _run([*command, "-dM", "-E", "-x", "c", "-"], None, "#include <math.h>\n")
             if result.returncode == 0 and "__GNUC__" in result.stdout:
                 return command, "\n".join(sorted(result.stdout.splitlines()))
             problem = f"{program} does not work: {result.stderr.strip()[-200:]}"
-    raise NoCompiler(f"There is no C compiler ({problem}).")
+    raise NoNativeEngine(
+        f"There is no C compiler ({problem}).",
+        "Install GCC or Clang, or point CC at one; or unset CC and run `pip install ziglang`, "
+        "which is the extra [compiler].",
+    )
+
+
+def split_command(text: str, windows: bool = os.name == "nt") -> list[str]:
+    """Split as a shell would. On Windows, a backslash separates folders and escapes nothing."""
+    return shlex.split(text.replace("\\", "\\\\") if windows else text)
+
+
+def _zig() -> list[list[str]]:
+    """The compiler in the `ziglang` package, if that is installed."""
+    found = importlib.util.find_spec("ziglang")
+    name = "zig.exe" if os.name == "nt" else "zig"
+    return [[str(Path(found.origin).with_name(name)), "cc"]] if found and found.origin else []
+
+
+def _run(
+    command: list[str], folder: str | None, text: str = ""
+) -> subprocess.CompletedProcess[str]:
+    """Zig keeps a cache of its own, which must be writable too."""
+    variables = {"ZIG_GLOBAL_CACHE_DIR": str(cache_folder("zig"))} if command[1] == "cc" else {}
+    return subprocess.run(
+        command,
+        cwd=folder,
+        env=variables | dict(os.environ),
+        input=text,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )

@@ -19,7 +19,7 @@ def constants_header() -> str:
     numbers = {name: value for name, value in vars(constants).items() if name.isupper()}
     numbers |= {"MAX_LAYERS": network.MAX_LAYERS, "MAX_WIDTH": network.MAX_WIDTH}
     numbers |= {"PANEL": structs.PANEL, "MAX_THREADS": structs.MAX_THREADS}
-    numbers |= {"PHASE_COUNT": len(constants.Phase)}
+    numbers |= {"PHASE_COUNT": len(constants.Phase), "VIEW_ROWS": len(constants.ViewRow)}
     return "\n".join(
         [
             "#pragma once",
@@ -28,6 +28,7 @@ def constants_header() -> str:
             _enum("Duals", "DUALS", constants.Duals.__members__),
             _enum("KeepPlan", "KEEP_PLAN", constants.KeepPlan.__members__),
             _enum("SlipKind", "SLIP", constants.SlipKind.__members__),
+            _enum("ViewRow", "VIEW", constants.ViewRow.__members__),
             _enum("Phase", "PHASE", constants.Phase.__members__),
             _enum("Activation", "ACTIVATION", network.ACTIVATIONS),
         ]
@@ -46,7 +47,8 @@ def layout_header(model: Model) -> str:
         "StateCost": structs.state_cost_type(),
         "Row": structs.row_type(),
         "Control": structs.control_type(model.nu),
-        **{kind.__name__: kind for kind in (structs.Layer, structs.Network, structs.Solver)},
+        "Link": structs.link_type(),
+        **{name: getattr(structs, name) for name in ("Layer", "Network", "View", "Solver")},
     }
     checks = []
     for name, layout in layouts.items():

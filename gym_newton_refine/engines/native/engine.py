@@ -10,7 +10,8 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.program import programs_of
-from gym_newton_refine.engines.native.structs import Callback, PackedNetwork
+from gym_newton_refine.engines.native.structs import Callback, PackedNetwork, PackedView
+from gym_newton_refine.engines.view import View
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
 
@@ -28,7 +29,7 @@ class NativeEngine(Engine):
         """Another engine that borrows the rollout passes its own `ask_policy`."""
         super().__init__(models, count)
         self._ask = ask_policy or self._ask_policy
-        self._programs = programs_of(self, threads)
+        self._programs, self._threads = programs_of(self, threads), threads
         self._plain, self._corrected = self._programs[0], self._programs[-1]
         self._is_corrected = self.slots["estimate"]["corrected"]
         self._error: BaseException | None = None
@@ -45,6 +46,13 @@ class NativeEngine(Engine):
         callback = Callback(self._call_policy) if self._calls_python else Callback()
         for program in self._programs:
             program.solver.network, program.solver.callback = network, callback
+
+    def set_view(self, view: View | None) -> None:
+        super().set_view(view)
+        lanes = self._plain.vector_floats // 2
+        self._packed_view = view and PackedView(view, self._threads * lanes)
+        for program in self._programs:
+            program.solver.view = self._packed_view and ctypes.addressof(self._packed_view.struct)
 
     def set_reference(self, table: Array) -> None:
         super().set_reference(table)
@@ -99,7 +107,8 @@ class NativeEngine(Engine):
 
     def _call_policy(self, index: int, stage: int, observation: int, action: int) -> None:
         """The slow path. An exception cannot cross the C, so it waits until the step is over."""
-        seen = np.array((ctypes.c_double * self.model.task.ny).from_address(observation))
+        size = self.view.inputs if self.view else self.model.task.ny
+        seen = np.array((ctypes.c_double * size).from_address(observation))
         result = np.asarray((ctypes.c_double * self.model.nu).from_address(action))
         result[:] = np.nan
         if self._error is None:

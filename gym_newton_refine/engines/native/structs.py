@@ -1,4 +1,4 @@
-"""The structures of solver.h and network.h. `definitions.py` has the compiler check them."""
+"""The structures of the C. `definitions.py` has the compiler check them."""
 
 import ctypes
 from ctypes import c_double, c_float, c_int, c_void_p
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines import view
 from gym_newton_refine.policies.network import ACTIVATIONS, MAX_LAYERS, NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer
 
@@ -34,6 +35,17 @@ class Network(ctypes.Structure):
         ("depth", c_int),
         ("layers", Layer * MAX_LAYERS),
     )
+
+
+class View(ctypes.Structure):
+    _fields_ = (
+        *_fields(c_int, "columns inputs"),
+        *_fields(c_void_p, "links measured predicted"),
+    )
+
+
+def link_type() -> np.dtype[Any]:
+    return np.dtype([*_fields(np.intc, "target source"), ("weight", float)])
 
 
 def row_type() -> np.dtype[Any]:
@@ -68,7 +80,7 @@ class Solver(ctypes.Structure):
         *_fields(c_int, "count threads reference_length periodic"),
         *_fields(c_double, "barrier converged_barrier least_barrier"),
         *_fields(c_double, "cost_scale cost_weight violation_weight"),
-        *_fields(c_void_p, "rows controls state_costs reference adapt network"),
+        *_fields(c_void_p, "rows controls state_costs reference adapt view network"),
         ("callback", Callback),
         *_fields(c_void_p, "slots draft memories workspaces prepared seconds"),
     )
@@ -79,6 +91,20 @@ def aligned(size: int) -> Array:
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size]
+
+
+class PackedView:
+    """A view as view.h reads it, with room for that many rollouts. Keeps the arrays alive."""
+
+    def __init__(self, source: view.View, rollouts: int) -> None:
+        target, origin, weight = (np.append(column, 0) for column in source.links())
+        self._arrays = (
+            table(link_type(), target=target, source=origin, weight=weight),
+            source.memory,
+            np.zeros((rollouts, *source.memory.shape[1:])),
+        )
+        addresses = (array.ctypes.data for array in self._arrays)
+        self.struct = View(source.memory.shape[-1], source.inputs, *addresses)
 
 
 class PackedNetwork:

@@ -1,15 +1,18 @@
 """The step in NumPy: the rollout, then the search from it; and the feedback of a prepared step."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines import constants
 from gym_newton_refine.engines.constants import Duals, Phase
+from gym_newton_refine.engines.estimator.history import sent
 from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.reference.candidates import follow_plan, follow_previous_plan
 from gym_newton_refine.engines.reference.search import Search
+from gym_newton_refine.engines.start import carry_on
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.symbolic import call
 
@@ -21,19 +24,40 @@ class ReferenceEngine(InterpretedEngine):
         with self._timing(Phase.ROLLOUT):
             w = self.rollout(step, proposal)
         step.anchor = w[0, step.model.nx :] if proposal is None else proposal
+        step.proposed = proposal is not None
         return Search(step, w, self.policy is not None, self._timing).run()
 
     def rollout(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, and then the policy."""
+        if self.policy is None:
+            return follow_previous_plan(step)
+        observe, controls = self._observer(step), [self._first_control(step, proposal)]
 
         def law(k: int, x: Array) -> Array:
-            if k == 0:
-                return self._first_control(step, proposal)
-            return call(
-                self.model.task.control, self._ask_policy(step.index, k, step.observe(k, x))
-            )
+            if k > 0:
+                seen = observe(k, x, controls[-1].clip(self.model.low, self.model.high))
+                controls.append(
+                    call(self.model.task.control, self._ask_policy(step.index, k, seen))
+                )
+            return controls[-1]
 
-        return follow_previous_plan(step) if self.policy is None else step.simulate(law)
+        return step.simulate(law)
+
+    def _observer(self, step: Step) -> Callable[[int, Array, Array], Array]:
+        """What the policy sees at each stage in turn, given its state and the control before."""
+        view = self.view
+        if view is None:
+            return lambda k, x, u: step.observe(k, x)
+        memory = view.memory[step.index].copy()
+
+        def observe(k: int, x: Array, u: Array) -> Array:
+            view.advance(memory, call(self.model.task.action, u), step.observe(k, x))
+            return view.input_of(memory)
+
+        for steps in range(1, step.lead + 1):  # catch up with the commands that are under way
+            x = carry_on(step.model, step.slot, self.reference, step.slot["state"], 0, steps)
+            observe(steps - step.lead, x, sent(step.slot, step.lead + 1 - steps))
+        return observe
 
     def _anticipate(self, step: Step) -> Outcome:
         return self._optimize(step, None)

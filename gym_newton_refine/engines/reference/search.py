@@ -210,6 +210,8 @@ class Search:
                 self.consider_previous_plan()
             if outcome.status is Status.REFINED and step.beats(outcome.first_merit, outcome.merit):
                 candidates.return_to_rollout(outcome)
+        if step.proposed and not self.has_policy:
+            candidates.keep_near_proposal(step, outcome)
         # The paper's step only answers for what it applies.
         if step.breaks_limit(outcome.plan, anywhere=self.insists):
             outcome.status = Status.LIMIT_BROKEN

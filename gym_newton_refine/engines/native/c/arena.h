@@ -70,5 +70,7 @@ static Step open_step(const Solver *solver, Slot *slot, int index, int thread, i
   s.index = index;
   lay_out_memory(&s, solver->memories + index * lay_out_memory(&s, NULL, 0), slot->warm_start);
   lay_out_workspace(&s, solver->workspaces + thread * lay_out_workspace(&s, NULL, 0), member);
+  const View *view = solver->view;
+  if (view) s.view = view->predicted + (thread * LANES + member) * view_size(view);
   return s;
 }

@@ -140,14 +140,14 @@ INLINE void multiply_rows(const Layer *layer, const Units *in, Units *out) {
 
 /* Map `rows` observations to actions. `rows` is a constant, 1 or BATCH; `scratch` has twice as many
  * Units. */
-INLINE void evaluate_network(const Network *network, const double *observations, double *actions,
-                             Units *scratch, const int rows, bool backwards) {
+INLINE void evaluate_network(const Network *network, const double *const *observations,
+                             double *actions, Units *scratch, const int rows, bool backwards) {
   Units *in = scratch, *out = scratch + rows;
+  const int inputs = network->layers[0].inputs;
   for (int r = 0; r < rows; r++) {
-    in[r].vectors[(NY - 1) / FLOATS] = (floats){0};
-    for (int i = 0; i < NY; i++) {
-      const double centred =
-          (observations[r * NY + i] - network->mean[i]) * network->inverse_std[i];
+    in[r].vectors[(inputs - 1) / FLOATS] = (floats){0};
+    for (int i = 0; i < inputs; i++) {
+      const double centred = (observations[r][i] - network->mean[i]) * network->inverse_std[i];
       in[r].values[i] = (float)clip(centred, -network->limit[i], network->limit[i]);
     }
   }

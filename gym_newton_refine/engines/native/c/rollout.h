@@ -3,6 +3,7 @@
 
 #include "dynamics.h"
 #include "riccati.h"
+#include "start.h"
 
 /* Clip stage k's control and step the model. The last stage repeats the control before it. */
 INLINE void advance(const Step *s, Stage *w, int k) {
@@ -40,12 +41,39 @@ INLINE void follow(const Gain *gain, double length, const Stage nominal, Stage w
   for (int i = NX; i < NW; i++) w[i] = nominal[i] + dw[i];
 }
 
-/* What the policy sees at stage k: the real observation, and then predicted ones. */
-INLINE void observe(const Step *s, int k, double *observation) {
-  if (k == 0)
-    memcpy(observation, s->slot->observation, sizeof(double) * NY);
-  else
-    model_observation(s->rollout[k], reference_at(s, k), s->parameters, observation);
+/* Show the rollout's view a control, and the state that it leads to at stage k. */
+static void show(const Step *s, const double *u, const double *x, int k) {
+  double action[NU], observation[NY];
+  model_action(u, action);
+  model_observation(x, reference_at(s, k), s->parameters, observation);
+  advance_view(s->solver->view, s->view, action, observation);
+}
+
+/* Take the rollout's view on to stage k. It starts from the measurement, so under a delay it has
+ * the commands that are under way to catch up with. */
+static const double *observe_through_view(const Step *s, int k) {
+  const View *view = s->solver->view;
+  if (k == 0) {
+    memcpy(s->view, view->measured + s->index * view_size(view), sizeof(double) * view_size(view));
+    return view_input(view, s->view);
+  }
+  if (k == 1)
+    for (int steps = 1; steps <= s->lead; steps++) {
+      double x[NX];
+      carry_on(s, s->slot->state, 0, steps, x);
+      show(s, sent(s->slot, s->lead + 1 - steps), x, steps - s->lead);
+    }
+  show(s, s->rollout[k - 1] + NX, s->rollout[k], k);
+  return view_input(view, s->view);
+}
+
+/* What the policy sees at stage k: the real observation, and then predicted ones. Call it once for
+ * each stage, in order. The result may lie in `scratch`. */
+INLINE const double *observe(const Step *s, int k, double *scratch) {
+  if (s->solver->view) return observe_through_view(s, k);
+  if (k == 0) return s->slot->observation;
+  model_observation(s->rollout[k], reference_at(s, k), s->parameters, scratch);
+  return scratch;
 }
 
 /* Take the policy's action as stage k's control, unless one was intercepted. */
@@ -59,12 +87,12 @@ INLINE void set_control(const Step *s, int k, const double *action) {
 
 static void policy_control(const Step *s, int k) {
   const Solver *solver = s->solver;
-  double observation[NY], action[NU];
-  observe(s, k, observation);
+  double scratch[NY], action[NU];
+  const double *observation = observe(s, k, scratch);
   if (solver->callback)
     solver->callback(s->index, k, observation, action);
   else
-    evaluate_network(solver->network, observation, action, s->units, 1, k % 2);
+    evaluate_network(solver->network, &observation, action, s->units, 1, k % 2);
   set_control(s, k, action);
 }
 
@@ -138,10 +166,11 @@ static void rollout_together(Step *const *steps, int count) {
     memcpy(w[l][0], steps[l]->start, sizeof steps[l]->start);
   }
   for (int k = 0; k < steps[0]->N; k++) {
-    double observations[LANES][NY], actions[LANES][NU];
-    EACH_LANE(l) observe(steps[l < count ? l : 0], k, observations[l]);
+    double scratch[LANES][NY], actions[LANES][NU];
+    const double *observations[LANES];
+    EACH_LANE(l) observations[l] = l < count ? observe(steps[l], k, scratch[l]) : observations[0];
     for (int l = 0; l < count; l += BATCH)
-      evaluate_network(steps[0]->solver->network, observations[l], actions[l], steps[0]->units,
+      evaluate_network(steps[0]->solver->network, &observations[l], actions[l], steps[0]->units,
                        BATCH, false);
     for (int l = 0; l < count; l++) {
       set_control(steps[l], k, actions[l]);

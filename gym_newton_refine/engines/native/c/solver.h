@@ -4,6 +4,7 @@
 #include "slot.h"
 
 #include "network.h"
+#include "view.h"
 
 /* model.h counts the states NX, controls NU, observations NY, references NR, parameters NP, rows
  * NG, and the rows NB that are bounds. The first PLANT_NX states and PLANT_NP parameters are the
@@ -44,6 +45,7 @@ typedef struct Solver {
   const StateCost *state_costs;
   const double *reference;
   void (*adapt)(const struct Solver *, Slot *, const lanes *F, const double *error); /* or NULL */
+  const View *view;       /* or NULL, if the policy sees the task's observation */
   const Network *network; /* the policy, or else: */
   void (*callback)(int index, int stage, const double *observation, double *action);
   Slot *slots, *draft;
@@ -53,12 +55,12 @@ typedef struct Solver {
 
 /* LANES consecutive stages of the quadratic program, one in each lane. */
 typedef struct {
-  lanes F[F_NONZEROS];           /* dx+ = F dw */
-  lanes h[NW], H[H_NONZEROS];    /* the cost is h'dw + dw'H dw / 2 */
-  lanes g[NG], G[G_NONZEROS];    /* the rows are g + G dw <= 0 */
+  lanes F[F_NONZEROS];                   /* dx+ = F dw */
+  lanes h[NW], H[H_NONZEROS];            /* the cost is h'dw + dw'H dw / 2 */
+  lanes g[NG], G[G_NONZEROS];            /* the rows are g + G dw <= 0 */
   lanes least[NC + 1], greatest[NC + 1]; /* that the size of such a row may be */
-  lanes d[NG], c[NG];            /* what is left of each row's slack and multiplier */
-  lanes m[NW], M[H_NONZEROS];    /* h + G'c and H + G'dG */
+  lanes d[NG], c[NG];                    /* what is left of each row's slack and multiplier */
+  lanes m[NW], M[H_NONZEROS];            /* h + G'c and H + G'dG */
   lanes dw[NW];
 } Block;
 
@@ -117,6 +119,7 @@ typedef struct {
   /* The thread's own: one set for each of the LANES environments that it steps together... */
   Stage *rollout, *trial;
   lanes *references;
+  double *view;            /* the rollout's table */
   Value *first, *terminal; /* the cost-to-go from stage 0, and the `boundary` that is reported */
 
   /* ...and one that they take turns with. */

@@ -124,6 +124,7 @@ static void conclude(Step *s) {
     if (s->round > s->solver->linearizations && s->merit.breach > 0) consider_previous_plan(s);
     if (s->status == STATUS_REFINED && beats_plan(s, s->first_merit)) return_to_rollout(s);
   }
+  keep_near_proposal(s);
   /* The paper's step only answers for what it applies. */
   if (s->merit.breach > 0 && breaks_limit(s, s->next.plan, s->solver->insists))
     s->status = STATUS_LIMIT_BROKEN;

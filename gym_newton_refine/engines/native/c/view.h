@@ -1,0 +1,52 @@
+/* What the policy sees, along a rollout, of wrappers that have a memory: frame stacks, clocks,
+ * histories and running statistics. engines/view.py explains the table. */
+#pragma once
+
+#include "slot.h"
+
+/* One term of a column's weighted sum. The links are in order of their targets. */
+typedef struct {
+  int target, source;
+  double weight;
+} Link;
+
+typedef struct {
+  int columns, inputs;
+  const Link *links;      /* the last has no target */
+  const double *measured; /* a table for each environment */
+  double *predicted;      /* and one for each rollout that is under way */
+} View;
+
+INLINE size_t view_size(const View *view) { return (size_t)VIEW_ROWS * view->columns; }
+
+INLINE const double *view_input(const View *view, const double *table) {
+  return table + view->columns - view->inputs;
+}
+
+/* Normalize a value by one column's moments, after adding it to them. */
+static double normalized(double value, double *column, int columns) {
+  double *mean = &column[VIEW_MEAN * columns], *variance = &column[VIEW_VARIANCE * columns];
+  const double weight = 1 / ++column[VIEW_COUNT * columns], gap = value - *mean;
+  if (weight > 0) {
+    *mean += weight * gap;
+    *variance = (1 - weight) * (*variance + weight * gap * gap);
+  }
+  const double limit = column[VIEW_LIMIT * columns];
+  return clip((value - *mean) / sqrt(*variance + column[VIEW_EPSILON * columns]), -limit, limit);
+}
+
+/* Move a table on by a predicted step. */
+static void advance_view(const View *view, double *table, const double *action,
+                         const double *observation) {
+  const int columns = view->columns;
+  memcpy(table + VIEW_EARLIER * columns, table, sizeof(double) * columns);
+  memcpy(table + 1, action, sizeof(double) * NU);
+  memcpy(table + 1 + NU, observation, sizeof(double) * NY);
+  const Link *link = view->links;
+  for (int i = 1 + NU + NY; i < columns; i++) {
+    double sum = 0;
+    for (; link->target == i; link++) sum += link->weight * table[link->source];
+    const bool has_moments = table[VIEW_LIMIT * columns + i] > 0;
+    table[i] = has_moments ? normalized(sum, table + i, columns) : sum;
+  }
+}
