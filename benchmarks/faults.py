@@ -9,6 +9,7 @@ from common import QUADROTOR
 
 from gym_newton_refine import NewtonRefine, Status
 from gym_newton_refine.envs.physics import OdePhysics
+from gym_newton_refine.envs.quadrotor import _WIND_FORCE
 from gym_newton_refine.tasks import quadrotor
 
 WEAK_ROTOR = (0.9, 1, 1, 1)
@@ -30,7 +31,7 @@ def drone(inertia=1.0, **faults):
     if inertia != 1:
         mass, push = (
             faults.get("mass", quadrotor.MASS),
-            0.01 * np.array(faults.get("wind", [0] * 3)),
+            _WIND_FORCE * np.array(faults.get("wind", [0] * 3)),
         )
         env.unwrapped._physics = OdePhysics(mass, push, inertia * quadrotor.INERTIA)
     return env

@@ -30,7 +30,7 @@ def in_sb3(path, data):
     """The model as SB3 loads it, with its spaces moved from `gym` to Gymnasium."""
     name = path.parents[1].name.upper()
     if name == "HER":
-        name = data["model_class"]["__module__"].rpartition(".")[2].upper()
+        name = data["policy_class"]["__module__"].split(".")[1].upper()
     algorithm = getattr(stable_baselines3, name, None) or getattr(sb3_contrib, name)
     spaces = {
         key: _space(inert.loads(base64.b64decode(data[key][":serialized:"])))

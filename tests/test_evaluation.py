@@ -107,6 +107,7 @@ assert not ray.is_initialized() and os.environ["HOME"] == before["HOME"]
 
 # The user's own cluster, which is theirs to keep at home.
 os.environ |= {"HOME": sys.argv[3], "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+os.environ["RAY_USAGE_STATS_REPORT_URL"] = ""  # a cluster even reports that its reports are off
 ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
 from ray.cluster_utils import Cluster
 cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 1, "include_dashboard": False})
@@ -144,7 +145,7 @@ def test_what_ray_cannot_do_is_said_before_it_starts(agent, monkeypatch):
     ray = pytest.importorskip("ray")
     monkeypatch.setattr(ray, "init", lambda *_, **__: pytest.fail("Ray was started"))
     env = gym.make(QUADROTOR)
-    env.unwrapped.lock = threading.Lock()
+    env.lock = threading.Lock()
     with pytest.raises(ValueError, match=r"cannot be sent to Ray.*a function that makes it"):
         evaluate(env, agent, ray=True)
     monkeypatch.setitem(sys.modules, "grpc", None)

@@ -156,7 +156,12 @@ OPTIONS = [
     {"done_on_out_of_bound": False, "obs_wrap_angle": True},
     {"inertial_prop": {"M": 0.04, "pole_length": 1, "cart_mass": 2}},
     {"randomized_inertial_prop": False, "init_state": {"init_theta": 0, "init_z": 1}},
-    {"constraints": [{"constraint_form": "default_constraint", "constrained_variable": name} for name in ("state", "input")]},
+    {
+        "constraints": [
+            {"constraint_form": "default_constraint", "constrained_variable": name}
+            for name in ("state", "input")
+        ]
+    },
     {
         "constraints": [
             {
