@@ -13,6 +13,7 @@ from gym_newton_refine.envs.safe_control_gym import SafeControlGymEnv
 from gym_newton_refine.evaluation.check import TaskCheck, check_task
 from gym_newton_refine.evaluation.evaluate import evaluate
 from gym_newton_refine.evaluation.report import Evaluation
+from gym_newton_refine.evaluation.tune import tune
 from gym_newton_refine.policies.load import load_policy
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement, Refiner
@@ -40,6 +41,7 @@ __all__ = [
     "evaluate",
     "find_task",
     "load_policy",
+    "tune",
 ]
 
 gymnasium.register(

@@ -5,13 +5,14 @@ import ast
 import os
 import sys
 import tempfile
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-from gym_newton_refine import __version__, evaluate, load_policy
+from gym_newton_refine import __version__, evaluate, load_policy, tune
 
 _ENGINES = ("native", "reference", "acados")
 
@@ -41,19 +42,37 @@ def _parser() -> argparse.ArgumentParser:
 
     compare = commands.add_parser("evaluate", help="compare an agent with and without refinement")
     compare.set_defaults(run=_evaluate)
-    compare.add_argument(
-        "env_id", metavar="ENV_ID", help="a Gymnasium id; module:id imports the module first"
-    )
-    compare.add_argument(
-        "checkpoint", metavar="CHECKPOINT", help="an SB3 .zip, an RL Zoo run folder or a .pt"
-    )
+    _add_agent_arguments(compare)
     compare.add_argument(
         "--episodes", type=int, default=20, help="the number of pairs (default: 20)"
     )
-    compare.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
-    compare.add_argument("--horizon", type=int, help="the number of stages (default: the task's)")
-    compare.add_argument("--engine", choices=_ENGINES, default="native")
-    compare.add_argument(
+    compare.add_argument("--json", type=Path, help="save the episodes here")
+    compare.add_argument("--plot", type=Path, help="save a plot here")
+
+    search = commands.add_parser("tune", help="search for the settings that suit an agent")
+    search.set_defaults(run=_tune)
+    _add_agent_arguments(search)
+    search.add_argument(
+        "--budget", type=float, default=300.0, help="the seconds to take (default: 300)"
+    )
+
+    commands.add_parser("setup-acados", help="download a ready build of acados").set_defaults(
+        run=_set_up_acados
+    )
+    return parser
+
+
+def _add_agent_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "env_id", metavar="ENV_ID", help="a Gymnasium id; module:id imports the module first"
+    )
+    command.add_argument(
+        "checkpoint", metavar="CHECKPOINT", help="an SB3 .zip, an RL Zoo run folder or a .pt"
+    )
+    command.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
+    command.add_argument("--horizon", type=int, help="the number of stages (default: the task's)")
+    command.add_argument("--engine", choices=_ENGINES, default="native")
+    command.add_argument(
         "--set",
         type=_setting,
         action="append",
@@ -61,20 +80,20 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME=VALUE",
         help="any other setting",
     )
-    compare.add_argument("--vec-normalize", metavar="PKL", help="the agent's saved VecNormalize")
-    compare.add_argument(
+    command.add_argument("--vec-normalize", metavar="PKL", help="the agent's saved VecNormalize")
+    command.add_argument(
         "--no-vec-normalize",
         dest="vec_normalize",
         action="store_const",
         const=False,
         help="the agent's observations were not normalized",
     )
-    compare.add_argument(
+    command.add_argument(
         "--allow-pickle",
         action="store_true",
         help="run the pickled code and the wrappers of a checkpoint that you trust",
     )
-    compare.add_argument(
+    command.add_argument(
         "--ray",
         nargs="?",
         const=True,
@@ -82,13 +101,6 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ADDRESS",
         help="use a local Ray, or this cluster",
     )
-    compare.add_argument("--json", type=Path, help="save the episodes here")
-    compare.add_argument("--plot", type=Path, help="save a plot here")
-
-    commands.add_parser("setup-acados", help="download a ready build of acados").set_defaults(
-        run=_set_up_acados
-    )
-    return parser
 
 
 def _demo(options: argparse.Namespace) -> None:
@@ -109,6 +121,21 @@ def _evaluate(options: argparse.Namespace) -> None:
         _check_writable(options.json)
     if options.plot:
         _check_plot(options.plot)
+    result = evaluate(options.env_id, episodes=options.episodes, **_agent_arguments(options))
+    print(result)
+    if options.json:
+        result.save(options.json)
+    if options.plot:
+        result.plot(options.plot)
+
+
+def _tune(options: argparse.Namespace) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Nothing that was tried")  # as it is printed
+        print(tune(options.env_id, budget=options.budget, **_agent_arguments(options)))
+
+
+def _agent_arguments(options: argparse.Namespace) -> dict[str, Any]:
     with gym.make(options.env_id) as env:
         policy = load_policy(
             options.checkpoint,
@@ -117,19 +144,7 @@ def _evaluate(options: argparse.Namespace) -> None:
             action_space=env.action_space,
         )
     settings = {"horizon": options.horizon, "engine": options.engine, **dict(options.set)}
-    result = evaluate(
-        options.env_id,
-        policy,
-        episodes=options.episodes,
-        seed=options.seed,
-        ray=options.ray,
-        **settings,
-    )
-    print(result)
-    if options.json:
-        result.save(options.json)
-    if options.plot:
-        result.plot(options.plot)
+    return {"policy": policy, "seed": options.seed, "ray": options.ray, **settings}
 
 
 def _set_up_acados(options: argparse.Namespace) -> None:

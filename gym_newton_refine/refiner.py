@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine._stored import Stored
-from gym_newton_refine.description import describe
-from gym_newton_refine.engines.controller import Controller, check_sizes
+from gym_newton_refine.engines.choose import controller_for
+from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.slot import unpack_plan
 from gym_newton_refine.engines.status import STATUSES, Status
 from gym_newton_refine.problem import Problem
+from gym_newton_refine.simulator.task import describe_any
 from gym_newton_refine.task import Task
 
 
@@ -110,7 +111,7 @@ class Refiner:
         **settings: Any,
     ) -> None:
         settings = {"horizon": horizon, "engine": engine, **settings}
-        self._controller = Controller(describe(task), settings, vec_normalize)
+        self._controller = controller_for(describe_any(task), settings, vec_normalize)
         self._engine = self._controller.engine
         self._needs_state = self._controller.task.read_state is not None
         self._seconds = 0.0
@@ -192,7 +193,7 @@ class Refiner:
 
     def _result(self, start: float) -> Refinement:
         result = Refinement(self._engine)
-        self._controller.diagnosis.see(self._engine.report.item(0))
+        self._controller.review(self._engine.report.item(0))
         self._seconds = perf_counter() - start
         return result
 
@@ -203,7 +204,7 @@ class Refiner:
             flat = flatten(observation, policy.spaces.layout if policy else None)
             observation = vector("observation", flat.ravel(), engine.observation.size)
         if state is not None:
-            engine.state[:] = vector("state", state, engine.state.size)
+            self._controller.measure(0, state)
         elif self._needs_state:
             raise ValueError("This task reads its state from the environment, so pass state=.")
         engine.observation[:] = observation

@@ -12,7 +12,8 @@ MAX_HORIZON = 2000
 MAX_DELAY = 64
 
 _OPTIONAL = (
-    "tail max_iterations keep_plan shared_step line_search linearizations adapt delay".split()
+    *"tail max_iterations keep_plan shared_step line_search".split(),
+    *"linearizations adapt delay critic".split(),
 )
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "engine": ("native", "reference", "acados"),
@@ -23,6 +24,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "shared_step": (False, True),
     "line_search": (False, True),
     "adapt": (False, True),
+    "critic": (False, True),
 }
 
 
@@ -48,6 +50,7 @@ class Settings:
     adapt: bool | None = None
     delay: int | None = None
     lag: float | None = None
+    critic: bool | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Settings":

@@ -81,9 +81,9 @@ class Task(Stored):
         x, u, r, p = symbols_of(problem.dynamics)
         self.problem = problem
         self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
-        self._settings = _check_settings(settings, self.horizon)
+        self._settings = check_settings(settings, self.horizon)
         self._periodic = bool(periodic)
-        self._read_state = read_state
+        self._read_state: Callable[[Any], Any] | None = read_state
         self._clip_actions = clip_actions
         self._reference = reference_table(reference, r.numel())
 
@@ -262,7 +262,7 @@ def as_task(task: Task | Problem) -> Task:
     return task if isinstance(task, Task) else Task(task)
 
 
-def _check_settings(settings: Mapping[str, Any] | None, horizon: int) -> dict[str, Any]:
+def check_settings(settings: Mapping[str, Any] | None, horizon: int) -> dict[str, Any]:
     if not isinstance(settings, Mapping | None):
         raise TypeError(f"settings must be a dict, such as {{'tail': 20}}, not {settings!r}.")
     stated = {name: value for name, value in (settings or {}).items() if value is not None}

@@ -61,3 +61,9 @@ def bullet():
     pytest.importorskip("pybullet")
     with gym.make(QUADROTOR, physics="pybullet") as env:
         yield env
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    """Gymnasium's own HalfCheetah makes MuJoCo write a log file into the working folder."""
+    monkeypatch.chdir(tmp_path)

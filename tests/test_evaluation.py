@@ -91,7 +91,7 @@ pathlib.Path(__file__).with_name("watched").open("a").write(" ".join(sys.orig_ar
 """
 ON_RAY = """
 import os, sys, warnings, gymnasium as gym, numpy as np, ray
-from gym_newton_refine import evaluate
+from gym_newton_refine import evaluate, tune
 
 def run(env=sys.argv[1], **options):
     return evaluate(env, sys.argv[2], episodes=3, progress_bar=False, **options)
@@ -114,6 +114,8 @@ cluster = Cluster(initialize_head=True, head_node_args={"num_cpus": 1, "include_
 addressed = run(ray=cluster.address)
 for spread in (local, addressed):
     np.testing.assert_equal((spread.bare, spread.refined), (serial.bare, serial.refined))
+
+assert tune(*sys.argv[1:3], budget=0.1, ray=cluster.address, progress_bar=False).evaluation.seeds
 
 class Forgetful(gym.RewardWrapper):
     scale = 1

@@ -207,7 +207,7 @@ def test_the_c_is_clean_under_asan_and_ubsan():
         "test_estimator.py::test_the_engines_learn_alike",
         "test_estimator.py::test_feedback_learns_as_refine_does",
         "test_batched.py::test_a_batch_agrees_with_single_wrappers",
-        "test_wrapper_memory.py::test_the_rollout_sees_what_the_real_wrappers_give[each normalized]",
+        "test_wrapper_memory.py::test_the_rollout_sees_what_the_real_wrappers_give[vector]",
     ]
     run_python(
         *(

@@ -166,6 +166,15 @@ class SlipKind(enum.IntEnum):
     UNEXPLAINED = 8
 
 
+class Ending(enum.IntEnum):
+    """How a simulator's step ended."""
+
+    NONE = 0
+    TERMINATED = 1
+    DIVERGED = 2
+    UNREACHED = 3
+
+
 class ViewRow(enum.IntEnum):
     """The rows of a view's table. A column that normalizes has a limit above zero."""
 

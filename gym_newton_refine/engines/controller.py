@@ -1,52 +1,69 @@
 """An engine with its task, settings and policy: what the refiner and the wrappers are built on."""
 
+import abc
+import os
 import warnings
-from typing import Any, NoReturn
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, vector
-from gym_newton_refine.description import Description
+from gym_newton_refine._arrays import Array, vector, whole_number
 from gym_newton_refine.engines.constants import Phase
-from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import Engine
-from gym_newton_refine.engines.estimate import Estimate, read_estimate
-from gym_newton_refine.engines.model import Model, models_of
+from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.native.build import NoNativeEngine
-from gym_newton_refine.engines.native.engine import NativeEngine
-from gym_newton_refine.engines.reference.engine import ReferenceEngine
+from gym_newton_refine.engines.native.structs import MAX_THREADS
 from gym_newton_refine.policies.load import read_policy, warn_if_slow, warn_of_traces
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
-from gym_newton_refine.task_data import check_values, reference_rows, reference_table
+from gym_newton_refine.simulator.task import AnyDescription
+from gym_newton_refine.task_data import check_values
+
+Described = TypeVar("Described", bound=AnyDescription)
+Stepping = TypeVar("Stepping", bound=Engine)
 
 _warned_of_compiler = False
 
 
-class Controller:
+class Controller(abc.ABC, Generic[Described, Stepping]):
     """Checks what users pass in, and hands it to the engine."""
 
     def __init__(
         self,
-        task: Description,
+        task: Described,
         settings: dict[str, Any],
         vec_normalize: Any,
         count: int = 1,
-        threads: int = 1,
+        threads: int | None = None,
         adapt: bool = False,
     ) -> None:
         """`adapt` is that setting's default."""
         self.task = task
         adapt = adapt and settings.get("engine") != "acados"
         self.settings = Settings.parse(settings, {"adapt": adapt, **task.settings})
-        self.engine = _make_engine(models_of(task, self.settings), count, threads)
-        self.model = self.engine.model
-        self.diagnosis = Diagnosis(self.engine)
+        threads = threads if threads is None else whole_number("threads", threads, 1, MAX_THREADS)
+        self.engine = self._make_engine(count, threads)
         self.policy: Policy | None = None
         self.awaits_policy = self.settings.start == "policy"
         self.vec_normalize = vec_normalize
         self._warned_of_speed = False
+
+    @abc.abstractmethod
+    def _make_engine(self, count: int, threads: int | None) -> Stepping: ...
+
+    @staticmethod
+    def cores() -> int:
+        usable = getattr(os, "sched_getaffinity", None)
+        return min(len(usable(0)) if usable else os.cpu_count() or 1, MAX_THREADS)
+
+    @abc.abstractmethod
+    def measure(self, index: int, state: Any, name: str = "state") -> None:
+        """Take one environment's state, as the task's `read_state` gives it."""
+
+    @abc.abstractmethod
+    def review(self, code: float) -> None:
+        """Warn of what keeps going wrong. Call it after each step, with the highest status code."""
 
     def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
         """Snapshot a policy, with these statistics or else those that were given before."""
@@ -72,42 +89,27 @@ class Controller:
             stacklevel=4,
         )
 
-    def set_reference(self, reference: ArrayLike) -> None:
-        table = reference_table(reference, self.task.reference.shape[1])
-        check_values("reference", table, self.task.may_be_infinite[0])
-        self.engine.set_reference(table)
+    @abc.abstractmethod
+    def set_reference(self, reference: ArrayLike) -> None: ...
 
     def set_parameters(self, parameters: ArrayLike) -> None:
         """One vector for all slots, or a row for each."""
         stored = self.engine.slots["parameters"]
         rows: Any = parameters if np.shape(parameters) == stored.shape else [parameters]
         table = np.array([vector("parameters", row, stored.shape[1]) for row in rows])
-        check_values("parameters", table, self.task.may_be_infinite[1])
+        check_values("parameters", table, self._may_be_infinite())
         self.engine.set_parameters(table)
 
+    @abc.abstractmethod
+    def _may_be_infinite(self) -> Array:
+        """Which parameters may be."""
+
+    @abc.abstractmethod
     def violations(self, earlier_actions: Array | None = None) -> Array:
-        """The summed excess over all rows, for each slot's observation and last action.
+        """The summed excess over all rows, for each slot's measurement and last action."""
 
-        The rate bounds count if the actions before those are given.
-        """
-        task, slots = self.task, self.engine.slots
-        observations = slots["observation"].T
-        x = slots["state"].T if task.read_state else task.state(observations).full()
-        earlier = slots["action"] if earlier_actions is None else earlier_actions
-        u, before = (
-            task.control(actions.T).full().T.clip(self.model.low, self.model.high)
-            for actions in (slots["action"], earlier)
-        )
-        x = np.vstack([x, before.T]) if task.has_rates else x
-        references = reference_rows(
-            self.engine.reference, task.periodic, slots["clock"].astype(int)
-        )
-        parameters = task.shown_parameters(observations, slots["parameters"].T)
-        rows = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
-        return np.asarray(rows.clip(0).sum(axis=0))
-
-    def estimate(self, index: int) -> Estimate:
-        return read_estimate(self.engine.slots[index], self.task.dt)
+    @abc.abstractmethod
+    def estimate(self, index: int) -> Estimate: ...
 
     def timings(self, total: float) -> dict[str, float]:
         seconds = self.engine.seconds.tolist()
@@ -136,22 +138,11 @@ def check_sizes(policy: Policy, observations: int, actions: int) -> None:
             )
 
 
-def _make_engine(models: list[Model], count: int, threads: int) -> Engine:
+def warn_of_slow_engine(error: NoNativeEngine) -> None:
     global _warned_of_compiler
-    model = models[0]
-    if model.settings.engine == "acados":
-        from gym_newton_refine.engines.acados.engine import AcadosEngine
-
-        return AcadosEngine(models, count)
-    if model.settings.engine == "native":
-        try:
-            return NativeEngine(models, count, threads)
-        except NoNativeEngine as error:
-            if not _warned_of_compiler:
-                _warned_of_compiler = True
-                warnings.warn(
-                    f"{error.problem} Running on engine='reference', which is hundreds of times "
-                    f"slower. {error.advice}",
-                    stacklevel=4,
-                )
-    return ReferenceEngine(models, count)
+    if not _warned_of_compiler:
+        _warned_of_compiler = True
+        warnings.warn(
+            f"{error.problem} Running on engine='reference', which is far slower. {error.advice}",
+            stacklevel=7,
+        )

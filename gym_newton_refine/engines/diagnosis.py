@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.estimate import describe_slip
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.symbolic import call
@@ -20,7 +20,7 @@ _FAILURES = (CODES[Status.ROLLOUT_DIVERGED], CODES[Status.SOLVER_FAILED])
 class Diagnosis:
     """Looks at failed steps, and at the integrator after 1, 4, 16... steps."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: ModelEngine) -> None:
         self._engine, self._task = engine, engine.model.plant
         self._integrator = self._task.integrator
         self._failures, self._interval, self._countdown = 0, 1, 1

@@ -24,24 +24,22 @@ class Engine(abc.ABC):
     the other, and commits that by naming it in the slot. `look` and `prepare` step a copy of the
     slot, the `draft`, so they commit nothing.
 
-    A step begins by learning from the measurement. The slot then says which of the `models` plans.
+    Args:
+        fresh: One slot, as it is at the start of an episode.
+        sizes: The horizon, and the numbers of states and of controls.
     """
 
-    def __init__(self, models: list[Model], count: int) -> None:
-        self.models = models
-        self.model = model = models[0]
-        fresh = fresh_slot(model)
+    def __init__(self, fresh: Array, sizes: tuple[int, int, int], count: int) -> None:
         self.slots, self.draft = np.repeat(fresh, count), fresh.copy()
         # All from the fallback on belongs to an episode. As plain numbers, it is quick to copy.
         carried = fresh.dtype.fields["fallback"][1] // 8  # type: ignore[index]
         self._fresh = fresh.view(float)[carried:]
         self._numbers = self.slots.view(float).reshape(count, -1)
         self._carried, self._draft_numbers = self._numbers[:, carried:], self.draft.view(float)
-        self.sizes = (model.settings.horizon, model.plant.nx, model.nu)
+        self.sizes = sizes
         self.seconds = np.zeros(len(Phase))  # of the last step
         self.policy: Policy | None = None
         self.view: View | None = None
-        self.reference = model.task.reference
         self.prepared = False  # the draft is a step that `feedback` can finish
         # A recurrent policy's state in each environment: now, after this step, and in its rollout.
         self._hidden: list[Any] = [None] * count
@@ -68,8 +66,9 @@ class Engine(abc.ABC):
         """Without a view, the policy sees the task's observation. The caller keeps it measured."""
         self.view = view
 
-    def set_reference(self, table: Array) -> None:
-        self.reference, self.prepared = table, False
+    def note_action(self, applied: Array) -> None:
+        """Say that other actions than the last step's were applied."""
+        self.slots["action"] = applied
 
     def set_parameters(self, rows: Array) -> None:
         self.slots["parameters"], self.prepared = rows, False
@@ -145,11 +144,28 @@ class Engine(abc.ABC):
         assert self.policy is not None
         hidden = (self._rollout_hidden if stage else self._hidden)[index]
         action, hidden = self.policy.act(observation[None], hidden, np.zeros(1, bool))
-        if action.size != self.model.nu:
+        if action.size != self.action.size:
             raise ValueError(
-                f"The policy returned {action.size} values, but an action has {self.model.nu}."
+                f"The policy returned {action.size} values, but an action has {self.action.size}."
             )
         self._rollout_hidden[index] = hidden
         if stage == 0:
             self._next_hidden[index] = hidden
         return np.asarray(action[0], dtype=float)
+
+
+class ModelEngine(Engine):
+    """An engine for a task with equations.
+
+    A step begins by learning from the measurement. The slot then says which of the `models` plans.
+    """
+
+    def __init__(self, models: list[Model], count: int) -> None:
+        self.models = models
+        self.model = model = models[0]
+        self.reference = model.task.reference
+        sizes = (model.settings.horizon, model.plant.nx, model.nu)
+        super().__init__(fresh_slot(model), sizes, count)
+
+    def set_reference(self, table: Array) -> None:
+        self.reference, self.prepared = table, False

@@ -10,7 +10,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.constants import Duals, Phase
-from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.estimator.history import remember_command, sent
 from gym_newton_refine.engines.estimator.learn import learn
 from gym_newton_refine.engines.model import Model
@@ -23,7 +23,7 @@ from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
 
 
-class InterpretedEngine(Engine):
+class InterpretedEngine(ModelEngine):
     """The same life cycle as in life_cycle.h and feedback.h."""
 
     def __init__(self, models: list[Model], count: int) -> None:

@@ -12,30 +12,37 @@ REPORT = ("status", "iterations", "step_size", "gain", "model_error")
 CORRECTIONS = ("decay", "share", "gain", "bias", "hold", "disturbance")
 
 
+def shared_fields(ny: int, nx: int, nu: int, parameters: int) -> list[Any]:
+    """How every engine's slot begins."""
+    return [
+        # Inputs
+        ("observation", float, (ny,)),
+        ("proposal", float, (nu,)),
+        ("state", float, (nx,)),  # an output unless `state_given`
+        ("parameters", float, (parameters,)),
+        ("proposed", float),  # 0 asks the policy for the first action too
+        ("state_given", float),
+        ("idle", float),
+        ("scored", float),  # whether to compare the step with its prediction
+        # Outputs
+        ("action", float, (nu,)),
+        ("expected", float, (nu,)),  # the policy's own action for the observation
+        *((name, float) for name in REPORT),
+        # Carried from step to step
+        ("fallback", float, (nu,)),
+        ("clock", float),
+        ("planned", float),  # the last step left a plan
+    ]
+
+
 def slot_type(model: Model) -> np.dtype[Any]:
     """`Slot` in slot.h, for both of a task's models. All is doubles, so there is no padding."""
     nx, nu, rows = model.plant.nx, model.nu, model.rows.count
     return np.dtype(
         [
-            # Inputs
-            ("observation", float, (model.task.ny,)),
-            ("proposal", float, (nu,)),
-            ("state", float, (nx,)),  # an output unless `state_given`
-            ("parameters", float, (model.plant.parameters.size,)),
-            ("proposed", float),  # 0 asks the policy for the first action too
-            ("state_given", float),
-            ("idle", float),
-            ("scored", float),  # whether to compare the step with its prediction
-            # Outputs
-            ("action", float, (nu,)),
-            ("expected", float, (nu,)),  # the policy's own action for the observation
-            *((name, float) for name in REPORT),
-            # Carried from step to step
-            ("fallback", float, (nu,)),
-            ("clock", float),
+            *shared_fields(model.task.ny, nx, nu, model.plant.parameters.size),
             ("duals", float),
-            ("planned", float),  # the last step left a plan
-            ("expected_cost", float),  # of that plan, one stage on
+            ("expected_cost", float),  # of the last plan, one stage on
             ("cost_spread", float),  # of that plan's stages
             ("cost_level", float),  # their mean
             ("cost_scale", float),  # the largest spread in the episode

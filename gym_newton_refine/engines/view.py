@@ -69,6 +69,16 @@ class View:
                     table[row] = getattr(moments, name)
             table[ViewRow.VALUE] = inner
 
+    def response(self, changes: Array, index: int) -> Array:
+        """How the policy's input follows small changes of one environment's newest observation."""
+        for transform, columns in zip(self.transforms, self._columns[1:], strict=True):
+            if isinstance(transform, Recurrence):  # no BLAS, whose threads would outlast the call
+                changes = np.einsum("...j,ij->...i", changes, transform.now.matrix)
+            else:
+                table = self.memory[index, :, columns]
+                changes = changes / np.sqrt(table[ViewRow.VARIANCE] + table[ViewRow.EPSILON])
+        return changes
+
     def input_of(self, memory: Array) -> Array:
         return memory[ViewRow.VALUE, -self.inputs :].copy()
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, whole_number
 from gym_newton_refine._stored import Stored
+from gym_newton_refine.description import Description
 from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.evaluation.explain import hints, reference_shift
@@ -102,6 +103,10 @@ def check_task(
     if policy is not None:
         policy = read_policy(policy, vec_normalize, action_space=env.action_space)
         check_sizes(policy, fitted.seen_size, fitted.nu)
+    if not isinstance(fitted, Description):
+        from gym_newton_refine.evaluation.check_simulator import simulator_errors
+
+        return TaskCheck(*simulator_errors(env, fitted, policy, steps, seed))
     transitions = record(env, fitted, policy, steps, seed)
     error, mismatch = errors(fitted, transitions)
     change = typical([step.after.state - step.before.state for step in transitions])

@@ -29,8 +29,8 @@ class _Worker:
 @contextlib.contextmanager
 def ray_map(
     build: Callable[[], Callable[[Any], Any]], most_workers: int, address: str | None
-) -> Iterator[Callable[[Sequence[Any]], Iterator[Any]]]:
-    """Give a `map`, in order, of the function that each worker builds.
+) -> Iterator[tuple[Callable[[Sequence[Any]], Iterator[Any]], int]]:
+    """Give a `map`, in order, of the function that each worker builds; and how many there are.
 
     A Ray that is already connected is left running.
     """
@@ -59,7 +59,7 @@ def ray_map(
                     ) from error
 
         try:
-            yield spread
+            yield spread, count
         finally:
             for worker in workers:
                 ray.kill(worker)

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.evaluation.rebuild import make
@@ -28,11 +29,11 @@ class Episode:
 
 
 class _Evaluated(NewtonRefine):
-    """The wrapper, with its snapshot and its task's limits put to use for the bare episodes too."""
+    """The wrapper, with its policy and its task's limits put to use for the bare episodes too."""
 
     @property
-    def snapshot(self) -> Policy | None:
-        return self._controller.policy
+    def controller(self) -> Controller[Any, Any]:
+        return self._controller
 
     def violation(self, observation: Any, actions: list[Array]) -> float:
         """The excess over the task's limits, of the last action and the observation it led to."""
@@ -46,25 +47,42 @@ class Pairs:
 
     def __init__(self, source: Any, policy: Any, options: dict[str, Any], max_steps: int) -> None:
         """`source` is an environment, its id or spec, or a function that makes one."""
+        if hasattr(source, "set_policy"):
+            raise ValueError(
+                "evaluate wraps the environment itself, and so does tune. Pass the one inside "
+                "NewtonRefine, env.env."
+            )
         if is_of_a_run(policy):
             policy = load_policy(policy, vec_normalize=options.get("vec_normalize"))
-        self._source, self._options = source, options
-        unpenalized: dict[str, Any] = options | {"correction_penalty": 0}
-        self.wrapper = _Evaluated(make(source, policy), policy, **unpenalized)
-        snapshot = self.wrapper.snapshot
+        self._source = source
+        self._changes: dict[str, Any] = {}
+        self._options: dict[str, Any] = options | {"correction_penalty": 0}
+        self.wrapper = _Evaluated(make(source, policy), policy, **self._options)
+        snapshot = self.wrapper.controller.policy
         if snapshot is None:
             raise ValueError("evaluate needs a policy, to compare the refinement with.")
         self.policy: Policy = snapshot
         self._layout = snapshot.spaces.layout or layout_of(self.wrapper.observation_space)
         self._max_steps = max_steps
 
-    def rebuilder(self) -> Callable[[], Callable[[int], tuple[Episode, Episode]]]:
-        """What gives another process a `fly` of its own."""
+    def rebuilder(self) -> Callable[[], "Pairs"]:
+        """What gives another process the same, with one thread."""
         source = self._source
         if isinstance(source, str):  # that process has not seen this one's registrations
             source = gym.spec(getattr(self.wrapper.unwrapped.spec, "id", source))
-        options = self._options | {"vec_normalize": None}  # the snapshot has the statistics
-        return functools.partial(_flier, source, self.policy, options, self._max_steps)
+        options = {"threads": 1, **self._snapshot_options()}
+        return functools.partial(_quietly, source, self.policy, options, self._max_steps)
+
+    def change(self, settings: dict[str, Any]) -> None:
+        """Fly with these settings in place of the first ones."""
+        if settings != self._changes:
+            self._changes, options = settings, self._snapshot_options() | settings
+            with warnings.catch_warnings():  # the first wrapper has given them
+                warnings.simplefilter("ignore", UserWarning)
+                self.wrapper = _Evaluated(self.wrapper.env, self.policy, **options)
+
+    def _snapshot_options(self) -> dict[str, Any]:
+        return self._options | {"vec_normalize": None}  # the snapshot has the statistics
 
     def check_copy(self, seed: int, copied: Episode) -> None:
         """Compare a bare episode in a copy of the environment with one in the original."""
@@ -81,7 +99,12 @@ class Pairs:
 
     def fly(self, seed: int) -> tuple[Episode, Episode]:
         """The bare episode, then the refined one."""
-        return self._episode(self.wrapper.env, seed), self._episode(self.wrapper, seed)
+        return self._episode(self.wrapper.env, seed), self.refined(seed)
+
+    __call__ = fly
+
+    def refined(self, seed: int) -> Episode:
+        return self._episode(self.wrapper, seed)
 
     def _episode(self, env: gym.Env[Any, Any], seed: int) -> Episode:
         observation, _ = env.reset(seed=seed)
@@ -125,7 +148,7 @@ class Pairs:
         return Episode(numbers, latencies, self.wrapper.estimate)
 
 
-def _flier(*arguments: Any) -> Callable[[int], tuple[Episode, Episode]]:
+def _quietly(*arguments: Any) -> Pairs:
     with warnings.catch_warnings():  # the caller has had them
         warnings.simplefilter("ignore", UserWarning)
-        return Pairs(*arguments).fly
+        return Pairs(*arguments)

@@ -55,10 +55,6 @@ def evaluate(
     first = whole_number("seed", seed, 0)
     seeds = list(range(first, first + whole_number("episodes", episodes, 1)))
     whole_number("max_steps", max_steps, 1)
-    if hasattr(env, "set_policy"):
-        raise ValueError(
-            "evaluate wraps the environment itself. Pass the one inside NewtonRefine, env.env."
-        )
     pairs = Pairs(env, policy, {"task": task, **options}, max_steps)  # bad input fails here
     with contextlib.ExitStack() as stack:
         if not isinstance(env, gym.Env):
@@ -66,13 +62,17 @@ def evaluate(
         flights: Iterable[tuple[Episode, Episode]] = map(pairs.fly, seeds)
         if ray:
             address = None if ray is True else ray
-            flights = stack.enter_context(ray_map(pairs.rebuilder(), len(seeds), address))(seeds)
+            flights = stack.enter_context(ray_map(pairs.rebuilder(), len(seeds), address))[0](seeds)
         flown = list(
             tqdm(flights, total=len(seeds), unit="pair", disable=not progress_bar, leave=False)
         )
         if ray and isinstance(env, gym.Env):
             pairs.check_copy(seeds[0], flown[0][0])
 
+    return summarize(seeds, flown)
+
+
+def summarize(seeds: list[int], flown: list[tuple[Episode, Episode]]) -> Evaluation:
     # An environment may only say `is_success` in the episodes where it is one.
     names = max((episode.measures for pair in flown for episode in pair), key=len)
     bare, refined = (

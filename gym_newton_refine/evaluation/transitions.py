@@ -11,7 +11,7 @@ from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.symbolic import call
 from gym_newton_refine.task_data import reference_rows
 from gym_newton_refine.tasks.layers import moments_of
-from gym_newton_refine.transforms import as_they_stand
+from gym_newton_refine.transforms import Transform, as_they_stand
 
 TYPICAL = 0.9  # the quantile of the steps that a figure is
 
@@ -36,12 +36,10 @@ def record(
     """Take the policy's actions, or else random ones."""
     random, layout = np.random.default_rng(seed), layout_of(env.observation_space)
     space: Any = env.action_space
-    low, high = (np.nan_to_num(side, posinf=1, neginf=-1) for side in flat_bounds(space))
 
     def measure(observation: Any) -> Measurement:
-        seen = y = flatten(observation, layout).ravel().astype(float)
-        for transform in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))[::-1]:
-            y = transform.undo(y[None])[0]
+        seen = flatten(observation, layout).ravel().astype(float)
+        y = bare_observation(env, task.transforms, seen)
         x = np.ravel(task.read_state(env.unwrapped)) if task.read_state else call(task.state, y)
         return Measurement(seen, y, np.array(x), call(task.shown_parameters, y, task.parameters))
 
@@ -49,7 +47,7 @@ def record(
     now, clock, memory = measure(env.reset(seed=seed)[0]), 0, None
     for _ in range(steps):
         if policy is None:
-            action = random.uniform(low, high).astype(space.dtype)
+            action = random_action(space, random)
         else:
             (action,), memory = policy.act(now.seen[None], memory, np.zeros(1, bool))
         u = call(task.control, action.astype(float)).clip(*task.control_bounds)
@@ -60,6 +58,19 @@ def record(
         if ended or truncated:
             now, clock, memory = measure(env.reset()[0]), 0, None
     return transitions
+
+
+def random_action(space: Any, random: np.random.Generator) -> Array:
+    """A flat one. An open side counts as ±1."""
+    low, high = np.nan_to_num(flat_bounds(space), posinf=1, neginf=-1)
+    return np.asarray(random.uniform(low, high), space.dtype)
+
+
+def bare_observation(env: Any, transforms: tuple[Transform, ...], seen: Array) -> Array:
+    """The task's observation, from what the environment's wrappers have just made of it."""
+    for transform in as_they_stand(transforms, lambda t: moments_of(env, t.depth))[::-1]:
+        seen = transform.undo(seen[None])[0]
+    return seen
 
 
 def errors(task: Description, transitions: list[Transition], shift: int = 0) -> tuple[Array, Array]:

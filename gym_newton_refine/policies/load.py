@@ -7,11 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gym_newton_refine.description import Description
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.policies.statistics import read_normalizer
+from gym_newton_refine.policies.statistics import read_normalizer, read_statistics, reward_scale
 from gym_newton_refine.policies.traces import MISSING, find_traces, looks_normalized
 from gym_newton_refine.policies.zoo import Run, folder_of_run
 
@@ -66,7 +65,7 @@ def read_policy(
     action_space: Any = None,
 ) -> Policy:
     """`load_policy`, without the warning. Torch is only imported for sources that need it."""
-    frames = 1
+    frames, own = 1, None  # the agent's own statistics, which know its rewards' scale
     if isinstance(source, str | os.PathLike):
         from gym_newton_refine.policies import files
 
@@ -76,17 +75,20 @@ def read_policy(
             vec_normalize = run.statistics()
         if run.is_recorded:  # so it would have said if there were statistics
             policy = policy.within(run.context(allow_pickle))
+            own = run.saved_statistics
     else:
         policy = _read_object(source)
-        if vec_normalize is None and hasattr(source, "get_vec_normalize_env"):
-            vec_normalize = source.get_vec_normalize_env()
+        own = source.get_vec_normalize_env() if hasattr(source, "get_vec_normalize_env") else None
+        vec_normalize = own if vec_normalize is None else vec_normalize
         if hasattr(source, "get_env"):
             frames = _frames_outside_normalization(source.get_env())
     if vec_normalize is None:
         return policy
+    vec_normalize = read_statistics(vec_normalize)
     normalizer = read_normalizer(vec_normalize, policy.spaces, max(frames, policy.context.frames))
     keeps_own = normalizer is None and vec_normalize is not False
-    return _without_traces(policy if keeps_own else policy.normalized(normalizer))
+    policy = _without_traces(policy if keeps_own else policy.normalized(normalizer))
+    return policy.in_units(reward_scale(read_statistics(vec_normalize or own), policy))
 
 
 def is_of_a_run(source: Any) -> bool:
@@ -98,7 +100,7 @@ def is_of_a_run(source: Any) -> bool:
     return (folder_of_run(find_checkpoint(Path(source))) / "config.yml").is_file()
 
 
-def warn_of_traces(policy: Policy, task: Description) -> Policy:
+def warn_of_traces(policy: Policy, task: Any) -> Policy:
     """Warn if statistics seem to be missing. The policy that is returned will not do so again."""
     if (traces := policy.context.traces) and looks_normalized(traces, task):
         warnings.warn(MISSING, stacklevel=5)
@@ -140,7 +142,7 @@ def _read_object(source: Any) -> Policy:
     ):
         from gym_newton_refine.policies.sb3 import from_sb3
 
-        policy = from_sb3(source)
+        policy = from_sb3(source, vars(source).get)
         return policy.within(
             Context(traces=find_traces(vars(source).get, source.observation_space))
         )

@@ -1,7 +1,7 @@
 """What every policy has in common."""
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array, Layout, flatten
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.policies.context import Context
+from gym_newton_refine.policies.critic import Critic
 
 
 @dataclass(eq=False)
@@ -50,16 +51,26 @@ class Policy(Stored, abc.ABC):
     Only `predict` is for users.
     """
 
-    _FORMAT = 2
+    _FORMAT = 3
 
     def __init__(self, spaces: Spaces) -> None:
         self._spaces = spaces
         self._normalizer: Normalizer | None = None
         self._context = Context()
+        self._critic: Critic | None = None
+        self._discount: float | None = None
 
     @property
     def context(self) -> Context:
         return self._context
+
+    @property
+    def critic(self) -> Critic | None:
+        return self._critic
+
+    @property
+    def discount(self) -> float | None:
+        return self._discount
 
     @property
     def spaces(self) -> Spaces:
@@ -94,10 +105,11 @@ class Policy(Stored, abc.ABC):
 
     def act(self, rows: Array, state: Any = None, starts: Array | None = None) -> tuple[Array, Any]:
         """Map a batch of flat, raw observations to a batch of actions."""
-        if self._normalizer is not None:
-            rows = self._normalizer(rows)
         with np.errstate(all="ignore"):
-            return self._forward(rows, state, starts)
+            return self._forward(self.normalize(rows), state, starts)
+
+    def normalize(self, rows: Array) -> Array:
+        return rows if self._normalizer is None else self._normalizer(rows)
 
     @abc.abstractmethod
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
@@ -120,13 +132,22 @@ class Policy(Stored, abc.ABC):
     def within(self, context: Context) -> "Policy":
         return self._with(_context=context)
 
+    def valued(self, critic: Critic | None, discount: float | None) -> "Policy":
+        return self._with(_critic=critic, _discount=discount)
+
+    def in_units(self, reward_scale: float | None) -> "Policy":
+        """Say what the rewards were divided by in training, if that is known."""
+        if self._critic is None or reward_scale is None:
+            return self
+        return self._with(_critic=replace(self._critic, scale=reward_scale))
+
     def _with(self, **attributes: Any) -> "Policy":
         policy = object.__new__(type(self))  # `copy` would go through the pickle
         vars(policy).update(vars(self), **attributes)
         return policy
 
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
-        return {"_context": Context(), **attributes}
+        return {"_context": Context(), "_critic": None, "_discount": None, **attributes}
 
     def __deepcopy__(self, memo: Any) -> "Policy":
         return self  # immutable, and Gymnasium copies a wrapper's arguments with every spec

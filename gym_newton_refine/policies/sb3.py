@@ -1,12 +1,13 @@
 """Read a live Stable-Baselines3 or sb3-contrib model."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import cloudpickle
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.torch_layers import CombinedExtractor, FlattenExtractor
 from torch import nn
 
 from gym_newton_refine._arrays import Layout, flat_bounds, layout_of
@@ -14,10 +15,25 @@ from gym_newton_refine.policies.modules import NotCompilable, read_layers, verif
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy, Spaces
+from gym_newton_refine.policies.sb3_critic import only_flattens, read_critic
 
 
-def from_sb3(source: Any, layout: Layout | None = None) -> Policy:
-    """Snapshot a model, or its `policy`. A `layout` names the parts of a flat input."""
+def from_sb3(
+    source: Any, saved: Callable[[str], Any], layout: Layout | None = None, has_critic: bool = True
+) -> Policy:
+    """Snapshot a model, or its `policy`.
+
+    `saved` gives the model's attributes by name, and a `layout` names the parts of a flat input.
+    """
+    policy: Any = source.policy if isinstance(source, BaseAlgorithm) else source
+    discount = saved("gamma")
+    # An on-policy model only keeps a raw observation under a VecNormalize.
+    unsure = saved("buffer_size") is None and saved("_last_original_obs") is not None
+    critic = read_critic(policy, math.nan if unsure else 1.0) if has_critic else None
+    return _actor_of(source, layout).valued(critic, None if discount is None else float(discount))
+
+
+def _actor_of(source: Any, layout: Layout | None) -> Policy:
     actor: Any = source.policy if isinstance(source, BaseAlgorithm) else source
     shapes = _spaces(actor)
     training = actor.training
@@ -42,7 +58,7 @@ def _deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
         raise NotCompilable("it is recurrent")
     actor = getattr(policy, "actor", policy)
     extractor = getattr(actor, "pi_features_extractor", getattr(actor, "features_extractor", None))
-    if not _only_flattens(extractor):
+    if not only_flattens(extractor):
         raise NotCompilable(f"it has the features extractor {type(extractor).__name__}")
     if hasattr(actor, "latent_pi"):  # SAC, TQC, CrossQ
         return [actor.latent_pi, actor.mu, nn.Tanh()], True
@@ -54,12 +70,6 @@ def _deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
     if hasattr(actor, "action_net") and not hasattr(actor, "mlp_extractor"):  # ARS
         return [actor.action_net], actor.squash_output
     raise NotCompilable(f"the architecture of {type(policy).__name__} is not a known one")
-
-
-def _only_flattens(extractor: Any) -> bool:
-    if type(extractor) is CombinedExtractor:
-        return all(type(part) is nn.Flatten for part in extractor.extractors.values())
-    return extractor is None or type(extractor) is FlattenExtractor
 
 
 def _spaces(policy: Any) -> Spaces:

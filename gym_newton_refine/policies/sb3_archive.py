@@ -77,7 +77,8 @@ def read_archive(path: Path, allow_pickle: bool) -> Policy:
     _load_actor(policy, weights, path)
     saved = functools.partial(_plain_field, data)
     traces = find_traces(saved, policy.observation_space)
-    return from_sb3(policy, _goal_layout(saved, policy)).within(Context(traces=traces))
+    snapshot = from_sb3(policy, saved, _goal_layout(saved, policy), _load_critic(policy, weights))
+    return snapshot.within(Context(traces=traces))
 
 
 def _plain_field(data: dict[str, Any], name: str) -> Any:
@@ -149,12 +150,23 @@ def _unshare_layers(kwargs: dict[str, Any], weights: dict[str, torch.Tensor]) ->
     if isinstance(arch, list) and arch and isinstance(arch[-1], dict):
         kwargs["net_arch"] = {part: arch[:-1] + arch[-1].get(part, []) for part in ("pi", "vf")}
     shared = [key for key in weights if key.startswith("mlp_extractor.shared_net.")]
-    own = [key for key in weights if key.startswith("mlp_extractor.policy_net.")]
-    if shared:
-        tensors = [weights.pop(key) for key in shared + own]
-        for i, (key, tensor) in enumerate(zip(shared + own, tensors, strict=True)):
+    tensors = {key: weights.pop(key) for key in shared}
+    for part in ("policy_net", "value_net") if shared else ():
+        own = {k: weights.pop(k) for k in list(weights) if k.startswith(f"mlp_extractor.{part}.")}
+        for i, (key, tensor) in enumerate((tensors | own).items()):
             # A weight and a bias for each Linear, and an activation between one and the next.
-            weights[f"mlp_extractor.policy_net.{i // 2 * 2}.{key.rpartition('.')[2]}"] = tensor
+            weights[f"mlp_extractor.{part}.{i // 2 * 2}.{key.rpartition('.')[2]}"] = tensor
+
+
+def _load_critic(policy: BasePolicy, weights: dict[str, torch.Tensor]) -> bool:
+    """Returns whether all of it was there. The actor is of use without it."""
+    parts = ("critic.", "value_net", "mlp_extractor.value_net")
+    try:
+        critic = {key: tensor for key, tensor in weights.items() if key.startswith(parts)}
+        missing, _ = policy.load_state_dict(critic, strict=False)
+    except RuntimeError:
+        return False
+    return not any(key.startswith(parts) for key in missing)
 
 
 def _load_actor(policy: BasePolicy, weights: dict[str, torch.Tensor], path: Path) -> None:

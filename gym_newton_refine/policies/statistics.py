@@ -2,6 +2,7 @@
 
 import copy
 import os
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -9,23 +10,47 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine.policies import inert
-from gym_newton_refine.policies.policy import Normalizer, Spaces
+from gym_newton_refine.policies.policy import Normalizer, Policy, Spaces
+
+
+def read_statistics(source: Any) -> Any:
+    """A `vec_normalize=` argument, with a path replaced by what it holds."""
+    if isinstance(source, str | os.PathLike):
+        return _unpickle(Path(source))
+    if not (source is None or source is False or hasattr(source, "norm_obs")):
+        raise TypeError(
+            "vec_normalize must be a VecNormalize or the path of its saved .pkl, not "
+            f"{type(source).__name__}."
+        )
+    return source
+
+
+def reward_scale(statistics: Any, policy: Policy) -> float | None:
+    """What a `VecNormalize` divided the rewards by in training. `None` if there is none to ask.
+
+    People turn `norm_reward` off to evaluate, and may save it so. Then the critic must tell: its
+    values are about as large as the returns were, or else as those were once normalized.
+    """
+    if not hasattr(statistics, "norm_reward") or policy.critic is None:
+        return None
+    returns, critic = statistics.ret_rms, replace(policy.critic, scale=1.0)
+    deviation = float(np.sqrt(returns.var + statistics.epsilon))
+    if statistics.norm_reward or not statistics.norm_obs:
+        return deviation if statistics.norm_reward else 1.0
+    usual = np.random.default_rng(0).normal(0, 0.5, (32, policy.spaces.observation_size or 0))
+    middle = np.mean(critic.action_bounds or [0.0], axis=0)
+    size = np.abs(critic(usual, np.tile(middle, (len(usual), 1)))).mean() + 1e-12
+    misfit = np.abs(np.log(size * np.array([1, deviation]) / np.hypot(returns.mean, deviation)))
+    return deviation if misfit[1] < misfit[0] else 1.0
 
 
 def read_normalizer(source: Any, spaces: Spaces, frames: int = 1) -> Normalizer | None:
-    """Copy the statistics of a `VecNormalize` or its pickle. `None` if it scales rewards only.
+    """Copy the statistics of a `VecNormalize`. `None` if it scales rewards only.
 
     The policy may take a stack of several normalized `frames`.
     """
     if source is None or source is False:
         return None
-    if isinstance(source, str | os.PathLike):
-        source = _unpickle(Path(source))
-    if not hasattr(source, "norm_obs"):
-        raise TypeError(
-            "vec_normalize must be a VecNormalize or the path of its saved .pkl, not "
-            f"{type(source).__name__}."
-        )
     if not source.norm_obs:
         return None
     if not isinstance(source.obs_rms, dict):
@@ -53,8 +78,8 @@ def detached(source: Any) -> Any:
         return str(Path(source).absolute())
     if not hasattr(source, "norm_obs"):
         return source
-    names = ("norm_obs", "obs_rms", "epsilon", "clip_obs") if source.norm_obs else ("norm_obs",)
-    return SimpleNamespace(**{name: copy.deepcopy(getattr(source, name)) for name in names})
+    names = vars(source).keys() & "norm_obs obs_rms norm_reward ret_rms epsilon clip_obs".split()
+    return SimpleNamespace(**{name: copy.deepcopy(vars(source)[name]) for name in names})
 
 
 def _from_moments(moments: Any, settings: Any, frames: int) -> Normalizer:

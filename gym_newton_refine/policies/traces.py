@@ -66,10 +66,14 @@ def _rows(parts: list[Array]) -> Array:
     return np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float)
 
 
-def looks_normalized(traces: Traces, task: Description) -> bool:
+def looks_normalized(traces: Traces, task: Any) -> bool:
     """Settle the matter where a task can: few vectors are the observation of some state."""
     seen, raw = traces.seen, traces.raw
-    readable = task.read_state is None and all(isinstance(t, Recurrence) for t in task.transforms)
+    readable = (
+        isinstance(task, Description)
+        and task.read_state is None
+        and all(isinstance(t, Recurrence) for t in task.transforms)
+    )
     if traces.certain or seen is None or not readable or seen.shape[1] != task.seen_size:
         return traces.certain or traces.presumed
     tolerance = 1e-3 + 10 * _distance(raw, task)  # which is the sensors' noise

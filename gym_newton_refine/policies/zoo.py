@@ -35,16 +35,21 @@ class Run:
     def is_recorded(self) -> bool:
         return bool(self._config)
 
+    @property
+    def saved_statistics(self) -> Path | None:
+        return path if (path := self._folder / "vecnormalize.pkl").is_file() else None
+
     def statistics(self) -> Path | None:
-        """The run's `vecnormalize.pkl`, if it has one."""
-        if (statistics := self._folder / "vecnormalize.pkl").is_file():
-            return statistics
-        if _normalizes_observations(self._config.get("normalize")):
+        """The run's `vecnormalize.pkl`, which must be there if it normalized observations."""
+        if self.saved_statistics is None and _normalizes_observations(
+            self._config.get("normalize")
+        ):
             raise FileNotFoundError(
                 f"{self._folder / 'config.yml'} says that the agent was trained with VecNormalize, "
-                f"but {statistics} is missing. Restore it, or pass its path as vec_normalize=."
+                f"but its vecnormalize.pkl is missing. Restore it, or pass its path as "
+                "vec_normalize=."
             )
-        return None
+        return self.saved_statistics
 
     def context(self, trusted: bool) -> Context:
         """As in `rl_zoo3.enjoy`, the command line's `env_kwargs` replace the configuration's."""

@@ -1,5 +1,6 @@
 """`find_task`."""
 
+import sys
 from typing import Any
 
 import gymnasium as gym
@@ -20,7 +21,8 @@ def find_task(env: gym.Env[Any, Any]) -> Task:
     """Return the task of a known environment, as it is without its wrappers.
 
     Known are the built-in quadrotor, Pendulum-v1, MountainCarContinuous-v0, safe-control-gym's
-    quadrotors and cartpole, and any environment with a method ``refine_task()``.
+    quadrotors and cartpole, any subclass of Gymnasium's `MujocoEnv`, and any environment
+    with a method ``refine_task()``.
 
     Example:
         >>> find_task(gym.make("Pendulum-v1")).problem.control_bounds
@@ -33,6 +35,10 @@ def find_task(env: gym.Env[Any, Any]) -> Task:
         return safe_control_gym_task(plant)
     if known := _KNOWN.get(_class_of(plant)):
         return known(plant)
+    if is_mujoco(plant):
+        from gym_newton_refine.simulator.find import simulator_task
+
+        return simulator_task(plant)
     raise ValueError(
         f"There is no built-in model of {type(plant).__name__}. Describe it with a Problem and a "
         "Task, and pass that as task=. See docs/your-plant.md."
@@ -41,7 +47,14 @@ def find_task(env: gym.Env[Any, Any]) -> Task:
 
 def has_task(env: Any) -> bool:
     plant = env.unwrapped
-    return hasattr(plant, "refine_task") or is_safe_control_gym(plant) or _class_of(plant) in _KNOWN
+    is_known = is_safe_control_gym(plant) or _class_of(plant) in _KNOWN or is_mujoco(plant)
+    return hasattr(plant, "refine_task") or is_known
+
+
+def is_mujoco(plant: Any) -> bool:
+    """Without importing MuJoCo to find out."""
+    module = sys.modules.get("gymnasium.envs.mujoco.mujoco_env")
+    return module is not None and isinstance(plant, module.MujocoEnv)
 
 
 def _class_of(plant: Any) -> str:

@@ -10,12 +10,14 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_newton_refine._arrays import Array, flat_bounds, layout_of
-from gym_newton_refine.description import Description, describe
+from gym_newton_refine.description import Description
 from gym_newton_refine.problem import Problem
+from gym_newton_refine.simulator.task import AnyDescription, SimulatorDescription, describe_any
 from gym_newton_refine.symbolic import trace
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.layers import (
+    changes_rewards,
     inside_of,
     is_transparent,
     layers_of,
@@ -30,23 +32,27 @@ ROUNDINGS = 4  # that an action may go through on its way to being a control
 
 def fit_task(
     env: gym.Env[Any, Any], task: Task | Problem | None, ignored: Iterable[Any] = ()
-) -> Description:
+) -> AnyDescription:
     """Return the task in the units of `env`'s outermost observations and actions."""
     return fit_spaces(fit_single(env, task, wrapper_names(ignored)), env)
 
 
 def fit_single(
     env: gym.Env[Any, Any], task: Task | Problem | None, ignored: set[str]
-) -> Description:
+) -> AnyDescription:
     """As `fit_task`, but open to the wrappers of a batch round `env`."""
     check_spaces(env.observation_space, env.action_space)
-    return fit_wrappers(describe(find_task(env) if task is None else task), env, ignored)
+    return fit_wrappers(describe_any(find_task(env) if task is None else task), env, ignored)
 
 
-def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
+def fit_wrappers(task: AnyDescription, env: Any, ignored: set[str]) -> AnyDescription:
     """Take a task through the wrappers of an environment, or through those of a whole batch."""
     for depth, wrapper in reversed(list(enumerate(layers_of(env)[:-1]))):
-        if type(wrapper).__name__ in ignored or is_transparent(wrapper):
+        if type(wrapper).__name__ in ignored:
+            continue
+        if isinstance(task, SimulatorDescription) and changes_rewards(wrapper):
+            task = task.behind_reward_wrapper(type(wrapper).__name__)
+        if is_transparent(wrapper):
             continue
         observation_space, action_space = spaces_of(inside_of(wrapper))
         check_spaces(observation_space, action_space)
@@ -57,6 +63,9 @@ def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
                 _check_sizes(task, observation_space, action_space)
             raise
         _check_sizes(task, None, action_space)
+        if isinstance(task, SimulatorDescription):
+            task = task.through(observation, action)
+            continue
         if not action.identity:
             task = _rounded_inward(task, action_space)
         if task.clip_actions or isinstance(wrapper, gym.ActionWrapper):  # which may clip
@@ -65,11 +74,13 @@ def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
     return task
 
 
-def fit_spaces(task: Description, env: Any) -> Description:
+def fit_spaces(task: AnyDescription, env: Any) -> AnyDescription:
     """Check a task against an environment's spaces, and keep its actions within them."""
     observation_space, action_space = spaces_of(env)
     check_spaces(observation_space, action_space)
     _check_sizes(task, observation_space, action_space)
+    if isinstance(task, SimulatorDescription):
+        return task.within(action_space)
     task = _rounded_inward(task, action_space)
     return _bounded(task, action_space) if task.clip_actions else task
 
@@ -85,7 +96,7 @@ def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Spac
     layout_of(observation_space)
 
 
-def _check_sizes(task: Description, observation_space: Any, action_space: Any) -> None:
+def _check_sizes(task: AnyDescription, observation_space: Any, action_space: Any) -> None:
     for what, space, size, fix in (
         ("observation", observation_space, task.seen_size, "observation= and state="),
         ("action", action_space, task.nu, "problem"),

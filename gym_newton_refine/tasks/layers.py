@@ -66,6 +66,12 @@ def is_transparent(wrapper: Any) -> bool:
     return kind.reset is gym.Wrapper.reset and kind.step in passing_steps
 
 
+def changes_rewards(wrapper: Any) -> bool:
+    """Whether it is known to. A `VecNormalize` does not count, as its scale can be read."""
+    kinds = (gym.RewardWrapper, gym.vector.VectorRewardWrapper)
+    return isinstance(wrapper, kinds) or type(wrapper).__name__ == "NormalizeReward"
+
+
 def is_normalizing(wrapper: Any) -> bool:
     """Whether a wrapper normalizes by running statistics that `moments_of` can read."""
     kind, single = type(wrapper), gym.wrappers.NormalizeObservation

@@ -26,13 +26,13 @@ from gym_newton_refine.wrappers.sight import Sight
 class Refining(abc.ABC):
     """Holds a wrapper's controller, and gives users their handles on it."""
 
-    _controller: Controller
+    _controller: Controller[Any, Any]
     _engine: Engine
     _layout: Layout | None  # of a Dict or Tuple observation
     _box: Any  # one environment's action space
     _half_range: Array
     _correction_penalty: float
-    _read_state: Callable[[Any], ArrayLike] | None
+    _read_state: Callable[[Any], Any] | None
     _agreement: AgreementCheck | None = None
     _check_agreement: bool = True
     _exploration: float = 0.0
@@ -44,7 +44,7 @@ class Refining(abc.ABC):
     _warned_of_goals: bool = False
 
     def _set_up(
-        self, controller: Controller, env: Any, policy: Any, correction_penalty: float
+        self, controller: Controller[Any, Any], env: Any, policy: Any, correction_penalty: float
     ) -> None:
         """`env` is what this wraps."""
         self._set_penalty(correction_penalty)
@@ -154,7 +154,7 @@ class Refining(abc.ABC):
             rows.shape
         )
         applied = np.asarray(noisy.clip(np.minimum(low, rows), np.maximum(high, rows)), rows.dtype)
-        self._engine.slots["action"] = applied  # which the estimator holds the plant to
+        self._engine.note_action(applied)
         return applied.reshape(refined.shape)
 
     def _penalty(self, proposed: Array, applied: Array) -> Array:

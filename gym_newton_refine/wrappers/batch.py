@@ -1,21 +1,20 @@
 """What the two batched wrappers have in common."""
 
 import functools
-import os
 from collections.abc import Callable, Iterable
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from gym_newton_refine._arrays import Array, flatten, vector, whole_number
-from gym_newton_refine.description import Description, describe
-from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine._arrays import Array, flatten
+from gym_newton_refine.description import Description
+from gym_newton_refine.engines.choose import controller_for
 from gym_newton_refine.engines.estimate import Estimate
-from gym_newton_refine.engines.native.structs import MAX_THREADS
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.problem import Problem
+from gym_newton_refine.simulator.task import AnyDescription, describe_any
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.fit import fit_single, fit_spaces, fit_wrappers
@@ -49,14 +48,16 @@ class BatchRefining(Refining):
         threads: int | None,
     ) -> None:
         self._batch, self._members, self._running = env, Members(env), False
-        threads = _thread_count(threads, env.num_envs)
         fitted = _fit(env, self._members, task, wrapper_names(ignore_wrappers))
-        if fitted.read_state is not None and self._members.local is None:
+        travels = not isinstance(fitted, Description) and self._members.reachable
+        if fitted.read_state is not None and self._members.local is None and not travels:
             raise ValueError(
                 "The task's read_state cannot reach environments in other processes. Use "
                 "DummyVecEnv or SyncVectorEnv, or wrap each environment in NewtonRefine."
             )
-        controller = Controller(fitted, settings, vec_normalize, env.num_envs, threads, adapt=True)
+        controller = controller_for(
+            fitted, settings, vec_normalize, env.num_envs, threads, adapt=True
+        )
         self._set_up(controller, env, policy, correction_penalty)
 
     def _moments(self, wrapper: Normalization) -> Moments:
@@ -86,7 +87,7 @@ class BatchRefining(Refining):
         slots["proposal"] = np.reshape(actions, (len(slots), -1))
         self._engine.step()
         self._watch()
-        self._controller.diagnosis.see(slots["status"].max())
+        self._controller.review(slots["status"].max())
         report = {
             "proposed": slots["proposal"].astype(dtype).reshape(shape),
             "applied": slots["action"].astype(dtype).reshape(shape),
@@ -111,10 +112,9 @@ class BatchRefining(Refining):
         for index in np.flatnonzero(restarted).tolist():
             self._engine.reset(index)
         if self._read_state is not None:
-            for state, plant in zip(slots["state"], self._members.local or (), strict=True):
-                state[:] = vector(
-                    "state from read_state", self._read_state(plant.unwrapped), state.size
-                )
+            states = self._members.visit(functools.partial(_state_of, self._read_state))
+            for index, state in enumerate(states):
+                self._controller.measure(index, state, "state from read_state")
         self._running = True
 
     def _penalized(self, rewards: Array, report: dict[str, Array]) -> Array:
@@ -124,21 +124,19 @@ class BatchRefining(Refining):
         return np.asarray(rewards - penalty * (self._engine.slots["idle"] == 0), rewards.dtype)
 
 
-def _thread_count(threads: int | None, count: int) -> int:
-    if threads is None:  # starting a thread costs about as much as one environment's step
-        usable: Callable[[int], Any] | None = getattr(os, "sched_getaffinity", None)
-        cores = len(usable(0)) if usable else os.cpu_count() or 1
-        return min(cores, max(count // 8, 1), MAX_THREADS)
-    return whole_number("threads", threads, 1, MAX_THREADS)
+def _state_of(read_state: Callable[[Any], Any], env: Any) -> Any:
+    return read_state(env.unwrapped)
 
 
-def _fit(env: Any, members: Members, task: Task | Problem | None, ignored: set[str]) -> Description:
+def _fit(
+    env: Any, members: Members, task: Task | Problem | None, ignored: set[str]
+) -> AnyDescription:
     """The first environment's task, through its own wrappers and then the batch's."""
     if members.reachable:
         fitted = members.visit(functools.partial(fit_single, task=task, ignored=ignored), [0])[0]
         check_copies(members, compare_models=task is None or not fitted.parameters.size)
     else:
-        fitted = describe(_task_of(layers_of(env)[-1]) if task is None else task)
+        fitted = describe_any(_task_of(layers_of(env)[-1]) if task is None else task)
     return fit_spaces(fit_wrappers(fitted, env, ignored), env)
 
 

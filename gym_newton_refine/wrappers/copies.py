@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gym_newton_refine.simulator.task import SimulatorTask
 from gym_newton_refine.tasks.find import find_task, has_task
 from gym_newton_refine.tasks.layers import layers_of
 from gym_newton_refine.wrappers.members import Members
@@ -39,6 +40,8 @@ def _fingerprint(env: Any) -> str:
     if not has_task(env):
         return ""
     task = find_task(env)
+    if isinstance(task, SimulatorTask):  # each step reads its own environment's mjModel
+        return task.plant.formula.outcome.serialize() if task.plant.formula else ""  # type: ignore[no-any-return]
     problem, random = task.problem, np.random.default_rng(0)
     stage = [random.uniform(0.1, 0.2, problem.dynamics.numel_in(i)) for i in range(4)]
     functions = (problem.dynamics, problem.stage_cost, problem.constraints)

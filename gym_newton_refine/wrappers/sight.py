@@ -42,8 +42,8 @@ class Sight:
         if not transforms:
             self._seen = None
             return engine.set_view(None)
-        slots, task = engine.slots, engine.model.task
-        engine.set_view(view := View(transforms, len(self._inside), task.ny, task.nu, len(slots)))
+        slots, sizes = engine.slots, (engine.observation.size, engine.action.size)
+        engine.set_view(view := View(transforms, len(self._inside), *sizes, len(slots)))
         if old is not None and old.memory.shape == view.memory.shape:
             view.memory[:] = old.memory
         elif self._seen is not None or not self._inside:

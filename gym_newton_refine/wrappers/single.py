@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, vector
-from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.choose import controller_for
 from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.envs.safe_control_gym import adapted
@@ -43,6 +43,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         correction_penalty: Subtract this times the mean squared correction, in half action
             ranges, from the reward.
         ignore_wrappers: Classes or names of wrappers inside this one that the task accounts for.
+        threads: How many threads share a simulator's steps. By default, the cores, up to eight.
         **settings: See docs/reference.md.
 
     Example:
@@ -67,14 +68,16 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         vec_normalize: Any = None,
         correction_penalty: float = 0.0,
         ignore_wrappers: Iterable[type | str] = (),
+        threads: int | None = None,
         **settings: Any,
     ) -> None:
         env = adapted(env)
         gym.ActionWrapper.__init__(self, env)
         settings = {"horizon": horizon, "engine": engine, **settings}
         ignored = sorted(wrapper_names(ignore_wrappers))
-        controller = Controller(fit_task(env, task, ignored), settings, vec_normalize, adapt=True)
-        arguments = {"correction_penalty": correction_penalty, **settings}
+        fitted = fit_task(env, task, ignored)
+        controller = controller_for(fitted, settings, vec_normalize, 1, threads, adapt=True)
+        arguments = {"correction_penalty": correction_penalty, "threads": threads, **settings}
         gym.utils.RecordConstructorArgs.__init__(
             self,
             _disable_deepcopy=True,
@@ -152,7 +155,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._stepped = True
         refined = self._refined.astype(self._dtype)
         code, iterations, step_size, gain, model_error = engine.report.tolist()
-        self._controller.diagnosis.see(code)
+        self._controller.review(code)
         applied = self._perturb(refined) if self._exploration else refined
         report = {
             "proposed": self._proposal.astype(self._dtype),
@@ -198,6 +201,4 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             seen = vector("observation", flat, self._controller.task.seen_size)
             self._sight.observe(seen[None], np.array([restarted]))
         if self._read_state is not None:
-            engine.state[:] = vector(
-                "state from read_state", self._read_state(self.unwrapped), engine.state.size
-            )
+            self._controller.measure(0, self._read_state(self.unwrapped), "state from read_state")

@@ -56,6 +56,7 @@ def model_header(model: Model) -> str:
     ]
     return "\n".join(
         [
+            "#pragma once",
             *(f"#define {name} {value}" for name, value in sizes.items()),
             _index_table("F", F),
             _index_table("H", H),

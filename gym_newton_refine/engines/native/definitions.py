@@ -28,6 +28,7 @@ def constants_header() -> str:
             _enum("Duals", "DUALS", constants.Duals.__members__),
             _enum("KeepPlan", "KEEP_PLAN", constants.KeepPlan.__members__),
             _enum("SlipKind", "SLIP", constants.SlipKind.__members__),
+            _enum("Ending", "ENDING", constants.Ending.__members__),
             _enum("ViewRow", "VIEW", constants.ViewRow.__members__),
             _enum("Phase", "PHASE", constants.Phase.__members__),
             _enum("Activation", "ACTIVATION", network.ACTIVATIONS),
@@ -50,6 +51,11 @@ def layout_header(model: Model) -> str:
         "Link": structs.link_type(),
         **{name: getattr(structs, name) for name in ("Layer", "Network", "View", "Solver")},
     }
+    return layout_checks(layouts)
+
+
+def layout_checks(layouts: dict[str, Any]) -> str:
+    """Assertions for C structures, from NumPy's or ctypes's of the same names."""
     checks = []
     for name, layout in layouts.items():
         if isinstance(layout, np.dtype):

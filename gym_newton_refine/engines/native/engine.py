@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.program import programs_of
 from gym_newton_refine.engines.native.structs import Callback, PackedNetwork, PackedView
@@ -16,7 +16,7 @@ from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
 
 
-class NativeEngine(Engine):
+class NativeEngine(ModelEngine):
     """The horizon, the settings and the network are data, so only a new model recompiles."""
 
     def __init__(

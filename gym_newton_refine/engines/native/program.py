@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import build
 from gym_newton_refine.engines.native.codegen import model_header
@@ -32,7 +32,9 @@ class Program:
     model's program.
     """
 
-    def __init__(self, engine: Engine, model: Model, library: ctypes.CDLL, threads: int) -> None:
+    def __init__(
+        self, engine: ModelEngine, model: Model, library: ctypes.CDLL, threads: int
+    ) -> None:
         rows, tuning, settings, count = model.rows, model.tuning, model.settings, len(engine.slots)
         for name in ("nr_memory_size", "nr_workspace_size"):
             getattr(library, name).restype = ctypes.c_size_t
@@ -116,7 +118,7 @@ class Program:
         return self._record.copy()
 
 
-def programs_of(engine: Engine, threads: int) -> list[Program]:
+def programs_of(engine: ModelEngine, threads: int) -> list[Program]:
     """A program for each of the engine's models, which compile side by side."""
     headers = [
         {

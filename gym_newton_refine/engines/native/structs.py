@@ -17,21 +17,21 @@ MAX_THREADS = 256
 Callback = ctypes.CFUNCTYPE(None, c_int, c_int, c_void_p, c_void_p)
 
 
-def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
+def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
     return [(name, kind) for name in names.split()]
 
 
 class Layer(ctypes.Structure):
     _fields_ = (
-        *_fields(c_void_p, "weight bias"),
-        *_fields(c_int, "inputs outputs activation"),
-        *_fields(c_float, "a b"),
+        *fields(c_void_p, "weight bias"),
+        *fields(c_int, "inputs outputs activation"),
+        *fields(c_float, "a b"),
     )
 
 
 class Network(ctypes.Structure):
     _fields_ = (
-        *_fields(c_void_p, "mean inverse_std limit offset scale low high"),
+        *fields(c_void_p, "mean inverse_std limit offset scale low high"),
         ("depth", c_int),
         ("layers", Layer * MAX_LAYERS),
     )
@@ -39,27 +39,27 @@ class Network(ctypes.Structure):
 
 class View(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int, "columns inputs"),
-        *_fields(c_void_p, "links measured predicted"),
+        *fields(c_int, "columns inputs"),
+        *fields(c_void_p, "links measured predicted"),
     )
 
 
 def link_type() -> np.dtype[Any]:
-    return np.dtype([*_fields(np.intc, "target source"), ("weight", float)])
+    return np.dtype([*fields(np.intc, "target source"), ("weight", float)])
 
 
 def row_type() -> np.dtype[Any]:
     names = "scale inverse_scale softness least greatest priority first last bounds_control"
-    return np.dtype(_fields(float, names))
+    return np.dtype(fields(float, names))
 
 
 def control_type(nu: int) -> np.dtype[Any]:
     names = "low high least_change most_change neutral rest scale curvature"
-    return np.dtype([*_fields(float, names), ("proximity", float, (nu,))])
+    return np.dtype([*fields(float, names), ("proximity", float, (nu,))])
 
 
 def state_cost_type() -> np.dtype[Any]:
-    return np.dtype(_fields(float, "stage to_go"))
+    return np.dtype(fields(float, "stage to_go"))
 
 
 def table(kind: np.dtype[Any], **columns: Array) -> Array:
@@ -73,16 +73,16 @@ def table(kind: np.dtype[Any], **columns: Array) -> Array:
 
 class Solver(ctypes.Structure):
     _fields_ = (
-        *_fields(c_int, "horizon max_iterations optimized_stages"),
-        *_fields(c_int, "linearizations most_linearizations insists stated_barrier"),
-        *_fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
-        *_fields(c_int, "known_delay known_lag"),
-        *_fields(c_int, "count threads reference_length periodic"),
-        *_fields(c_double, "barrier converged_barrier least_barrier"),
-        *_fields(c_double, "cost_scale cost_weight violation_weight"),
-        *_fields(c_void_p, "rows controls state_costs reference adapt view network"),
+        *fields(c_int, "horizon max_iterations optimized_stages"),
+        *fields(c_int, "linearizations most_linearizations insists stated_barrier"),
+        *fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
+        *fields(c_int, "known_delay known_lag"),
+        *fields(c_int, "count threads reference_length periodic"),
+        *fields(c_double, "barrier converged_barrier least_barrier"),
+        *fields(c_double, "cost_scale cost_weight violation_weight"),
+        *fields(c_void_p, "rows controls state_costs reference adapt view network"),
         ("callback", Callback),
-        *_fields(c_void_p, "slots draft memories workspaces prepared seconds"),
+        *fields(c_void_p, "slots draft memories workspaces prepared seconds"),
     )
 
 
@@ -98,11 +98,9 @@ class PackedView:
 
     def __init__(self, source: view.View, rollouts: int) -> None:
         target, origin, weight = (np.append(column, 0) for column in source.links())
-        self._arrays = (
-            table(link_type(), target=target, source=origin, weight=weight),
-            source.memory,
-            np.zeros((rollouts, *source.memory.shape[1:])),
-        )
+        self.predicted = np.zeros((rollouts, *source.memory.shape[1:]))
+        links = table(link_type(), target=target, source=origin, weight=weight)
+        self._arrays = (links, source.memory, self.predicted)
         addresses = (array.ctypes.data for array in self._arrays)
         self.struct = View(source.memory.shape[-1], source.inputs, *addresses)
 

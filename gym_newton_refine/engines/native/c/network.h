@@ -163,8 +163,9 @@ INLINE void evaluate_network(const Network *network, const double *const *observ
     in = out;
     out = next;
   }
+  const int outputs = network->layers[network->depth - 1].outputs;
   for (int r = 0; r < rows; r++)
-    for (int i = 0; i < NU; i++)
-      actions[r * NU + i] = clip(network->offset[i] + network->scale[i] * in[r].values[i],
-                                 network->low[i], network->high[i]);
+    for (int i = 0; i < outputs; i++)
+      actions[r * outputs + i] = clip(network->offset[i] + network->scale[i] * in[r].values[i],
+                                      network->low[i], network->high[i]);
 }

@@ -36,7 +36,7 @@ typedef struct {
   double observation[NY], proposal[NU], state[PLANT_NX], parameters[PLANT_NP];
   double proposed, state_given, idle, scored;
   double action[NU], expected[NU], status, iterations, step_size, gain, model_error;
-  double fallback[NU], clock, duals, planned;
+  double fallback[NU], clock, planned, duals;
   double expected_cost, cost_spread, cost_level, cost_scale, short_steps;
   double row_size[NG], row_slack[NG], warm_start;
   Estimate estimate;

@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 
 #include "constants.h"
 
@@ -46,19 +47,24 @@ static void avoid_this_core(pthread_attr_t *attributes) {
 #endif
 }
 
-static void parallel_for(Job *job, const void *context, int items, int threads) {
-  Loop loop = {job, context, items, threads < items ? threads : items};
+static bool start_thread(void *(*function)(void *), void *argument) {
+  pthread_t thread;
   pthread_attr_t attributes;
   pthread_attr_init(&attributes);
   pthread_attr_setstacksize(&attributes, 8 << 20);
   pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
-  if (loop.threads > 1) avoid_this_core(&attributes);
+  avoid_this_core(&attributes);
+  const bool started = pthread_create(&thread, &attributes, function, argument) == 0;
+  pthread_attr_destroy(&attributes);
+  return started;
+}
+
+static void parallel_for(Job *job, const void *context, int items, int threads) {
+  Loop loop = {job, context, items, threads < items ? threads : items};
   for (int i = 1; i < loop.threads; i++) {
-    pthread_t thread;
     loop.running++;
-    if (pthread_create(&thread, &attributes, help, &loop)) loop.running--; /* others do its share */
+    if (!start_thread(help, &loop)) loop.running--; /* others do its share */
   }
   work(&loop, 0);
   while (loop.running) sched_yield(); /* the wait is for one item at most: too short to sleep */
-  pthread_attr_destroy(&attributes);
 }

@@ -2,7 +2,11 @@
  * histories and running statistics. engines/view.py explains the table. */
 #pragma once
 
-#include "slot.h"
+#include "table.h"
+#include "vector.h"
+
+#include "constants.h"
+#include "model.h"
 
 /* One term of a column's weighted sum. The links are in order of their targets. */
 typedef struct {

@@ -1,0 +1,85 @@
+"""`Controller`, for a task with equations."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_newton_refine._arrays import Array, vector
+from gym_newton_refine.description import Description
+from gym_newton_refine.engines.controller import Controller, warn_of_slow_engine
+from gym_newton_refine.engines.diagnosis import Diagnosis
+from gym_newton_refine.engines.engine import ModelEngine
+from gym_newton_refine.engines.estimate import Estimate, read_estimate
+from gym_newton_refine.engines.model import Model, models_of
+from gym_newton_refine.engines.native.build import NoNativeEngine
+from gym_newton_refine.engines.native.engine import NativeEngine
+from gym_newton_refine.engines.reference.engine import ReferenceEngine
+from gym_newton_refine.task_data import check_values, reference_rows, reference_table
+
+
+class EquationController(Controller[Description, ModelEngine]):
+    def _make_engine(self, count: int, threads: int | None) -> ModelEngine:
+        if self.settings.critic:
+            raise ValueError(
+                "critic=True needs a simulator's task, whose objective is the reward that the "
+                "critic estimates. Leave critic out, and use terminal_cost= or tail."
+            )
+        # Starting a thread costs about as much as one environment's step.
+        threads = min(threads or min(self.cores(), max(count // 8, 1)), count)
+        engine = _engine_for(models_of(self.task, self.settings), count, threads)
+        self.model = engine.model
+        self._diagnosis = Diagnosis(engine)
+        return engine
+
+    def review(self, code: float) -> None:
+        self._diagnosis.see(code)
+
+    def measure(self, index: int, state: Any, name: str = "state") -> None:
+        self.engine.slots["state"][index] = vector(name, state, self.task.nx)
+
+    def set_reference(self, reference: ArrayLike) -> None:
+        table = reference_table(reference, self.task.reference.shape[1])
+        check_values("reference", table, self.task.may_be_infinite[0])
+        self.engine.set_reference(table)
+
+    def _may_be_infinite(self) -> Array:
+        return self.task.may_be_infinite[1]
+
+    def violations(self, earlier_actions: Array | None = None) -> Array:
+        """The summed excess over all rows, for each slot's observation and last action.
+
+        The rate bounds count if the actions before those are given.
+        """
+        task, slots = self.task, self.engine.slots
+        observations = slots["observation"].T
+        x = slots["state"].T if task.read_state else task.state(observations).full()
+        earlier = slots["action"] if earlier_actions is None else earlier_actions
+        u, before = (
+            task.control(actions.T).full().T.clip(self.model.low, self.model.high)
+            for actions in (slots["action"], earlier)
+        )
+        x = np.vstack([x, before.T]) if task.has_rates else x
+        references = reference_rows(
+            self.engine.reference, task.periodic, slots["clock"].astype(int)
+        )
+        parameters = task.shown_parameters(observations, slots["parameters"].T)
+        rows = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
+        return np.asarray(rows.clip(0).sum(axis=0))
+
+    def estimate(self, index: int) -> Estimate:
+        return read_estimate(self.engine.slots[index], self.task.dt)
+
+
+def _engine_for(models: list[Model], count: int, threads: int) -> ModelEngine:
+    kind = models[0].settings.engine
+    if kind == "acados":
+        from gym_newton_refine.engines.acados.engine import AcadosEngine
+
+        return AcadosEngine(models, count)
+    if kind == "native":
+        try:
+            return NativeEngine(models, count, threads)
+        except NoNativeEngine as error:
+            warn_of_slow_engine(error)
+    return ReferenceEngine(models, count)

@@ -1,0 +1,1 @@
+"""The step on a simulator, whose objective is its own reward."""

@@ -1,0 +1,122 @@
+"""`Controller`, for a simulator's task."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.controller import Controller, warn_of_slow_engine
+from gym_newton_refine.engines.estimate import Estimate
+from gym_newton_refine.engines.native.build import NoNativeEngine
+from gym_newton_refine.engines.simulator.compiled import CompiledDynamics, mujoco_library
+from gym_newton_refine.engines.simulator.engine import SimulatorEngine
+from gym_newton_refine.engines.status import CODES, Status
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.settings import Settings
+from gym_newton_refine.simulator.snapshot import Snapshot
+from gym_newton_refine.simulator.task import SimulatorDescription
+
+MOST_THREADS = (
+    8  # by default: the rollouts of a line search cannot keep more than half as many busy
+)
+
+# The settings that only make sense with equations, and the values of them that change nothing.
+_UNSUPPORTED: dict[str, tuple[Any, ...]] = {
+    "engine": ("native", "reference"),
+    "start": ("policy",),
+    "hessian": ("gauss-newton",),
+    "constraints": ("soft",),
+    "line_search": (None, True),
+    "optimized_stages": (0,),
+    **dict.fromkeys(("delay", "lag"), (None, 0)),
+    **dict.fromkeys(("max_iterations", "shared_step", "barrier", "penalty"), (None,)),
+}
+
+
+class SimulatorController(Controller[SimulatorDescription, SimulatorEngine]):
+    _warned_of_mismatch = False
+
+    def _make_engine(self, count: int, threads: int | None) -> SimulatorEngine:
+        task, settings = self.task, self.settings
+        _refuse_unsupported(settings)
+        compiled = None
+        if settings.engine == "native" and task.plant.formula and mujoco_library():
+            try:
+                compiled = CompiledDynamics(task, threads or min(self.cores(), MOST_THREADS))
+            except NoNativeEngine as error:
+                warn_of_slow_engine(error)
+        return SimulatorEngine(task, settings, count, compiled)
+
+    def attach(self, policy: Policy, vec_normalize: Any) -> None:
+        if getattr(policy, "reason", "") == "it is recurrent":
+            raise ValueError(
+                "A simulator's step cannot differentiate a recurrent policy. Use an MLP."
+            )
+        usable = policy.critic is not None and policy.critic.scale > 0
+        if self.settings.critic and not usable:
+            raise ValueError(
+                "critic=True, but the policy has no critic that can be read in the reward's units. "
+                "Pass its saved VecNormalize as vec_normalize=, or leave critic out to use a tail."
+            )
+        super().attach(policy, vec_normalize)
+
+    def warn_of_missing_policy(self) -> None:
+        self.awaits_policy = False
+        warnings.warn(
+            "No policy is attached, and a simulator's step needs one, so the actions go through "
+            "unrefined. Attach one with set_policy or RefineCallback.",
+            stacklevel=4,
+        )
+
+    def measure(self, index: int, state: Any, name: str = "state") -> None:
+        if not isinstance(state, Snapshot) or state.model.nq != self.task.plant.nq:
+            raise ValueError(
+                "A simulator's state is all of its own environment. Pass "
+                "state=task.read_state(env.unwrapped)."
+            )
+        self.engine.snapshots[index] = state
+
+    def review(self, code: float) -> None:
+        if code == CODES[Status.MODEL_MISMATCH] and not self._warned_of_mismatch:
+            self._warned_of_mismatch = True
+            warnings.warn(
+                "The environment does not move as its copy does, so the agent's own actions go "
+                "through, with the status model_mismatch, until it does again. The usual causes "
+                "are a wrapper in ignore_wrappers, and state that is kept outside the environment.",
+                stacklevel=3,
+            )
+
+    def set_reference(self, reference: ArrayLike) -> None:
+        raise ValueError(
+            "A simulator's task has no reference: it follows the environment's reward."
+        )
+
+    def _may_be_infinite(self) -> Array:
+        return np.zeros(self.task.parameters.size, bool)
+
+    def violations(self, earlier_actions: Array | None = None) -> Array:
+        """A limit on the control is checked in the state that followed it."""
+        engine, totals = self.engine, []
+        for slot, snapshot in zip(engine.slots, engine.snapshots, strict=True):
+            assert snapshot is not None
+            x = np.concatenate([snapshot.data.qpos, snapshot.data.qvel, snapshot.data.act])[None]
+            rows = engine.rows(
+                x, engine.dynamics.controls(slot["action"][None]), x, slot["parameters"]
+            )
+            totals.append(rows.clip(0).sum())
+        return np.array(totals)
+
+    def estimate(self, index: int) -> Estimate:
+        mismatch = self.engine.is_mismatched(self.engine.slots[index])
+        return Estimate(0, 0.0, (1.0,) * self.task.nu, (0.0,) * self.task.plant.nx, mismatch, None)
+
+
+def _refuse_unsupported(settings: Settings) -> None:
+    for name, harmless in _UNSUPPORTED.items():
+        if (value := getattr(settings, name)) not in harmless:
+            raise ValueError(
+                f"{name}={value!r} needs a task with equations, and this one's model is a "
+                f"simulator. Leave {name} out."
+            )

@@ -1,0 +1,50 @@
+"""Compare a simulator's private copy with the environment, for `check_task`."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine.engines.simulator.own_code import OwnCodeDynamics
+from gym_newton_refine.evaluation.transitions import bare_observation, random_action, typical
+from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.simulator.task import SimulatorDescription
+
+
+def simulator_errors(
+    env: gym.Env[Any, Any], task: SimulatorDescription, policy: Policy | None, steps: int, seed: int
+) -> tuple[Array, Array, Array]:
+    """The typical error and change of each state, and the relative error of the observation."""
+    random, layout, nx = (
+        np.random.default_rng(seed),
+        layout_of(env.observation_space),
+        task.plant.nx,
+    )
+    dynamics, space = OwnCodeDynamics(task), env.action_space
+    rows: list[tuple[Array, ...]] = []
+    observation, _ = env.reset(seed=seed)
+    for _ in range(steps):
+        seen = flatten(observation, layout).reshape(1, -1)
+        action = random_action(space, random) if policy is None else policy.act(seen)[0][0]
+        dynamics.load(task.read_state(env.unwrapped), 0)
+        before = dynamics.state[:nx]
+        found = dynamics.roll_out(action, np.zeros((1, 0, task.nu)), 1)
+        applied = found.actions[0, 0].astype(space.dtype).reshape(space.shape or ())
+        observation, _, terminated, truncated, _ = env.step(applied)
+        data: Any = env.unwrapped.data  # type: ignore[attr-defined]
+        after = np.concatenate([data.qpos, data.qvel, data.act])
+        y = bare_observation(env, task.transforms, flatten(observation, layout).ravel())
+        predicted = found.results
+        rows.append(
+            (
+                predicted.states[0, 0, :nx] - after,
+                after - before,
+                predicted.observations[0, 0] - y,
+                y,
+            )
+        )
+        if terminated or truncated:
+            observation, _ = env.reset()
+    error, change, mismatch, size = (typical(list(column)) for column in zip(*rows, strict=True))
+    return error, change, mismatch / (size + 1e-6)

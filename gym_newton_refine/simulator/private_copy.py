@@ -1,0 +1,95 @@
+"""A private copy of a MuJoCo environment, which runs the environment's own code."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple, cast
+
+import mujoco
+import numpy as np
+
+from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine.simulator.snapshot import Snapshot, dump_attributes, load_attributes
+
+
+class Checkpoint(NamedTuple):
+    data: Any
+    attributes: bytes
+
+
+class Result(NamedTuple):
+    """Of one step."""
+
+    observation: Array
+    reward: float
+    terminated: bool
+
+
+class PrivateCopy:
+    """The state is x = (qpos, qvel, act), and then the attributes named in `memory`.
+
+    Args:
+        kind: The environment's class.
+        constants: Its attributes that never change.
+        memory: The shapes of the attributes that hold numbers which the actions affect, such as
+            the last distance to a goal.
+    """
+
+    def __init__(
+        self, kind: type, constants: Mapping[str, Any], memory: Mapping[str, tuple[int, ...]]
+    ) -> None:
+        self.plant = cast(Any, object.__new__(kind))
+        self.plant.__dict__ = {**copy.deepcopy(constants), "render_mode": None}
+        self.plant.mujoco_renderer = None
+        self._memory, self._layout = memory, layout_of(self.plant.observation_space)
+        self._spare: list[Any] = []  # allocating an MjData costs a hundred times as much as a copy
+        self._used = 0
+
+    def load(self, snapshot: Snapshot) -> None:
+        """Become the snapshot's environment. Earlier checkpoints are void."""
+        plant, self._used = self.plant, 0
+        plant.model = copy.copy(snapshot.model)
+        if "data" not in vars(plant) or plant.data.nbuffer != snapshot.data.nbuffer:
+            plant.data, self._spare = mujoco.MjData(plant.model), []
+        self.restore(Checkpoint(snapshot.data, snapshot.attributes))
+
+    def checkpoint(self) -> Checkpoint:
+        plant = self.plant
+        if self._used == len(self._spare):
+            self._spare.append(mujoco.MjData(plant.model))
+        data, self._used = self._spare[self._used], self._used + 1
+        mujoco.mj_copyData(data, plant.model, plant.data)
+        return Checkpoint(data, dump_attributes(plant))
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        mujoco.mj_copyData(self.plant.data, self.plant.model, checkpoint.data)
+        load_attributes(checkpoint.attributes, self.plant)
+
+    @property
+    def state(self) -> Array:
+        data, remembered = self.plant.data, (getattr(self.plant, name) for name in self._memory)
+        return np.concatenate([data.qpos, data.qvel, data.act, *map(np.ravel, remembered)])
+
+    def place(self, state: Array) -> None:
+        """Move to a state, and bring what MuJoCo derives from it up to date."""
+        plant, start = self.plant, 0
+        for field in (plant.data.qpos, plant.data.qvel, plant.data.act):
+            field[:] = state[start : (start := start + field.size)]
+        for name, shape in self._memory.items():
+            value = state[start : (start := start + int(np.prod(shape)))]
+            setattr(plant, name, value.reshape(shape).copy() if shape else float(value[0]))
+        plant.data.warning.number[:] = 1
+        mujoco.mj_forward(plant.model, plant.data)
+
+    def step(self, action: Array) -> Result | None:
+        """`None` if the simulation diverged, or the environment's code could not follow it."""
+        warnings = self.plant.data.warning.number
+        warnings[:] = 1  # MuJoCo only writes its log file for the first of each kind
+        try:
+            with np.errstate(all="ignore"):
+                shaped = action.reshape(self.plant.action_space.shape)
+                observation, reward, terminated, *_ = self.plant.step(shaped)
+        except (mujoco.FatalError, ArithmeticError, ValueError, AssertionError):
+            return None
+        flat = np.array(flatten(observation, self._layout), float).ravel()
+        sound = (warnings == 1).all() and np.isfinite(flat).all() and np.isfinite(reward)
+        return Result(flat, float(reward), bool(terminated)) if sound else None

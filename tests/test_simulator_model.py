@@ -1,0 +1,217 @@
+"""A MuJoCo environment's private copy, and its compiled form, against the environment itself."""
+
+import pickle
+import threading
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import random_policy
+
+from gym_newton_refine import NewtonRefine, check_task, find_task
+from gym_newton_refine.engines.constants import Ending
+from gym_newton_refine.engines.simulator.newton import Linearization, ascent, limited_step
+
+mujoco = pytest.importorskip("mujoco")
+from tugboat import Tugboat  # noqa: E402
+
+pytestmark = [
+    pytest.mark.usefixtures("elsewhere"),
+    pytest.mark.filterwarnings("ignore:.*is out of date", "error::UserWarning:gym_newton_refine"),
+]
+NAMES = "Ant HalfCheetah Hopper Humanoid HumanoidStandup InvertedDoublePendulum InvertedPendulum"
+NAMES = [*NAMES.split(), "Pusher", "Reacher", "Swimmer", "Walker2d"]
+OPTIONS = [
+    ("Ant-v4", {"use_contact_forces": True, "terminate_when_unhealthy": False}),
+    ("Ant-v5", {"include_cfrc_ext_in_observation": False, "main_body": 2, "frame_skip": 2}),
+    ("Hopper-v5", {"exclude_current_positions_from_observation": False, "healthy_reward": 3}),
+    ("Humanoid-v5", {"include_cinert_in_observation": False, "contact_cost_weight": 1e-3}),
+    ("Reacher-v5", {"reward_dist_weight": 3, "reward_control_weight": 0.1}),
+    ("Walker2d-v4", {"forward_reward_weight": 2, "healthy_z_range": (1.2, 2)}),
+]
+EVERY = [(f"{name}-v{version}", {}) for name in NAMES for version in (4, 5)]
+EVERY.remove(("Pusher-v4", {}))  # which Gymnasium only builds on MuJoCo 2
+
+
+@pytest.mark.parametrize(("name", "options"), EVERY + OPTIONS)
+def test_each_formula_is_the_environments_own_step(name, options):
+    env = gym.make(name, **options)
+    formula, data = find_task(env).plant.formula, env.unwrapped.data
+    env.action_space.seed(0)
+    env.reset(seed=1)
+
+    def outcome(action, before):
+        entries = [getattr(data, field).flat[i] for field, i in formula.entries]
+        return [part.full().ravel() for part in formula.outcome(entries, action, before)]
+
+    for _ in range(60):
+        action = env.action_space.sample().astype(float)
+        before = outcome(action, 0)[3]
+        observation, reward, terminated, *_ = env.step(action)
+        found = np.concatenate(outcome(action, before)[:3])
+        np.testing.assert_allclose(found, np.r_[observation, reward, terminated], atol=1e-9)
+
+
+def loaded(name, engine, seed=0):
+    """An environment some way into an episode, and the dynamics that have loaded it."""
+    env = Tugboat() if name == "Tugboat" else gym.make(f"{name}-v5")
+    policy = random_policy([env.observation_space.shape[0], 8, env.action_space.shape[0]])
+    dynamics = NewtonRefine(env, policy, engine=engine)._engine.dynamics
+    env.reset(seed=seed)
+    env.action_space.seed(seed)
+    for _ in range({"Ant": 25, "Humanoid": 12}.get(name, 2)):  # until they touch the ground
+        env.step(0.2 * env.action_space.sample())
+    dynamics.load(find_task(env).read_state(env.unwrapped), 0)
+    return env, dynamics, 0.3 * env.action_space.sample()
+
+
+CHECKED = "Ant Humanoid Reacher Pusher InvertedPendulum InvertedDoublePendulum".split()
+PATHS = [(name, "native") for name in CHECKED] + [("Ant", "reference"), ("Tugboat", "native")]
+
+
+@pytest.mark.parametrize(("name", "engine"), PATHS)
+def test_a_rollout_is_what_the_environment_then_does(name, engine):
+    env, dynamics, action = loaded(name, engine)
+    is_compiled = type(dynamics).__name__ == "CompiledDynamics"
+    assert is_compiled == (engine == "native" and name != "Tugboat")
+    found = dynamics.roll_out(action, np.zeros((2, 1, dynamics.nu)), 6)
+    for k in np.flatnonzero(found.results.endings[1] != Ending.UNREACHED):
+        observation, reward, terminated, *_ = env.step(found.actions[1, k].astype(np.float32))
+        np.testing.assert_allclose(found.results.observations[1, k], observation, atol=1e-12)
+        assert found.results.rewards[1, k] == pytest.approx(reward, abs=1e-6)
+        assert found.results.endings[1, k] == terminated
+
+
+@pytest.mark.parametrize(("name", "engine"), PATHS)
+def test_the_jacobian_predicts_small_perturbations(name, engine):
+    errors = [error_of_jacobian(*loaded(name, engine, seed)) for seed in range(3)]
+    assert max(errors) < 0.02, errors
+
+
+def error_of_jacobian(env, dynamics, action):
+    """Against MuJoCo's own arithmetic on positions, and the environment's own step."""
+    plant, nv = env.unwrapped, env.unwrapped.model.nv
+    checkpoints = dynamics.roll_out(action, np.zeros((1, 1, dynamics.nu)), 1).checkpoints[0]
+    found = dynamics.differences(checkpoints, dynamics.state[None], action[None].astype(float))
+    move = 1e-6 * np.random.default_rng(0).normal(size=dynamics.nd + dynamics.nu)
+    move[2 * nv + plant.model.na : dynamics.nd] = 0
+    predicted = move @ dynamics.jacobian(found)[0]
+
+    start, after = pickle.dumps(plant.data), []
+    for scale in (0, 1):
+        mujoco.mj_copyData(plant.data, plant.model, pickle.loads(start))
+        mujoco.mj_integratePos(plant.model, plant.data.qpos, move[:nv], scale)
+        plant.data.qvel += scale * move[nv : 2 * nv]
+        plant.data.act += scale * move[2 * nv :][: plant.model.na]
+        observation = plant.step(action + scale * move[dynamics.nd :])[0]
+        after.append((plant.data.qpos.copy(), np.r_[plant.data.qvel, plant.data.act], observation))
+    change = np.r_[np.zeros(nv), after[1][1] - after[0][1]]
+    mujoco.mj_differentiatePos(plant.model, change[:nv], 1, after[0][0], after[1][0])
+    ours = np.r_[predicted[: len(change)], move @ found.slopes(found.results.observations)[0]]
+    real = np.r_[change, after[1][2] - after[0][2]]
+    return np.linalg.norm(ours - real) / np.linalg.norm(real)
+
+
+def test_what_a_shaped_reward_remembers_is_a_state():
+    assert dict(find_task(Tugboat()).plant.memory) == {"distance": ()}
+
+
+def test_a_patched_standard_environment_runs_its_own_code():
+    env = gym.make("InvertedPendulum-v5")
+    plant = env.unwrapped
+    plant._get_obs = lambda: 2 * plant.state_vector()
+    assert find_task(env).plant.formula is None and check_task(env, steps=20).ok
+
+
+@pytest.mark.parametrize("make", [lambda: gym.make("Hopper-v5"), Tugboat])
+def test_the_users_environment_is_never_touched(make):
+    env = NewtonRefine(bare := make(), horizon=3, tail=2)
+    env.set_policy(
+        policy := random_policy([bare.observation_space.shape[0], 8, bare.action_space.shape[0]])
+    )
+    steps, twin = [env.reset(seed=0)], make()
+    twin.reset(seed=0)
+    for _ in range(10):
+        steps.append(env.step(policy.predict(steps[-1][0])[0]))
+        observation, reward, *_ = twin.step(steps[-1][4]["refine"]["applied"])
+        assert np.array_equal(observation, steps[-1][0]) and reward == steps[-1][1]
+    np.testing.assert_array_equal(env.reset()[0], twin.reset()[0])
+
+
+class Leaky(Tugboat):
+    def step(self, action):
+        return super().step(action + 0.1 * np.random.normal(size=2))
+
+
+class Wearing(Tugboat):
+    def step(self, action):
+        self.model.dof_damping[:2] *= 1.01
+        return super().step(action)
+
+
+class Noisy(Tugboat):
+    def step(self, action):
+        return super().step(action + 0.1 * self.np_random.normal(size=2))
+
+
+def test_state_that_cannot_be_restored_is_found_at_construction():
+    for kind in (Leaky, Wearing):
+        with pytest.raises(ValueError, match=f"state of {kind.__name__} cannot be restored"):
+            NewtonRefine(kind())
+    assert check_task(Noisy(), steps=10).ok  # as that error advises
+    locked = Tugboat()
+    locked.lock = threading.Lock()
+    with pytest.raises(ValueError, match=r"its attribute lock cannot be copied.*into a wrapper"):
+        NewtonRefine(locked)
+    wrapped = gym.Wrapper(Tugboat())
+    wrapped.lock = locked.lock
+    assert check_task(wrapped, steps=10).ok
+
+
+@pytest.mark.parametrize("engine", ["native", "reference"])
+@pytest.mark.parametrize("fault", ["speed", "memory"])
+def test_a_failing_simulation_gives_a_status_and_no_log_file(engine, fault, tmp_path, capfd):
+    bare = gym.make("Hopper-v5")
+    env = NewtonRefine(bare, random_policy([11, 8, 3]), engine=engine, horizon=3, tail=30)
+    env.reset(seed=0)
+    plant = bare.unwrapped
+    if fault == "speed":
+        plant.data.qvel[:] = 1e12
+    else:  # no room for the solver's stack, which is an error rather than a warning
+        spec = mujoco.MjSpec.from_file(plant.fullpath)
+        spec.memory = 2600
+        snapshot = env._engine.snapshots[0]
+        snapshot.model = spec.compile()
+        snapshot.data = mujoco.MjData(snapshot.model)
+    env._engine.proposal[:] = 0.5
+    env._engine.step()
+    assert env._engine.report[0] == 4 and (env._engine.action == 0.5).all()  # rollout_diverged
+    assert not list(tmp_path.iterdir()) and "WARNING" not in "".join(capfd.readouterr())
+
+
+def random_linearization(rows):
+    random, (stages, size, nu) = np.random.default_rng(0), (4, 5, 2)
+    F, G = 0.5 * random.normal(size=(stages, size, size)), random.normal(size=(stages, size, rows))
+    room = np.full((stages, nu), 1e3)
+    weights = np.full((stages, rows), 7.0)
+    model = Linearization(
+        F, random.normal(size=(stages, size)), 50 + G[:, 0], G, weights, (-room, room)
+    )
+    responses = []  # of every stage's w, to each correction
+    for v in np.eye(stages * nu).reshape(-1, stages, nu):
+        z, ws = np.zeros(size), []
+        for k in range(stages):
+            ws.append(z + np.r_[np.zeros(size - nu), v[k]])
+            z = ws[-1] @ F[k]
+        responses.append(ws)
+    return model, np.array(responses)
+
+
+def test_the_recursions_agree_with_dense_algebra():
+    model, responses = random_linearization(rows=1)
+    np.testing.assert_allclose(
+        ascent(model).ravel(), np.einsum("vki,ki->v", responses, model.gradient)
+    )
+    S, wanted = np.einsum("vki,kij->kjv", responses, model.G)[:, 0], np.linspace(0, 1, 8)
+    expected = np.linalg.solve(np.eye(8) + 7 * S.T @ S, wanted - 7 * S.T @ model.rows[:, 0])
+    np.testing.assert_allclose(limited_step(model, wanted.reshape(4, 2))[0].ravel(), expected)
