@@ -1,4 +1,5 @@
 import os
+import platform
 
 import gymnasium as gym
 import pytest
@@ -8,6 +9,7 @@ from support import QUADROTOR, paper_network
 
 from gym_newton_refine import load_policy
 from gym_newton_refine.engines.acados import install
+from gym_newton_refine.engines.native.build import FLAGS_VARIABLE
 from gym_newton_refine.evaluation.demo import AGENT
 
 torch.set_num_threads(1)
@@ -21,6 +23,18 @@ def private_cache(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
     os.environ.setdefault("GYM_NEWTON_REFINE_CACHE", str(folder / "cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_builds():
+    """Compiling is most of the suite's time. The tests of closed loops and compilers undo this."""
+    if platform.machine() == "x86_64":
+        os.environ.setdefault(FLAGS_VARIABLE, "-march=native -O1 -fno-tree-vectorize")
+
+
+@pytest.fixture
+def shipped_flags(monkeypatch):
+    monkeypatch.delenv(FLAGS_VARIABLE, raising=False)
 
 
 @pytest.fixture(scope="session")

@@ -11,6 +11,8 @@ from support import QUADROTOR, data, three_starts
 from gym_newton_refine import NewtonRefine, Refiner, evaluate, find_task
 from gym_newton_refine.tasks.quadrotor import STARTS
 
+pytestmark = pytest.mark.usefixtures("shipped_flags")
+
 
 def test_the_papers_policy_in_pybullet(bullet, paper_policy):
     costs, violations, iterations = three_starts(NewtonRefine(bullet, paper_policy), paper_policy)

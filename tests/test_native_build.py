@@ -208,6 +208,7 @@ def test_the_c_is_clean_under_asan_and_ubsan():
         "test_estimator.py::test_feedback_learns_as_refine_does",
         "test_batched.py::test_a_batch_agrees_with_single_wrappers",
         "test_wrapper_memory.py::test_the_rollout_sees_what_the_real_wrappers_give[vector]",
+        "test_simulator_step.py::test_the_compiled_step_agrees_with_the_environments_own_code",
     ]
     run_python(
         *(

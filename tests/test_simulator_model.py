@@ -154,6 +154,19 @@ class Noisy(Tugboat):
         return super().step(action + 0.1 * self.np_random.normal(size=2))
 
 
+class Scripted(Tugboat):
+    def step(self, action):
+        return super().step(action + np.zeros((30, 2))[self.steps])
+
+
+def test_a_rollout_stops_where_the_environment_ends_its_own_episode():
+    env = NewtonRefine(Scripted(), policy := random_policy([13, 8, 2]), horizon=1, tail=5)
+    observation, _ = env.reset(seed=0)
+    for _ in range(30):
+        observation, *_, info = env.step(policy.predict(observation)[0])
+        assert not info["refine"]["status"].fallback
+
+
 def test_state_that_cannot_be_restored_is_found_at_construction():
     for kind in (Leaky, Wearing):
         with pytest.raises(ValueError, match=f"state of {kind.__name__} cannot be restored"):

@@ -133,7 +133,7 @@ def model():
     return SAC("MlpPolicy", hopper(), buffer_size=10, policy_kwargs={"net_arch": [32]}, seed=0)
 
 
-def test_the_compiled_step_is_the_one_through_the_environments_own_code(model):
+def test_the_compiled_step_agrees_with_the_environments_own_code(model):
     def wrap(env):
         env = gym.wrappers.FrameStackObservation(gym.wrappers.NormalizeObservation(env), 2)
         return gym.wrappers.RescaleAction(env, np.float32(0), np.float32(4))

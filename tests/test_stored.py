@@ -5,11 +5,12 @@ import pickle
 from pathlib import Path
 
 import casadi as ca
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import double_integrator
 
-from gym_newton_refine import Evaluation, Refiner, Status, Task
+from gym_newton_refine import Evaluation, NewtonRefine, Refiner, Status, Task
 
 STORED = Path(__file__).parent / "stored"
 
@@ -57,6 +58,18 @@ def test_pickles_with_a_runs_context():
     assert float(
         stored["task"].problem.replace(dt=0.2).dynamics([0, 1], 0, [], [])[0]
     ) == pytest.approx(0.2)
+
+
+@pytest.mark.usefixtures("elsewhere")
+def test_pickles_of_a_simulators_task_a_critic_and_tuned_settings():
+    pytest.importorskip("mujoco")
+    stored = pickle.loads((STORED / "objects-5.pkl").read_bytes())
+    policy, tuned = stored["policy"], stored["tuned"]
+    assert policy.critic(np.ones((1, 4)), None) == 3 * -4 and policy.discount == 0.9
+    assert tuned == {"horizon": 3} and tuned.evaluation.seeds == [3, 4]
+    env = NewtonRefine(gym.make("InvertedPendulum-v5"), policy, stored["task"], **tuned)
+    env.reset(seed=0)
+    assert env.step([2.0])[4]["refine"]["applied"] <= 0.5
 
 
 def test_a_task_that_this_casadi_cannot_read_names_the_version_it_needs(monkeypatch):

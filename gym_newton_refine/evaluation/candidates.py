@@ -25,9 +25,10 @@ def neighbours(
 
 
 def _ladders(controller: Controller[Any, Any]) -> dict[str, tuple[Any, list[Any]]]:
-    """Each setting's value by default, and its other values. None of them compiles anything."""
+    """Each setting's value by default, and its other values."""
     settings, horizon = controller.settings, controller.settings.horizon
-    horizons = [min(max(round(horizon * f), 1), MAX_HORIZON) for f in (0.25, 0.5, 2, 4)]
+    shortest = max(settings.optimized_stages, 1)
+    horizons = [min(max(round(horizon * f), shortest), MAX_HORIZON) for f in (0.25, 0.5, 2, 4)]
     if not isinstance(controller.task, Description):
         return {
             "proximity": (settings.proximity, [0.0, 1.0, 3.0, 7.0, 15.0, 31.0]),

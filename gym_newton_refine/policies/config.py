@@ -48,6 +48,8 @@ def _tagged(loader: _Loader, tag: str, node: Any) -> Any:
     kind = tag.removeprefix(_PYTHON)
     if kind in _MAPPINGS and isinstance(node, yaml.SequenceNode):
         return dict(*loader.construct_sequence(node, deep=True))
+    if kind == tag and isinstance(node, yaml.MappingNode):  # such as Munch's own
+        return loader.construct_mapping(node, deep=True)
     if kind == "tuple":
         return tuple(loader.construct_sequence(node, deep=True))
     return kind.removeprefix("name:") if kind.startswith("name:") else Unread(kind)

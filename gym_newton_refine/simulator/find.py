@@ -1,6 +1,9 @@
 """Read a MuJoCo environment's task, by trying a private copy of it."""
 
+import contextlib
 import copy
+import random
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -23,9 +26,29 @@ def simulator_task(env: Any) -> SimulatorTask:
     """The environment itself is only read."""
     constants = {name: copy.deepcopy(vars(env)[name]) for name in CONSTANT if name in vars(env)}
     constants |= {name: getattr(env, name) for name in CONSTANT[:2] if name not in constants}
+    with _global_random_streams_kept():
+        return _tried(env, constants)
+
+
+@contextlib.contextmanager
+def _global_random_streams_kept() -> Iterator[None]:
+    """The copy's `reset` may draw from them, as the environment's own will."""
+    states = np.random.get_state(), random.getstate()
+    try:
+        yield
+    finally:
+        np.random.set_state(states[0])
+        random.setstate(states[1])
+
+
+def _tried(env: Any, constants: dict[str, Any]) -> SimulatorTask:
     trial = _Trial(env, constants)
-    first = trial.run(0)
-    if (again := trial.run(0)) is None or first is None or not all(map(_same, first, again)):
+    if not (first := trial.run(0)):
+        raise ValueError(
+            f"A copy of {type(env).__name__} could not take a step after its reset: "
+            f"{trial.error or 'the simulation diverged'!r}. Check that the environment itself can."
+        ) from trial.error
+    if len(again := trial.run(0)) != len(first) or not all(map(_same, first, again)):
         raise ValueError(
             f"The state of {type(env).__name__} cannot be restored: from the same data and "
             "attributes, the same actions gave other results. Keep what its step depends on in its "
@@ -62,12 +85,16 @@ class _Trial:
             np.nan_to_num(flat_bounds(space), posinf=1, neginf=-1),
         )
 
+    @property
+    def error(self) -> Exception | None:
+        return self._copy.error
+
     def _actions(self, seed: int) -> Array:
         low, high = self._bounds
         return np.random.default_rng(seed).uniform(low, high, (TRIED, low.size)).astype(self._dtype)
 
-    def run(self, seed: int) -> list[Result] | None:
-        """The steps up to the episode's end, or to a divergence. `None` if there is none."""
+    def run(self, seed: int) -> list[Result]:
+        """The steps up to the episode's end, or to a divergence."""
         self._copy.restore(self._start)
         results = []
         for action in self._actions(seed):
@@ -76,7 +103,7 @@ class _Trial:
             results.append(result)
             if result.terminated:
                 break
-        return results or None
+        return results
 
     def memory(self) -> dict[str, tuple[int, ...]]:
         """The floating-point attributes that come out differently under other actions."""

@@ -21,7 +21,7 @@ class Result(NamedTuple):
 
     observation: Array
     reward: float
-    terminated: bool
+    terminated: bool  # or truncated by the environment itself, since no reward follows either
 
 
 class PrivateCopy:
@@ -43,6 +43,7 @@ class PrivateCopy:
         self._memory, self._layout = memory, layout_of(self.plant.observation_space)
         self._spare: list[Any] = []  # allocating an MjData costs a hundred times as much as a copy
         self._used = 0
+        self.error: Exception | None = None  # the last that its `step` raised
 
     def load(self, snapshot: Snapshot) -> None:
         """Become the snapshot's environment. Earlier checkpoints are void."""
@@ -87,9 +88,10 @@ class PrivateCopy:
         try:
             with np.errstate(all="ignore"):
                 shaped = action.reshape(self.plant.action_space.shape)
-                observation, reward, terminated, *_ = self.plant.step(shaped)
-        except (mujoco.FatalError, ArithmeticError, ValueError, AssertionError):
+                observation, reward, terminated, truncated, _ = self.plant.step(shaped)
+        except Exception as error:  # MuJoCo's, or the environment's in a state that it never meets
+            self.error = error
             return None
         flat = np.array(flatten(observation, self._layout), float).ravel()
         sound = (warnings == 1).all() and np.isfinite(flat).all() and np.isfinite(reward)
-        return Result(flat, float(reward), bool(terminated)) if sound else None
+        return Result(flat, float(reward), bool(terminated or truncated)) if sound else None

@@ -9,8 +9,8 @@ import cloudpickle
 import numpy as np
 
 # No step changes these, so a copy takes them once.
-CONSTANT = ("observation_space", "action_space", "metadata", "observation_structure")
-_LEFT_OUT = {"model", "data", "spec", "render_mode", "mujoco_renderer", "viewer", *CONSTANT}
+CONSTANT = ("observation_space", "action_space", "metadata", "observation_structure", "spec")
+_LEFT_OUT = {"model", "data", "render_mode", "mujoco_renderer", "viewer", *CONSTANT}
 _LEFT_OUT |= {"_ezpickle_args", "_ezpickle_kwargs", "newton_refine_visitor"}
 _NAMED_VIEW = re.compile(r"_Mj(Model|Data)(\w+)Views")
 

@@ -65,6 +65,7 @@ class _Playback(gym.Env[Any, Any]):
         self.observation_space, self.action_space = observation_space, action_space
         self.observation: Array = np.zeros(0)
         self.actions: list[Array] = []
+        self.np_random = np.random.default_rng(1)  # which a wrapper's noise comes from
         self._random, self._layout = np.random.default_rng(0), layout_of(observation_space)
 
     def draw(self, space: spaces.Space[Any], default: spaces.Space[Any] | None = None) -> Any:

@@ -16,7 +16,6 @@ from gym_newton_refine.policies.context import Context
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.simulator.task import AnyDescription, describe_any
 from gym_newton_refine.task import Task
-from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.fit import fit_single, fit_spaces, fit_wrappers
 from gym_newton_refine.tasks.layers import layers_of, moments_of, wrapper_names
 from gym_newton_refine.transforms import Moments, Normalization
@@ -141,10 +140,7 @@ def _fit(
 
 
 def _task_of(batch: Any) -> Task | Problem:
-    """The task of a batch that is neither SB3's nor Gymnasium's own, if it will tell."""
-    if hasattr(batch, "refine_task"):
-        return batch.refine_task()  # type: ignore[no-any-return]
-    try:
-        return find_task(batch.get_attr("unwrapped", indices=0)[0])
-    except Exception as error:  # such a class often leaves SB3's methods as stubs
-        raise ValueError(f"No task can be read from {type(batch).__name__}. Pass task=.") from error
+    """The task of a batch that has no environments of its own to ask."""
+    if not hasattr(batch, "refine_task"):
+        raise ValueError(f"No task can be read from {type(batch).__name__}. Pass task=.")
+    return batch.refine_task()  # type: ignore[no-any-return]

@@ -28,7 +28,7 @@ class Members:
         envs = vars(batch).get("envs")
         is_local = isinstance(envs, list) and all(isinstance(env, gym.Env) for env in envs)
         self.local: list[gym.Env[Any, Any]] | None = envs if is_local else None
-        self._is_sb3 = is_sb3(batch, "SubprocVecEnv")
+        self._is_sb3 = not is_local and is_sb3(batch, "VecEnv") and _forwards_calls(batch)
         self.reachable = is_local or self._is_sb3 or isinstance(batch, gym.vector.AsyncVectorEnv)
         self._visited = False
 
@@ -57,6 +57,15 @@ class Members:
         else:
             self._batch.set_attr(_NAME, visitors)
         self._visited = True
+
+
+def _forwards_calls(batch: Any) -> bool:
+    """A natively batched simulator leaves `env_method` a stub, or answers in its own name."""
+    try:
+        kinds = batch.env_method("__str__")
+        return len(kinds) == batch.num_envs and str(batch) not in kinds and kinds[0].startswith("<")
+    except Exception:
+        return False
 
 
 class _Visitor:

@@ -77,11 +77,8 @@ class SimulatorEngine(Engine):
     def objective(self) -> Objective:
         """Without a critic, the tail is as long as the discount lets the future matter."""
         assert self.policy is not None
-        settings, critic, discount = (
-            self.settings,
-            self.policy.critic,
-            self.policy.discount or DISCOUNT,
-        )
+        settings, critic = self.settings, self.policy.critic
+        discount = DISCOUNT if self.policy.discount is None else self.policy.discount
         has_critic = settings.critic is not False and critic is not None and critic.scale > 0
         tail = TAIL if has_critic else round(1 / max(1 - discount, 1 / LONGEST_TAIL))
         tail = tail if settings.tail is None else settings.tail
@@ -98,10 +95,8 @@ class SimulatorEngine(Engine):
         stages = np.full((2, horizon + 1, nx + nu), np.nan)
         for rows, plan in zip(stages, self._plans, strict=True):
             states, actions = plan.states[: horizon + 1, :nx], plan.actions[:horizon]
-            rows[: len(states), :nx], rows[: len(actions), nx:] = (
-                states,
-                self.dynamics.controls(actions),
-            )
+            rows[: len(states), :nx] = states
+            rows[: len(actions), nx:] = self.dynamics.controls(actions)
         return np.append(stages, np.full(nx * (nx + 1), np.nan))
 
     def prepare(self) -> None:
@@ -141,9 +136,8 @@ class SimulatorEngine(Engine):
         elif self.policy is not None:
             self._measure(index, slot, predicts)
             plans, status = self._search(slot, proposal, last)
-        action = (
-            plans[1].actions[0] if plans else slot["fallback"] if proposal is None else proposal
-        )
+        unrefined = slot["fallback"] if proposal is None else proposal
+        action = plans[1].actions[0] if plans else unrefined
         slot["status"], slot["action"] = CODES[status], action.clip(*self.task.action_bounds)
         return plans
 

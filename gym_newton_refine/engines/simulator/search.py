@@ -177,16 +177,15 @@ class Search:
             gradient += trusted[:, None] * found.slopes(values) / stretch
         rows, G, weights = self.limits.linearize(found)
         units = np.r_[np.ones(dynamics.nd), dynamics.half_range][:, None]
+        room = (np.array([[dynamics.low], [dynamics.high]]) - actions) / dynamics.half_range
+        down, up = room.clip(-1e6, 1e6)  # an open side must not make a NaN
         return Linearization(
             units * np.concatenate([dynamics.jacobian(found), gains], axis=2),
             units[:, 0] * gradient,
             rows,
             units * G,
             weights,
-            (
-                (dynamics.low - actions) / dynamics.half_range,
-                (dynamics.high - actions) / dynamics.half_range,
-            ),
+            (down, up),
         )
 
     def _nudged_inputs(self, found: Differences, inputs: Array) -> tuple[Array, Array]:
