@@ -132,34 +132,31 @@ def limits(checkout):
 
 
 def timed(env, policy, steps):
-    """Seconds for a step: on one thread, on two, and for as many bare `mj_step`s, in turn."""
+    """Seconds for a step: on one thread, for as many bare `mj_step`s, and on two threads.
+
+    The flights take turns. A step's time is its least over the rounds, which drops interruptions.
+    """
     one, two = (NewtonRefine(env, policy, threads=threads) for threads in (1, 2))
     plant, dynamics, rounds = env.unwrapped, one._engine.dynamics, []
     data = mujoco.MjData(plant.model)
 
-    def bare():
-        """Fly the last plan's actions from here, and scale that to the step's count."""
+    def alone():
+        """The bare steps fly the plan's actions from here, and are scaled to the step's count."""
         controls = dynamics.controls(one._engine._plans[1].actions[1:])
         mujoco.mj_copyData(data, plant.model, plant.data)
         start = time.perf_counter()
         for data.ctrl[:] in controls:
             mujoco.mj_step(plant.model, data, plant.frame_skip)
-        seconds[2] += (time.perf_counter() - start) * dynamics.steps / max(len(controls), 1)
-        seconds[0], seconds[3], dynamics.steps = (
-            seconds[0] + one.timings["total"],
-            seconds[3] + 1,
-            0,
-        )
+        bare = (time.perf_counter() - start) * dynamics.steps / max(len(controls), 1)
+        rounds[-1][0].append(one.timings["total"])
+        rounds[-1][1].append(bare)
+        dynamics.steps = 0
 
-    def both():
-        seconds[1] += two.timings["total"]
-
-    for _ in range(5):
-        seconds = np.zeros(4)
-        fly(one, policy, 0, steps, bare)
-        fly(two, policy, 0, steps, both)
-        rounds.append(seconds[:3] / seconds[3])
-    return np.median(rounds, axis=0)
+    for _ in range(9):
+        rounds.append(([], [], []))
+        fly(one, policy, 0, steps, alone)
+        fly(two, policy, 0, steps, lambda: rounds[-1][2].append(two.timings["total"]))
+    return np.min(rounds, axis=0).mean(axis=1)
 
 
 def speed(checkout):
@@ -171,7 +168,7 @@ def speed(checkout):
         else:
             env = gym.make(f"{robot}-v5")
             policy = load_policy(SAC("MlpPolicy", env, buffer_size=1, seed=0))
-        one, two, bare = timed(env, policy, 60 if robot in ROBOTS else 6)
+        one, bare, two = timed(env, policy, 40 if robot in ROBOTS else 4)
         ratios = (one / bare, one / two, env.unwrapped.dt / two)
         rows.append([robot, f"{1e3 * one:.1f}", *(f"{ratio:.2f}" for ratio in ratios)])
     header = ["Environment", "One thread (ms)", "Of its bare steps", "Two threads' speed-up"]

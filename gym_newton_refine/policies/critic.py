@@ -1,5 +1,6 @@
 """An agent's value function, which a simulator's step uses as its terminal value."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -34,7 +35,7 @@ class Critic(Stored):
         if self.action_bounds is None:
             return observations
         low, high = self.action_bounds
-        return np.hstack([observations, 2 * (actions - low) / (high - low) - 1])
+        return np.concatenate([observations, 2 * (actions - low) / (high - low) - 1], axis=1)
 
     def combined(self, outputs: list[Array]) -> Array:
-        return np.asarray(self.scale * np.min(outputs, axis=0)[:, 0], float)
+        return np.asarray(self.scale * functools.reduce(np.minimum, outputs)[:, 0], float)

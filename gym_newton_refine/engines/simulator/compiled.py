@@ -187,7 +187,7 @@ class CompiledDynamics(dynamics.SimulatorDynamics):
             *(self.index, stages, corrected, width),
         )
         self._library.nr_roll_out(byref(call), count)
-        self.steps += int(np.count_nonzero(found.results.endings != Ending.UNREACHED))
+        self.steps += int(np.count_nonzero(found.results.endings != Ending.UNREACHED.value))
         return found
 
     def step(self, checkpoints: Array, states: Array, actions: Array) -> dynamics.Results:

@@ -93,34 +93,34 @@ class Search:
         return plans[0], best
 
     def roll_out(self, corrections: Array) -> list[Plan]:
-        dynamics, stages = self.dynamics, self.objective.horizon + self.objective.tail
+        dynamics, horizon = self.dynamics, self.objective.horizon
+        stages = horizon + self.objective.tail
         found = dynamics.roll_out(self._proposal, corrections * dynamics.half_range, stages)
         endings, rewards = found.results.endings, found.results.rewards
+        goes_on = endings == Ending.NONE.value
         rewarded, trusted = _weights(self.objective, stages)
         values = rewards @ rewarded
-        values[(endings == Ending.DIVERGED).any(axis=1)] = np.nan
-        if (judged := (endings == Ending.NONE) & (trusted > 0)).any():
+        values[(endings == Ending.DIVERGED.value).any(axis=1)] = np.nan
+        if (judged := goes_on & (trusted > 0)).any():
             later, inputs = np.zeros(judged.shape), found.inputs[judged]
             later[judged] = dynamics.value(inputs, dynamics.act(inputs))
             values += later @ trusted
-        plans = []
-        for i, going in enumerate((endings == Ending.NONE).sum(axis=1).tolist()):
-            taken = going + bool((endings[i] == Ending.TERMINATED).any())
-            states = np.vstack([dynamics.state, found.results.states[i, :taken]])
-            actions = found.actions[i, : max(taken, 1)]
-            plans.append(
-                Plan(
-                    corrections[i],
-                    states,
-                    actions,
-                    rewards[i, :taken],
-                    found.inputs[i, :going],
-                    found.checkpoints[i],
-                    float(values[i]),
-                    self.limits.excess(states[: self.objective.horizon + 1], actions),
-                )
+        starts = np.broadcast_to(dynamics.state, (len(values), 1, dynamics.nx))
+        states = np.concatenate([starts, found.results.states], axis=1)
+        counts = (goes_on.sum(axis=1), (endings <= Ending.TERMINATED.value).sum(axis=1))
+        return [
+            Plan(
+                corrections[i],
+                states[i, : taken + 1],
+                found.actions[i, : max(taken, 1)],
+                rewards[i, :taken],
+                found.inputs[i, :going],
+                found.checkpoints[i],
+                values[i],
+                self.limits.excess(states[i, : min(taken, horizon) + 1], found.actions[i]),
             )
-        return plans
+            for i, (going, taken) in enumerate(zip(*counts, strict=True))
+        ]
 
     def merit(self, plan: Plan) -> float:
         return plan.value - self._price * self.limits.breach(plan.excess)

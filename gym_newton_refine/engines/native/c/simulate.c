@@ -162,7 +162,8 @@ static void roll_out(const void *context, int item, int thread) {
       input = view_input(view, worker->view);
     }
     memcpy(r->inputs + at * r->input_size, input, sizeof(double) * r->input_size);
-    evaluate_network(simulator->policy, &input, wanted, worker->units, 1, k % 2);
+    if (k + 1 < r->stages)
+      evaluate_network(simulator->policy, &input, wanted, worker->units, 1, k % 2);
   }
 }
 
