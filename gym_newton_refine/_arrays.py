@@ -11,13 +11,16 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 
 
-def vector(name: str, value: ArrayLike, size: int) -> Array:
-    """Return `value` as `size` floats. NaN passes: mid-flight it earns a status, not an error."""
+def vector(name: str, value: ArrayLike, size: int, shape: Any = None) -> Array:
+    """Return a vector, or an array of that `shape`, as `size` floats.
+
+    NaN passes: mid-flight it earns a status, not an error.
+    """
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The {name} must be {size} numbers, not {value!r}.") from error
-    if value is None or array.size != size or array.squeeze().ndim > 1:
+    if value is None or array.size != size or (array.squeeze().ndim > 1 and array.shape != shape):
         found = "None" if value is None else f"shape {array.shape}"
         raise ValueError(f"The {name} must have shape ({size},), but it has {found}.")
     return array.reshape(size)

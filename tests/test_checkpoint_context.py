@@ -222,7 +222,10 @@ def test_a_spec_rebuilds_the_wrapper_for_every_argument(tmp_path):
     assert json.loads(env.spec.to_json())["additional_wrappers"][-1]["kwargs"]["policy"] == str(
         path
     )
+    stored = pickle.dumps(make(PPO.load(path), statistics).spec)
     path.unlink()
+    statistics.unlink()
+    rebuilt.append(gym.make(pickle.loads(stored)))
     rebuilt.append(gym.make(pickle.loads(pickle.dumps(env.spec))))
     for other in rebuilt:
         np.testing.assert_array_equal(actions_of(other, agent), expected)

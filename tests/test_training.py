@@ -90,6 +90,15 @@ def test_relabelling_stores_the_applied_action(relabel):
     np.testing.assert_allclose(model.replay_buffer.actions[:20, 0], expected, atol=1e-6)
 
 
+def test_imitation_elsewhere_keeps_the_models_own_statistics():
+    venv = VecNormalize(make_vec_env("Pendulum-v1"))
+    venv.obs_rms.mean[:] = 3
+    model, env = PPO("MlpPolicy", venv, seed=0), NewtonRefine(gym.make("Pendulum-v1"))
+    imitate(model, env, 5, gradient_steps=1, progress_bar=False)
+    expected = model.predict(venv.normalize_obs(PROBES), deterministic=True)[0]
+    np.testing.assert_allclose(env._engine.policy.predict(PROBES)[0], expected, atol=1e-5)
+
+
 def test_misuse_is_named():
     bare, refined = (
         PPO("MlpPolicy", "Pendulum-v1"),

@@ -142,10 +142,8 @@ def _read_object(source: Any) -> Policy:
     ):
         from gym_newton_refine.policies.sb3 import from_sb3
 
-        policy = from_sb3(source, vars(source).get)
-        return policy.within(
-            Context(traces=find_traces(vars(source).get, source.observation_space))
-        )
+        policy, saved = from_sb3(source, vars(source).get), vars(source).get
+        return policy.within(Context(traces=find_traces(saved, source.observation_space)))
     if _is(source, "torch.nn", "Module"):
         from gym_newton_refine.policies.modules import from_module
 

@@ -79,7 +79,15 @@ def detached(source: Any) -> Any:
     if not hasattr(source, "norm_obs"):
         return source
     names = vars(source).keys() & "norm_obs obs_rms norm_reward ret_rms epsilon clip_obs".split()
-    return SimpleNamespace(**{name: copy.deepcopy(vars(source)[name]) for name in names})
+    return SimpleNamespace(**{name: _copied(vars(source)[name]) for name in names})
+
+
+def _copied(value: Any) -> Any:
+    """Running statistics as plain data."""
+    if isinstance(value, dict):
+        return {key: _copied(part) for key, part in value.items()}
+    is_running = "var" in getattr(value, "__dict__", ())
+    return SimpleNamespace(**copy.deepcopy(vars(value))) if is_running else value
 
 
 def _from_moments(moments: Any, settings: Any, frames: int) -> Normalizer:

@@ -62,8 +62,10 @@ class Learner:
     def snapshot(self, statistics: Any = None) -> Policy:
         """The model as it is now. `statistics` count if the environment has no `VecNormalize`."""
         if any(is_sb3(layer, "VecNormalize") for layer in layers_of(self._env)):
-            statistics = self._normalize
-        policy = read_policy(self.model, False if statistics is None else statistics)
+            statistics = self._normalize or False
+        elif statistics is None and self._env is self.model.get_env():
+            statistics = False  # whatever it went through before, it now sees these observations
+        policy = read_policy(self.model, statistics)
         self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, self.model)
         return policy
 

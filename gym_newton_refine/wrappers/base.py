@@ -146,13 +146,9 @@ class Refining(abc.ABC):
             self._noise = np.random.default_rng(
                 np.frombuffer(self._engine.observation.tobytes(), np.uint32)
             )
-        rows, (low, high) = (
-            refined.reshape(self._engine.slots["action"].shape),
-            flat_bounds(self._box),
-        )
-        noisy = rows + self._exploration * self._half_range * self._noise.standard_normal(
-            rows.shape
-        )
+        rows, (low, high) = refined.reshape(-1, self._half_range.size), flat_bounds(self._box)
+        noise = self._noise.standard_normal(rows.shape)
+        noisy = rows + self._exploration * self._half_range * noise
         applied = np.asarray(noisy.clip(np.minimum(low, rows), np.maximum(high, rows)), rows.dtype)
         self._engine.note_action(applied)
         return applied.reshape(refined.shape)

@@ -1,5 +1,6 @@
 """`NewtonRefine`."""
 
+import os
 from collections.abc import Iterable, Sequence
 from time import perf_counter
 from typing import Any, SupportsFloat
@@ -14,7 +15,7 @@ from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.policies.statistics import detached
+from gym_newton_refine.policies.statistics import detached, read_statistics
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement
 from gym_newton_refine.task import Task
@@ -96,8 +97,12 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             self.compute_reward = self._compute_reward
 
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
-        if isinstance(policy, Checkpoint) and vec_normalize is None:
-            super().set_policy(policy.snapshot)
+        if isinstance(policy, Checkpoint) and vec_normalize is None:  # its statistics are in it
+            statistics, self._controller.vec_normalize = self._controller.vec_normalize, None
+            try:
+                super().set_policy(policy.snapshot)
+            finally:
+                self._controller.vec_normalize = statistics
         else:
             super().set_policy(policy, vec_normalize=vec_normalize)
         self._record(policy)
@@ -110,6 +115,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         """Keep the spec true to the attached policy."""
         snapshot, statistics = self._controller.policy, self._controller.vec_normalize
         assert snapshot is not None
+        if not isinstance(source, str | os.PathLike):  # no JSON can come of it, so rely on no file
+            statistics = read_statistics(statistics)
         self._saved_kwargs = self._saved_kwargs | {
             "policy": recorded_policy(source, snapshot),
             "vec_normalize": detached(statistics),
@@ -189,8 +196,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             raise gym.error.ResetNeeded("Call reset() before step(): there is no observation yet.")
         if getattr(action, "shape", None) == self._shape:
             return action
-        flat = np.ravel(action) if np.shape(action) == self._shape else action
-        return vector("action", flat, self._proposal.size).reshape(self._shape)
+        return vector("action", action, self._proposal.size, self._shape).reshape(self._shape)
 
     def _observe(self, observation: Any, restarted: bool = False) -> None:
         engine = self._engine
