@@ -54,10 +54,10 @@ class Sampling(search.Search):
         dynamics, objective = self.dynamics, self.objective
         spare = objective.horizon * (dynamics.nd + dynamics.nu + 1)
         count = len(search.LENGTHS) + round(spare / (objective.horizon + objective.tail))
-        noise = self.random.normal(size=(count, *plan.corrections.shape))
+        noise = self.random.normal(size=(count, *plan.rollout.corrections.shape))
         lengths = np.resize(search.LENGTHS, count)[:, None, None]
         trials = search._within(
-            plan.corrections + objective.radius * lengths * noise, objective.radius
+            plan.rollout.corrections + objective.radius * lengths * noise, objective.radius
         )
         return max([plan, *self.roll_out(trials)], key=self._rank)
 
@@ -142,7 +142,7 @@ def timed(env, policy, steps):
 
     def alone():
         """The bare steps fly the plan's actions from here, and are scaled to the step's count."""
-        controls = dynamics.controls(one._engine._plans[1].actions[1:])
+        controls = dynamics.controls(one._engine._plans[1].steps["action"][1:])
         mujoco.mj_copyData(data, plant.model, plant.data)
         start = time.perf_counter()
         for data.ctrl[:] in controls:

@@ -1,10 +1,11 @@
 """Format versions for everything a user can store."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import casadi as ca
 
 _FUNCTION = "casadi.Function"
+Kind = TypeVar("Kind", bound="Stored")
 
 
 def check_format(what: str, found: Any, supported: int) -> None:
@@ -36,6 +37,12 @@ class Stored:
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         """Today's attributes, from those that were stored in format `version`."""
         return attributes
+
+    def _with(self: Kind, **attributes: Any) -> Kind:
+        """A copy with some attributes changed. `copy` would go through the pickle."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **attributes)
+        return changed
 
 
 def _packed(value: Any) -> Any:

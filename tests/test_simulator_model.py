@@ -6,10 +6,11 @@ import threading
 import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3 import SAC
 from support import random_policy
 
 from gym_newton_refine import NewtonRefine, check_task, find_task
-from gym_newton_refine.engines.constants import Ending
+from gym_newton_refine.engines.simulator.dynamics import Weights
 from gym_newton_refine.engines.simulator.newton import Linearization, ascent, limited_step
 
 mujoco = pytest.importorskip("mujoco")
@@ -74,12 +75,14 @@ def test_a_rollout_is_what_the_environment_then_does(name, engine):
     env, dynamics, action = loaded(name, engine)
     is_compiled = type(dynamics).__name__ == "CompiledDynamics"
     assert is_compiled == (engine == "native" and name != "Tugboat")
-    found = dynamics.roll_out(action, np.zeros((2, 1, dynamics.nu)), 6)
-    for k in np.flatnonzero(found.results.endings[1] != Ending.UNREACHED):
-        observation, reward, terminated, *_ = env.step(found.actions[1, k].astype(np.float32))
-        np.testing.assert_allclose(found.results.observations[1, k], observation, atol=1e-12)
-        assert found.results.rewards[1, k] == pytest.approx(reward, abs=1e-6)
-        assert found.results.endings[1, k] == terminated
+    weights = Weights(0.9 ** np.arange(6), np.zeros(6))
+    found, total = dynamics.roll_out(action, np.zeros((2, 1, dynamics.nu)), weights)[1], 0
+    for k, step in enumerate(found.steps):
+        observation, reward, terminated, *_ = env.step(step["action"].astype(np.float32))
+        np.testing.assert_allclose(step["observation"], observation, atol=1e-12)
+        assert step["reward"] == pytest.approx(reward, abs=1e-6) and step["ending"] == terminated
+        total += 0.9**k * reward
+    assert (k == 5 or terminated) and found.value == pytest.approx(total, abs=1e-5)
 
 
 @pytest.mark.parametrize(("name", "engine"), PATHS)
@@ -91,11 +94,13 @@ def test_the_jacobian_predicts_small_perturbations(name, engine):
 def error_of_jacobian(env, dynamics, action):
     """Against MuJoCo's own arithmetic on positions, and the environment's own step."""
     plant, nv = env.unwrapped, env.unwrapped.model.nv
-    checkpoints = dynamics.roll_out(action, np.zeros((1, 1, dynamics.nu)), 1).checkpoints[0]
-    found = dynamics.differences(checkpoints, dynamics.state[None], action[None].astype(float))
+    weights = Weights(np.ones(1), np.zeros(1))
+    (rollout,) = dynamics.roll_out(action, np.zeros((1, 1, dynamics.nu)), weights)
+    rollout.inputs = rollout.steps["observation"].copy()  # even if that step ends the episode
+    F, _, found = dynamics.linearize(rollout, weights)
     move = 1e-6 * np.random.default_rng(0).normal(size=dynamics.nd + dynamics.nu)
     move[2 * nv + plant.model.na : dynamics.nd] = 0
-    predicted = move @ dynamics.jacobian(found)[0]
+    predicted = move / dynamics.units @ F[0]
 
     start, after = pickle.dumps(plant.data), []
     for scale in (0, 1):
@@ -107,9 +112,25 @@ def error_of_jacobian(env, dynamics, action):
         after.append((plant.data.qpos.copy(), np.r_[plant.data.qvel, plant.data.act], observation))
     change = np.r_[np.zeros(nv), after[1][1] - after[0][1]]
     mujoco.mj_differentiatePos(plant.model, change[:nv], 1, after[0][0], after[1][0])
-    ours = np.r_[predicted[: len(change)], move @ found.slopes(found.results.observations)[0]]
+    ours = np.r_[predicted[: len(change)], move @ found.slopes(found.steps["observation"])[0]]
     real = np.r_[change, after[1][2] - after[0][2]]
     return np.linalg.norm(ours - real) / np.linalg.norm(real)
+
+
+@pytest.mark.parametrize("name", ["Ant", "Hopper"])
+def test_the_two_paths_linearize_the_closed_loop_alike(name):
+    env = gym.make(f"{name}-v5")
+    model = SAC("MlpPolicy", env, buffer_size=1, policy_kwargs={"net_arch": [24, 24]}, seed=0)
+    env.reset(seed=0)
+    found, weights = [], Weights(np.array([1, 0.5, 0.2]), np.array([0, 0.5, 0.6]))
+    for engine in ("native", "reference"):
+        dynamics = NewtonRefine(env, model, engine=engine)._engine.dynamics
+        dynamics.load(find_task(env).read_state(env.unwrapped), 0)
+        corrections = np.full((1, 3, dynamics.nu), 0.05)
+        (rollout,) = dynamics.roll_out(np.ones(dynamics.nu), corrections, weights)
+        found.append((rollout.value, *dynamics.linearize(rollout, weights)[:2]))
+    for ours, theirs in zip(*found, strict=True):
+        assert np.linalg.norm(ours - theirs) < 1e-3 * np.linalg.norm(theirs)
 
 
 def test_what_a_shaped_reward_remembers_is_a_state():

@@ -67,6 +67,12 @@ PROBES = 4  # steady controls to try, where the plan or its derivatives are not 
 SMALL_PROBE = 0.01  # in half control ranges
 LARGE_PROBE = 0.5
 
+# The network
+PANEL = 4  # vectors of outputs that a wide layer accumulates together
+FIRST_LEVEL_CACHE = 32_768  # bytes; a network with more weights than that is rounded,
+ROUNDING_TOLERANCE = 1e-3  # where three standard errors stay within this share of the action range
+ROUNDED_NORM = 32_700  # of a rounded input; short of 2^15 by what rounding may add
+
 # The feedback of a prepared step
 WATCHED_STAGES = 4  # whose limits a correction must neither reach nor leave
 NEAR = 0.02  # a miss within this share of each state's planned travel needs no simulation
@@ -172,7 +178,6 @@ class Ending(enum.IntEnum):
     NONE = 0
     TERMINATED = 1
     DIVERGED = 2
-    UNREACHED = 3
 
 
 class ViewRow(enum.IntEnum):

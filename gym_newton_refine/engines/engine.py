@@ -1,7 +1,9 @@
 """The interface that the engines share, and the life cycle of a step."""
 
 import abc
-from collections.abc import Callable
+import contextlib
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -124,6 +126,12 @@ class Engine(abc.ABC):
     @abc.abstractmethod
     def _feedback(self) -> None:
         """Step slot 0, with the draft's work if the prediction was good enough."""
+
+    @contextlib.contextmanager
+    def _timing(self, phase: Phase) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds[phase] += time.perf_counter() - start
 
     def _start_draft(self) -> None:
         self._draft_numbers[:] = self._numbers[0]

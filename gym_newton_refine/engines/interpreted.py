@@ -1,15 +1,12 @@
 """What the engines written in Python share: the measurement, the fallback and the report."""
 
 import abc
-import contextlib
-import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Duals, Phase
+from gym_newton_refine.engines.constants import Duals
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.estimator.history import remember_command, sent
 from gym_newton_refine.engines.estimator.learn import learn
@@ -106,12 +103,6 @@ class InterpretedEngine(ModelEngine):
 
     def _open(self, index: int, slot: Any) -> Step:
         return Step(self._model_of(slot), index, slot, self.reference, self._outcome(index, slot))
-
-    @contextlib.contextmanager
-    def _timing(self, phase: Phase) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[phase] += time.perf_counter() - start
 
     def _whole_step(self, step: Step) -> None:
         slot, proposal = step.slot, self._proposal(step.slot)

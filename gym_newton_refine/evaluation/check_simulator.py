@@ -29,20 +29,16 @@ def simulator_errors(
         action = random_action(space, random) if policy is None else policy.act(seen)[0][0]
         dynamics.load(task.read_state(env.unwrapped), 0)
         before = dynamics.state[:nx]
-        found = dynamics.roll_out(action, np.zeros((1, 0, task.nu)), 1)
-        applied = found.actions[0, 0].astype(space.dtype).reshape(space.shape or ())
+        applied = np.clip(action, *task.action_bounds).astype(space.dtype)
+        found = dynamics.predict(applied)
+        predicted = found[0] if len(found) else np.zeros((), dynamics.transition)
+        applied = applied.reshape(space.shape or ())
         observation, _, terminated, truncated, _ = env.step(applied)
         data: Any = env.unwrapped.data  # type: ignore[attr-defined]
         after = np.concatenate([data.qpos, data.qvel, data.act])
         y = bare_observation(env, task.transforms, flatten(observation, layout).ravel())
-        predicted = found.results
         rows.append(
-            (
-                predicted.states[0, 0, :nx] - after,
-                after - before,
-                predicted.observations[0, 0] - y,
-                y,
-            )
+            (predicted["next"][:nx] - after, after - before, predicted["observation"] - y, y)
         )
         if terminated or truncated:
             observation, _ = env.reset()

@@ -1,7 +1,6 @@
 """An agent's value function, which a simulator's step uses as its terminal value."""
 
-import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ from gym_newton_refine._stored import Stored
 
 if TYPE_CHECKING:
     from gym_newton_refine.policies.network import NetworkPolicy
+    from gym_newton_refine.policies.policy import Normalizer
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +28,21 @@ class Critic(Stored):
     scale: float = 1.0
 
     def __call__(self, observations: Array, actions: Array) -> Array:
-        rows = self.inputs(observations, actions)
-        return self.combined([head.act(rows)[0] for head in self.heads])
+        rows = observations
+        if self.action_bounds is not None:
+            low, high = self.action_bounds
+            rows = np.concatenate([observations, 2 * (actions - low) / (high - low) - 1], axis=1)
+        least = np.min([head.act(rows)[0][:, 0] for head in self.heads], axis=0)
+        return np.asarray(self.scale * least, float)
 
-    def inputs(self, observations: Array, actions: Array) -> Array:
-        if self.action_bounds is None:
-            return observations
-        low, high = self.action_bounds
-        return np.concatenate([observations, 2 * (actions - low) / (high - low) - 1], axis=1)
-
-    def combined(self, outputs: list[Array]) -> Array:
-        return np.asarray(self.scale * functools.reduce(np.minimum, outputs)[:, 0], float)
+    def heads_behind(self, normalizer: "Normalizer") -> list["NetworkPolicy"]:
+        """The heads as networks of a raw observation, followed for Q by a raw action."""
+        if self.action_bounds is not None:
+            low, high = self.action_bounds
+            normalizer = replace(
+                normalizer,
+                mean=np.r_[normalizer.mean, (high + low) / 2],
+                std=np.r_[normalizer.std, (high - low) / 2],
+                limit=np.r_[normalizer.limit, np.full(low.size, np.inf)],
+            )
+        return [head.normalized(normalizer) for head in self.heads]

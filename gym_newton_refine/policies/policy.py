@@ -2,7 +2,7 @@
 
 import abc
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from gym_newton_refine._arrays import Array, Layout, flatten
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.critic import Critic
+
+Kind = TypeVar("Kind", bound="Policy")
 
 
 @dataclass(eq=False)
@@ -115,7 +117,7 @@ class Policy(Stored, abc.ABC):
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         """As `act`, after normalization."""
 
-    def normalized(self, normalizer: Normalizer | None) -> "Policy":
+    def normalized(self: Kind, normalizer: Normalizer | None) -> Kind:
         size = self._spaces.observation_size
         if normalizer is not None and size not in (None, normalizer.mean.size):
             stacked = (
@@ -140,11 +142,6 @@ class Policy(Stored, abc.ABC):
         if self._critic is None or reward_scale is None:
             return self
         return self._with(_critic=replace(self._critic, scale=reward_scale))
-
-    def _with(self, **attributes: Any) -> "Policy":
-        policy = object.__new__(type(self))  # `copy` would go through the pickle
-        vars(policy).update(vars(self), **attributes)
-        return policy
 
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         return {"_context": Context(), "_critic": None, "_discount": None, **attributes}

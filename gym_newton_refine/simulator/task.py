@@ -105,11 +105,6 @@ class SimulatorTask(Task):
             _parameters=np.r_[self._parameters, values],
         )
 
-    def _with(self, **attributes: Any) -> "SimulatorTask":
-        task = object.__new__(type(self))
-        vars(task).update(vars(self), **attributes)
-        return task
-
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         return attributes
 

@@ -18,7 +18,7 @@ def constants_header() -> str:
     """`constants.h`: the numbers and enumerations that both languages use."""
     numbers = {name: value for name, value in vars(constants).items() if name.isupper()}
     numbers |= {"MAX_LAYERS": network.MAX_LAYERS, "MAX_WIDTH": network.MAX_WIDTH}
-    numbers |= {"PANEL": structs.PANEL, "MAX_THREADS": structs.MAX_THREADS}
+    numbers |= {"MAX_THREADS": structs.MAX_THREADS}
     numbers |= {"PHASE_COUNT": len(constants.Phase), "VIEW_ROWS": len(constants.ViewRow)}
     return "\n".join(
         [

@@ -41,7 +41,8 @@ class NativeEngine(ModelEngine):
         self._calls_python = not isinstance(policy, NetworkPolicy | None)
         network = None
         if isinstance(policy, NetworkPolicy):
-            self._network = PackedNetwork(policy, self._plain.vector_floats)
+            may_round = self._plain.can_round and not self.model.settings.strict
+            self._network = PackedNetwork(policy, self._plain.vector_floats, may_round)
             network = ctypes.addressof(self._network.struct)
         callback = Callback(self._call_policy) if self._calls_python else Callback()
         for program in self._programs:

@@ -112,6 +112,7 @@ class Program:
         self.feedback, self.rollout = bind("nr_feedback"), bind("nr_rollout")
         self._export = bind("nr_export", ctypes.c_void_p(self._record.ctypes.data))
         self.vector_floats: int = library.nr_vector_floats()
+        self.can_round = bool(library.nr_can_round())
 
     def plan(self) -> Array:
         self._export()

@@ -8,10 +8,9 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines import view
-from gym_newton_refine.policies.network import ACTIVATIONS, MAX_LAYERS, NetworkPolicy
-from gym_newton_refine.policies.policy import Normalizer
+from gym_newton_refine.engines.native.packing import end_tables, packed_layers
+from gym_newton_refine.policies.network import MAX_LAYERS, NetworkPolicy
 
-PANEL = 4  # vectors of outputs that a wide layer accumulates together
 MAX_THREADS = 256
 
 Callback = ctypes.CFUNCTYPE(None, c_int, c_int, c_void_p, c_void_p)
@@ -23,9 +22,9 @@ def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 class Layer(ctypes.Structure):
     _fields_ = (
-        *fields(c_void_p, "weight bias"),
+        *fields(c_void_p, "weight bias rounded quantum"),
         *fields(c_int, "inputs outputs activation"),
-        *fields(c_float, "a b"),
+        *fields(c_float, "a b largest_norm"),
     )
 
 
@@ -106,33 +105,20 @@ class PackedView:
 
 
 class PackedNetwork:
-    """A policy's arrays in the order that network.h reads them. Keeps them alive."""
+    """A policy as network.h reads it, for vectors of that many floats. Keeps the arrays alive."""
 
-    def __init__(self, policy: NetworkPolicy, floats: int) -> None:
+    def __init__(self, policy: NetworkPolicy, floats: int, may_round: bool = False) -> None:
         self._arrays: list[Array] = []
-        normalizer = policy.normalizer or Normalizer.identity(policy.layers[0].weight.shape[1])
-        inputs = (normalizer.mean, 1 / normalizer.std, normalizer.limit)
-        outputs = policy.output_map
-        self.struct = Network(*(self._keep(a, float) for a in inputs + outputs), len(policy.layers))
-        for i, layer in enumerate(policy.layers):
-            height, width = layer.weight.shape
-            panel = PANEL * floats
-            if height <= floats // 2:  # a dot product for each output
-                weight = np.pad(layer.weight, ((0, 0), (0, -width % floats)))
-            else:  # panels of outputs, each stored input by input
-                weight = np.pad(layer.weight, ((0, -height % panel), (0, 0)))
-                weight = weight.reshape(-1, panel, width).transpose(0, 2, 1)
-            self.struct.layers[i] = Layer(
-                self._keep(weight, np.float32),
-                self._keep(np.pad(layer.bias, (0, -height % panel)), np.float32),
-                width,
-                height,
-                list(ACTIVATIONS).index(layer.activation),
-                *layer.constants,
-            )
+        self.struct = Network(**self._kept(end_tables(policy)), depth=len(policy.layers))
+        for i, layer in enumerate(packed_layers(policy, floats, may_round)):
+            self.struct.layers[i] = Layer(**self._kept(vars(layer)))
 
-    def _keep(self, values: Array, dtype: Any) -> int:
-        array = aligned(values.size * np.dtype(dtype).itemsize).view(dtype)
-        array[:] = values.ravel()
+    def _kept(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """With the address of an aligned copy in place of each array."""
+        return {k: self._keep(v) if isinstance(v, np.ndarray) else v for k, v in fields.items()}
+
+    def _keep(self, values: Array) -> int:
+        array = aligned(values.nbytes).view(values.dtype)
+        array[:] = values
         self._arrays.append(array)
         return int(array.ctypes.data)

@@ -4,7 +4,7 @@ import contextlib
 import ctypes
 import functools
 from collections.abc import Iterator
-from ctypes import byref, c_int, c_void_p
+from ctypes import byref, c_double, c_int, c_void_p
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,28 @@ import mujoco
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Ending
 from gym_newton_refine.engines.native import structs
 from gym_newton_refine.engines.native.build import build
 from gym_newton_refine.engines.native.definitions import constants_header, layout_checks
-from gym_newton_refine.engines.native.structs import PackedNetwork, PackedView, aligned, fields
+from gym_newton_refine.engines.native.structs import (
+    Network,
+    PackedNetwork,
+    PackedView,
+    aligned,
+    fields,
+)
 from gym_newton_refine.engines.native.translate import Translator
-from gym_newton_refine.engines.simulator import dynamics
+from gym_newton_refine.engines.simulator.directions import Directions
+from gym_newton_refine.engines.simulator.dynamics import (
+    NUDGE,
+    Differences,
+    Rollout,
+    SimulatorDynamics,
+    Weights,
+)
 from gym_newton_refine.engines.view import View
 from gym_newton_refine.policies.network import NetworkPolicy
-from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.policy import Normalizer, Policy
 from gym_newton_refine.simulator.formulas import Formula
 from gym_newton_refine.simulator.snapshot import Snapshot
 from gym_newton_refine.simulator.task import SimulatorDescription
@@ -39,33 +51,26 @@ class Worker(ctypes.Structure):
 class Simulator(ctypes.Structure):
     _fields_ = (
         *fields(c_void_p, "step find_forces find_places reset get_state set_state set_log_handler"),
-        *fields(c_void_p, "model workers team policy view low high matrix offset least most"),
-        *fields(c_int, "threads frames single_precision parts size warning_level error_level"),
+        *fields(c_void_p, "model workers team policy heads view"),
+        *fields(c_void_p, "low high half_range matrix offset least most"),
+        *fields(c_double, "value_scale perturbation nudge"),
+        *fields(c_int, "threads frames head_count single_precision parts size"),
+        *fields(c_int, "warning_level error_level index"),
     )
-
-
-class Results(ctypes.Structure):
-    _fields_ = fields(c_void_p, "states observations rewards endings")
 
 
 class Rollouts(ctypes.Structure):
     _fields_ = (
-        *fields(c_void_p, "simulator start proposal corrections checkpoints actions inputs"),
-        ("results", Results),
-        *fields(c_int, "index stages corrected input_size"),
+        *fields(c_void_p, "simulator start proposal rewarded trusted corrections"),
+        *fields(c_void_p, "checkpoints inputs outcomes steps"),
+        *fields(c_int, "stages corrected"),
     )
 
 
-class Steps(ctypes.Structure):
-    _fields_ = (
-        *fields(c_void_p, "simulator checkpoints states actions"),
-        ("results", Results),
-        ("each", c_int),
+class Linearization(ctypes.Structure):
+    _fields_ = fields(
+        c_void_p, "simulator checkpoints inputs rewarded trusted planned steps moves F gradient"
     )
-
-
-class Evaluations(ctypes.Structure):
-    _fields_ = (*fields(c_void_p, "simulator network inputs outputs"), ("rows", c_int))
 
 
 @functools.cache
@@ -78,20 +83,21 @@ def mujoco_library() -> ctypes.CDLL | None:
     )
 
 
-class CompiledDynamics(dynamics.SimulatorDynamics):
+class CompiledDynamics(SimulatorDynamics):
     """Each thread has its own mjData. The user's mjModel is shared, as stepping only reads it."""
 
     def __init__(self, task: SimulatorDescription, threads: int) -> None:
         super().__init__(task)
         formula, library = task.plant.formula, mujoco_library()
         assert formula is not None and library is not None
-        self._formula, self._library = formula, build(_headers(task, formula), "simulate.c")
+        self._formula, self._library = formula, build(_headers(self, formula), "simulate.c")
         self._floats: int = self._library.nr_vector_floats()
         self._tables = [
             np.ascontiguousarray(table, float)
             for table in (
                 self.low,
                 self.high,
+                self.half_range,
                 task.control.matrix,
                 task.control.offset,
                 *task.plant.control_bounds,
@@ -102,8 +108,10 @@ class CompiledDynamics(dynamics.SimulatorDynamics):
         functions = (getattr(library, name) for name in (*_FUNCTIONS.split(), _SET_LOG_HANDLER))
         self._simulator = Simulator(
             *(ctypes.cast(function, c_void_p) for function in functions),
-            *(None, ctypes.addressof(self._workers), self._team.ctypes.data, None, None),
+            *(None, ctypes.addressof(self._workers), self._team.ctypes.data, None, None, None),
             *_addresses(*self._tables),
+            perturbation=self.perturbation,
+            nudge=NUDGE,
             threads=threads,
             single_precision=int(task.action_dtype == np.float32),
             parts=int(mujoco.mjtState.mjSTATE_INTEGRATION),
@@ -119,11 +127,14 @@ class CompiledDynamics(dynamics.SimulatorDynamics):
         super().attach(policy, view)
         if isinstance(policy, NetworkPolicy):
             self._actor = PackedNetwork(policy, self._floats)
-            self._heads = [
-                PackedNetwork(head, self._floats)
-                for head in (policy.critic.heads if policy.critic else ())
-            ]
             self._simulator.policy = ctypes.addressof(self._actor.struct)
+            self._width = policy.layers[0].weight.shape[1]
+            if critic := policy.critic:
+                heads = critic.heads_behind(policy.normalizer or Normalizer.identity(self._width))
+                self._heads = [PackedNetwork(head, self._floats) for head in heads]
+                self._critic = (Network * len(heads))(*(head.struct for head in self._heads))
+                self._simulator.heads = ctypes.addressof(self._critic)
+                self._simulator.head_count, self._simulator.value_scale = len(heads), critic.scale
         self._packed_view = view and PackedView(view, len(self._workers))
         self._simulator.view = self._packed_view and ctypes.addressof(self._packed_view.struct)
         for worker, table in zip(
@@ -143,7 +154,7 @@ class CompiledDynamics(dynamics.SimulatorDynamics):
         model, data, simulator = snapshot.model, snapshot.data, self._simulator
         if getattr(self._datas[0], "nbuffer", None) != data.nbuffer:
             self._make_workers(model)
-        self._model, self.index = model, index
+        self._model, simulator.index = model, index
         simulator.model, simulator.frames = model._address, snapshot.frames  # noqa: SLF001
         self._start = np.empty(simulator.size + 1)
         mujoco.mj_getState(model, data, self._start[:-1], simulator.parts)
@@ -170,51 +181,43 @@ class CompiledDynamics(dynamics.SimulatorDynamics):
         starts = dict(zip(self._fields, np.cumsum([0, *sizes]), strict=False))
         self._picks = np.array([starts[name] + i for name, i in entries])
 
-    def roll_out(self, proposal: Array, corrections: Array, stages: int) -> dynamics.Rollouts:
-        count, corrected = corrections.shape[:2]
-        width = self.view.inputs if self.view else self.task.ny
-        found = dynamics.Rollouts(
-            np.zeros((count, stages, self.nu)),
-            dynamics.Results.empty((count, stages), self.nx, self.task.ny),
-            np.zeros((count, stages, width)),
-            np.empty((count, corrected, self._start.size)),
+    def act(self, seen: Array) -> Array:
+        seen, action = np.array(seen, float), np.empty(self.nu)
+        self._library.nr_act(byref(self._simulator), *map(c_void_p, _addresses(seen, action)))
+        return action
+
+    def roll_out(self, proposal: Array, corrections: Array, weights: Weights) -> list[Rollout]:
+        (count, corrected, _), stages = corrections.shape, len(weights.rewarded)
+        proposal, corrections = np.array(proposal, float), np.ascontiguousarray(corrections)
+        checkpoints = np.empty((count, corrected, self._start.size))
+        inputs, outcomes = np.empty((count, stages, self._width)), np.empty((count, 3))
+        steps = self._transitions(count, stages)
+        given = (self._start, proposal, weights.rewarded, weights.trusted, corrections)
+        addresses = _addresses(*given, checkpoints, inputs, outcomes, steps.base)
+        self._library.nr_roll_out(
+            byref(Rollouts(self._address, *addresses, stages, corrected)), count
         )
-        given = [np.ascontiguousarray(array, float) for array in (proposal, corrections)]
-        call = Rollouts(
-            self._address,
-            *_addresses(self._start, *given, found.checkpoints, found.actions, found.inputs),
-            Results(*_addresses(*vars(found.results).values())),
-            *(self.index, stages, corrected, width),
-        )
-        self._library.nr_roll_out(byref(call), count)
-        self.steps += int(np.count_nonzero(found.results.endings != Ending.UNREACHED.value))
+        found = [
+            Rollout(corrections[i], steps[i, : int(taken)], inputs[i, : int(on)], checkpoints[i], v)
+            for i, (v, taken, on) in enumerate(outcomes.tolist())
+        ]
+        self.steps += sum(len(rollout.steps) for rollout in found)
         return found
 
-    def step(self, checkpoints: Array, states: Array, actions: Array) -> dynamics.Results:
-        results = dynamics.Results.empty(states.shape[:2], self.nx, self.task.ny)
-        given = [np.ascontiguousarray(array, float) for array in (checkpoints, states, actions)]
-        where = Results(*_addresses(*vars(results).values()))
-        call = Steps(self._address, *_addresses(*given), where, states.shape[1])
-        self._library.nr_take_steps(byref(call), results.rewards.size)
-        self.steps += results.rewards.size
-        return results
+    def linearize(self, rollout: Rollout, weights: Weights) -> tuple[Array, Array, Differences]:
+        stages, size = len(weights.rewarded), self.nd + self.nu
+        steps, F = self._transitions(stages, 1 + size), np.empty((stages, size, size))
+        moves, gradient = np.empty((stages, size)), np.empty((stages, size))
+        given = (rollout.checkpoints, rollout.inputs, weights.rewarded, weights.trusted)
+        addresses = _addresses(*given, rollout.steps.view(float), steps.base, moves, F, gradient)
+        self._library.nr_linearize(byref(Linearization(self._address, *addresses)), stages)
+        self.steps += steps.size
+        return F, gradient, Differences(steps, moves)
 
-    def act(self, inputs: Array) -> Array:
-        return self._evaluate(self._actor, inputs, self.nu)
-
-    def value(self, inputs: Array, actions: Array) -> Array:
-        assert self.policy is not None and self.policy.critic is not None
-        critic = self.policy.critic
-        rows = critic.inputs(self.policy.normalize(inputs), actions)
-        return critic.combined([self._evaluate(head, rows, 1) for head in self._heads])
-
-    def _evaluate(self, network: PackedNetwork, inputs: Array, width: int) -> Array:
-        """NumPy would do, but its own threads would then compete with the simulator's."""
-        inputs, outputs = np.ascontiguousarray(inputs, float), np.empty((len(inputs), width))
-        address = ctypes.addressof(network.struct)
-        call = Evaluations(self._address, address, *_addresses(inputs, outputs), len(inputs))
-        self._library.nr_evaluate(byref(call))
-        return outputs
+    def _transitions(self, *shape: int) -> Any:
+        """Records on an array of plain numbers, whose address is quicker to take."""
+        numbers = np.zeros(shape[0] * shape[1] * self.transition.itemsize // 8)
+        return np.ndarray(shape, self.transition, numbers)
 
 
 def _addresses(*arrays: Array) -> list[int]:
@@ -222,12 +225,13 @@ def _addresses(*arrays: Array) -> list[int]:
     return [ctypes.addressof(_NOTHING.from_buffer(array.data)) for array in arrays]
 
 
-def _headers(task: SimulatorDescription, formula: Formula) -> dict[str, str]:
-    read = formula.outcome.sx_in(0)
+def _headers(dynamics: SimulatorDynamics, formula: Formula) -> dict[str, str]:
+    task, read = dynamics.task, formula.outcome.sx_in(0)
     names = [name for name, _ in formula.entries]
     marks = ca.which_depends(formula.outcome(read, 0, 0)[3], read, 1, False)
     sizes = {
         "NX": task.plant.nx,
+        "ND": dynamics.nd,
         "NU": task.nu,
         "NY": task.ny,
         "ENTRIES": len(names),
@@ -235,12 +239,16 @@ def _headers(task: SimulatorDescription, formula: Formula) -> dict[str, str]:
         "NEEDS_PLACES": int(any(m and n != "qpos" for m, n in zip(marks, names, strict=True))),
     }
     function = Translator(exact=True).function("model_outcome", formula.outcome, "double")
-    layouts = {
-        kind.__name__: kind for kind in (Worker, Simulator, Results, Rollouts, Steps, Evaluations)
-    }
+    directions = Directions(dynamics.nx, task.plant.quaternions)
+    tables = [
+        f"static const int {name}[] = {{{', '.join(map(str, values))}}};"
+        for name, values in (("PLACE", directions.places), ("AXIS", directions.axes))
+    ]
+    layouts: dict[str, Any] = {"Transition": dynamics.transition}
+    layouts |= {kind.__name__: kind for kind in (Worker, Simulator, Rollouts, Linearization)}
     layouts |= {name: getattr(structs, name) for name in ("Layer", "Network", "View")}
     return {
         "constants.h": constants_header(),
-        "model.h": "\n".join([*(f"#define {k} {v}" for k, v in sizes.items()), function]),
+        "model.h": "\n".join([*(f"#define {k} {v}" for k, v in sizes.items()), *tables, function]),
         "layout.h": layout_checks(layouts),
     }

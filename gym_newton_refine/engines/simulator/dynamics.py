@@ -1,4 +1,4 @@
-"""A simulator as `Dynamics`: its steps, and their Jacobians by finite differences."""
+"""A simulator as `Dynamics`: rollouts of the policy, and the closed loop's derivatives."""
 
 import abc
 import contextlib
@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Ending
 from gym_newton_refine.engines.view import View
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.simulator.snapshot import Snapshot
@@ -17,37 +16,34 @@ from gym_newton_refine.simulator.task import SimulatorDescription
 # Of a state in its own units, and of an action in half ranges. The first seldom makes or breaks a
 # contact. The second is for a user's own code, which may round to float32 anywhere.
 PERTURBATION, COARSE_PERTURBATION = 1e-6, 1e-4
+NUDGE = 0.01  # the move of a network's normalized input, from which its slope is taken
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Of each stage's reward, and of the critic's value after it."""
+
+    rewarded: Array
+    trusted: Array
 
 
 @dataclass
-class Results:
-    """Of many steps, along two leading axes. Only a step that diverged lacks the first three."""
-
-    states: Array
-    observations: Array
-    rewards: Array
-    endings: Array
-
-    @classmethod
-    def empty(cls, shape: tuple[int, ...], nx: int, ny: int) -> "Results":
-        unreached = np.full(shape, float(Ending.UNREACHED))
-        return cls(np.zeros((*shape, nx)), np.zeros((*shape, ny)), np.zeros(shape), unreached)
-
-
-@dataclass
-class Rollouts:
-    """A row for each rollout, and a column for each stage.
+class Rollout:
+    """The proposal and then the policy, with corrections to their first actions.
 
     Attributes:
-        results: Of each stage's step.
-        inputs: What the policy sees after that step.
+        corrections: In half action ranges.
+        steps: The transitions up to the episode's end, or short of one that diverged.
+        inputs: What the policy sees after each of them that did not end the episode.
         checkpoints: From which each of the corrected stages can be taken again.
+        value: The weighted rewards and values. NaN if it diverged.
     """
 
-    actions: Array
-    results: Results
+    corrections: Array
+    steps: Array
     inputs: Array
     checkpoints: Any
+    value: float
 
 
 @dataclass
@@ -55,13 +51,11 @@ class Differences:
     """Steps from each stage, and from a small move along each direction of its state and action.
 
     Attributes:
-        states: A row for each stage. The first column is not moved.
+        steps: Transitions, with a row for each stage. The first column is not moved.
         moves: The signed length of each move, or infinity if its step did not end as the first did.
     """
 
-    states: Array
-    actions: Array
-    results: Results
+    steps: Array
     moves: Array
 
     def slopes(self, values: Array) -> Array:
@@ -75,37 +69,47 @@ class SimulatorDynamics(abc.ABC):
     a quaternion, so it is `nd` long. An action is in the outermost wrapper's units.
 
     Attributes:
+        transition: The record of one step. One that diverged only has its state and action.
+        units: Of each direction: 1 for the state's, and then the half ranges of the action.
         steps: The number of environment steps so far.
     """
 
     def __init__(self, task: SimulatorDescription) -> None:
         plant, self.task, self.steps = task.plant, task, 0
-        self.nx = plant.nx + sum(int(np.prod(shape)) for shape in plant.memory.values())
-        self.nd, self.nu = self.nx - len(plant.quaternions), plant.nu
+        self.nx = nx = plant.nx + sum(int(np.prod(shape)) for shape in plant.memory.values())
+        self.nd, self.nu = nx - len(plant.quaternions), plant.nu
+        sizes = {"state": nx, "action": self.nu, "next": nx, "observation": task.ny}
+        vectors = [(name, float, (size,)) for name, size in sizes.items()]
+        self.transition = np.dtype([*vectors, ("reward", float), ("ending", float)])
         self.low, self.high = task.action_bounds
         span = self.high - self.low
         self.half_range: Array = np.where(np.isfinite(span) & (span > 0), span / 2, 1.0)
-        self._perturbation = PERTURBATION if plant.formula else COARSE_PERTURBATION
+        self.units: Array = np.r_[np.ones(self.nd), self.half_range]
+        self.perturbation = PERTURBATION if plant.formula else COARSE_PERTURBATION
         self.policy: Policy | None = None
         self.view: View | None = None
-        self.state, self.index = np.zeros(self.nx), 0
-
-        starts = np.array(plant.quaternions, int).reshape(-1, 2)
-        self._quaternions, self._turns = starts[:, :1] + np.arange(4), starts[:, 1:] + np.arange(3)
-        self._plain_states = np.setdiff1d(np.arange(self.nx), self._quaternions)
-        self._plain_changes = np.setdiff1d(np.arange(self.nd), self._turns)
+        self.state = np.zeros(nx)
 
     @abc.abstractmethod
     def load(self, snapshot: Snapshot, index: int) -> None:
-        """Start from this environment of the batch, as it is now. Sets `state` and `index`."""
+        """Start from this environment of the batch, as it is now. Sets `state`."""
 
     @abc.abstractmethod
-    def roll_out(self, proposal: Array, corrections: Array, stages: int) -> Rollouts:
-        """The proposal and then the policy, plus each row of corrections in the first stages."""
+    def act(self, seen: Array) -> Array:
+        """The policy's action for one input."""
 
     @abc.abstractmethod
-    def step(self, checkpoints: Any, states: Array, actions: Array) -> Results:
-        """From each checkpoint, a row of steps with its state replaced."""
+    def roll_out(self, proposal: Array, corrections: Array, weights: Weights) -> list[Rollout]:
+        """A rollout for each row of corrections, of as many stages as there are weights."""
+
+    @abc.abstractmethod
+    def linearize(self, rollout: Rollout, weights: Weights) -> tuple[Array, Array, Differences]:
+        """`Linearization`'s F and gradient for the first stages, and the steps behind them."""
+
+    def predict(self, action: Array) -> Array:
+        """The transition for one action: an array of one record, or of none if it diverges."""
+        weights = Weights(np.ones(1), np.zeros(1))
+        return self.roll_out(action, np.zeros((1, 1, self.nu)), weights)[0].steps
 
     def working(self) -> contextlib.AbstractContextManager[None]:
         """Within this, any other threads stand by to help."""
@@ -114,63 +118,6 @@ class SimulatorDynamics(abc.ABC):
     def attach(self, policy: Policy | None, view: View | None) -> None:
         self.policy, self.view = policy, view
 
-    def act(self, inputs: Array) -> Array:
-        assert self.policy is not None
-        return np.asarray(self.policy.act(inputs)[0], float)
-
-    def value(self, inputs: Array, actions: Array) -> Array:
-        """The critic's, in the reward's units."""
-        assert self.policy is not None and self.policy.critic is not None
-        return self.policy.critic(self.policy.normalize(inputs), actions)
-
-    def differences(self, checkpoints: Any, states: Array, actions: Array) -> Differences:
-        """An action at its upper bound is moved down."""
-        nd, count = self.nd, self.nd + self.nu
-        inward = np.where(actions + self._perturbation * self.half_range > self.high, -1, 1)
-        moves = self._perturbation * np.hstack(
-            [np.ones((len(states), nd)), inward * self.half_range]
-        )
-        changes = np.eye(1 + count, count, -1) * moves[:, None]
-        moved = self.moved(states[:, None], changes[..., :nd]), actions[:, None] + changes[..., nd:]
-        results = self.step(checkpoints, *moved)
-        alike = results.endings[:, 1:] == results.endings[:, :1]
-        return Differences(*moved, results, np.where(alike, moves, np.inf))
-
-    def jacobian(self, differences: Differences) -> Array:
-        """Each stage's F = [A B], transposed."""
-        after = differences.results.states
-        return differences.slopes(self.difference(after, after[:, :1]))
-
-    def difference(self, x: Array, origin: Array) -> Array:
-        """The change of state that leads from `origin` to `x`. A turn is in the body's frame."""
-        if not self._turns.size:
-            return np.asarray(x - origin)
-        change = np.empty((*x.shape[:-1], self.nd))
-        change[..., self._plain_changes] = (x - origin)[..., self._plain_states]
-        turn = _product(origin[..., self._quaternions] * [1, -1, -1, -1], x[..., self._quaternions])
-        change[..., self._turns] = np.copysign(2, turn[..., :1]) * turn[..., 1:]
-        return change
-
-    def moved(self, origin: Array, change: Array) -> Array:
-        """Undo `difference`, for small changes."""
-        if not self._turns.size:
-            return np.asarray(origin + change)
-        x = np.empty((*change.shape[:-1], self.nx))
-        x[..., self._plain_states] = (
-            origin[..., self._plain_states] + change[..., self._plain_changes]
-        )
-        half = change[..., self._turns] / 2
-        turn = np.concatenate([np.sqrt(1 - (half**2).sum(-1, keepdims=True)), half], axis=-1)
-        x[..., self._quaternions] = _product(origin[..., self._quaternions], turn)
-        return x
-
     def controls(self, actions: Array) -> Array:
         """What reaches the unwrapped environment."""
         return self.task.control(actions).clip(*self.task.plant.control_bounds)
-
-
-def _product(a: Array, b: Array) -> Array:
-    """Of quaternions, with the real part first."""
-    real = a[..., :1] * b[..., :1] - (a[..., 1:] * b[..., 1:]).sum(-1, keepdims=True)
-    vector = a[..., :1] * b[..., 1:] + b[..., :1] * a[..., 1:] + np.cross(a[..., 1:], b[..., 1:])
-    return np.concatenate([real, vector], axis=-1)

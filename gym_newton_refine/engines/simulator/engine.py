@@ -1,20 +1,17 @@
 """The life cycle of a step on a simulator."""
 
-import contextlib
-import time
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Phase
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.simulator.compiled import CompiledDynamics
-from gym_newton_refine.engines.simulator.dynamics import SimulatorDynamics
+from gym_newton_refine.engines.simulator.dynamics import Rollout, SimulatorDynamics
 from gym_newton_refine.engines.simulator.limits import Limits, Rows
 from gym_newton_refine.engines.simulator.own_code import OwnCodeDynamics
-from gym_newton_refine.engines.simulator.search import Objective, Plan, Search
+from gym_newton_refine.engines.simulator.search import Objective, Search
 from gym_newton_refine.engines.slot import shared_fields
 from gym_newton_refine.engines.status import CODES, Status
 from gym_newton_refine.engines.view import View
@@ -61,7 +58,7 @@ class SimulatorEngine(Engine):
         self.snapshots: list[Snapshot | None] = [None] * count
         self._compiled, self._own_code = compiled, OwnCodeDynamics(task)
         self.dynamics: SimulatorDynamics = self._own_code
-        self._plans: tuple[Plan, Plan] | None = None
+        self._plans: tuple[Rollout, Rollout] | None = None
 
     def set_policy(self, policy: Policy | None) -> None:
         super().set_policy(policy)
@@ -94,9 +91,10 @@ class SimulatorEngine(Engine):
         horizon, nx, nu = self.sizes
         stages = np.full((2, horizon + 1, nx + nu), np.nan)
         for rows, plan in zip(stages, self._plans, strict=True):
-            states, actions = plan.states[: horizon + 1, :nx], plan.actions[:horizon]
-            rows[: len(states), :nx] = states
-            rows[: len(actions), nx:] = self.dynamics.controls(actions)
+            steps = plan.steps[: horizon + 1]
+            rows[0, :nx] = self._plans[1].steps["state"][0, :nx]
+            rows[1 : 1 + len(steps), :nx] = steps["next"][:horizon, :nx]
+            rows[: len(steps), nx:] = self.dynamics.controls(steps["action"])
         return np.append(stages, np.full(nx * (nx + 1), np.nan))
 
     def prepare(self) -> None:
@@ -117,14 +115,8 @@ class SimulatorEngine(Engine):
 
     _prepare = _feedback = _step
 
-    @contextlib.contextmanager
-    def _timing(self, phase: Phase) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[phase] += time.perf_counter() - start
-
     @np.errstate(all="ignore")
-    def _whole_step(self, index: int, slot: Any) -> tuple[Plan, Plan] | None:
+    def _whole_step(self, index: int, slot: Any) -> tuple[Rollout, Rollout] | None:
         last = slot["corrections"].copy() if slot["planned"] else None
         predicts, slot["predicts"], slot["model_error"] = slot["predicts"], False, 0
         slot["iterations"] = slot["step_size"] = slot["gain"] = slot["planned"] = 0
@@ -137,7 +129,7 @@ class SimulatorEngine(Engine):
             self._measure(index, slot, predicts)
             plans, status = self._search(slot, proposal, last)
         unrefined = slot["fallback"] if proposal is None else proposal
-        action = plans[1].actions[0] if plans else unrefined
+        action = plans[1].steps["action"][0] if plans else unrefined
         slot["status"], slot["action"] = CODES[status], action.clip(*self.task.action_bounds)
         return plans
 
@@ -145,7 +137,7 @@ class SimulatorEngine(Engine):
         """The agent's action, or else the policy's, if either is finite."""
         if self.policy is not None:
             seen = self.view.input_of(self.view.memory[index]) if self.view else slot["observation"]
-            slot["expected"] = self.dynamics.act(seen[None])[0]
+            slot["expected"] = self.dynamics.act(seen)
         if slot["proposed"] and np.isfinite(slot["proposal"]).all():
             return np.array(slot["proposal"])
         usable = self.policy is not None and np.isfinite(slot["expected"]).all()
@@ -158,37 +150,42 @@ class SimulatorEngine(Engine):
         self.dynamics.load(snapshot, index)
         state = self.dynamics.state[: self.task.plant.nx]
         if was_predicted and np.isfinite(state).all():
-            miss, change = (np.linalg.norm(state - slot[name]) for name in ("predicted", "state"))
-            is_rounding = miss <= 1e-6 * np.linalg.norm(state)
+            miss, change = (math.dist(state, slot[name]) for name in ("predicted", "state"))
+            is_rounding = miss <= 1e-6 * math.hypot(*state)
             slot["model_error"] = error = 0 if is_rounding else miss / max(change, miss / 10)
             slot["usual_error"] += (min(error, 1) - slot["usual_error"]) / ERROR_MEMORY
         slot["state"] = state
 
     def _search(
         self, slot: Any, proposal: Array, last: Array | None
-    ) -> tuple[tuple[Plan, Plan] | None, Status]:
-        dynamics, nx = self.dynamics, self.task.plant.nx
+    ) -> tuple[tuple[Rollout, Rollout] | None, Status]:
+        dynamics = self.dynamics
         if self.is_mismatched(slot):  # one predicted step will tell when the model fits again
-            found = dynamics.roll_out(proposal, np.zeros((1, 0, dynamics.nu)), 1)
-            slot["predicted"], slot["predicts"] = found.results.states[0, 0, :nx], True
+            self._expect(slot, dynamics.predict(proposal))
             return None, Status.MODEL_MISMATCH
 
         limits = Limits(self.rows, slot["parameters"], slot["row_size"], dynamics.controls)
         search = Search(dynamics, self.objective, limits, proposal, self._timing)
         last = None if self.settings.keep_plan is False else last
-        rollout, plan = search.run(last, self.settings.linearizations or 1)
-        if np.isnan(plan.value):
+        own, best = search.run(last, self.settings.linearizations or 1)
+        plan, gain = best.rollout, search.merit(best) - search.merit(own)
+        if math.isnan(plan.value):
             return None, Status.ROLLOUT_DIVERGED
+        self._expect(slot, plan.steps)
         slot["planned"], slot["corrections"] = True, plan.corrections
-        slot["predicted"], slot["predicts"] = plan.states[1, :nx], True
-        slot["fallback"] = plan.actions[min(1, len(plan.actions) - 1)]
+        slot["fallback"] = plan.steps["action"][min(1, len(plan.steps) - 1)]
         slot["iterations"], slot["step_size"] = search.iterations, search.step_size
-        slot["gain"] = np.nan_to_num(search.merit(plan) - search.merit(rollout))
-        if limits.is_broken(plan.excess[:1]):
-            return (rollout, plan), Status.LIMIT_BROKEN
-        if slot["proposed"] and not np.isfinite(slot["proposal"]).all():
-            return (rollout, plan), Status.BAD_ACTION
-        return (rollout, plan), Status.NO_IMPROVEMENT if plan is rollout else Status.REFINED
+        slot["gain"] = gain if math.isfinite(gain) else 0
+        status = Status.NO_IMPROVEMENT if best is own else Status.REFINED
+        if limits.is_broken(best.excess[:1]):
+            status = Status.LIMIT_BROKEN
+        elif slot["proposed"] and not np.isfinite(slot["proposal"]).all():
+            status = Status.BAD_ACTION
+        return (own.rollout, plan), status
+
+    def _expect(self, slot: Any, steps: Array) -> None:
+        if len(steps):
+            slot["predicted"], slot["predicts"] = steps["next"][0, : self.task.plant.nx], True
 
     def note_action(self, applied: Array) -> None:
         super().note_action(applied)

@@ -12,6 +12,7 @@ MARGIN = 0.05  # of a row's size, inside its limit, that the Newton step aims fo
 TOLERANCE = 0.01  # of its size, by which it may be broken without a word
 WEIGHT = 100.0  # of a squared excess in sizes, against a squared correction in half ranges
 FADING = 0.8  # of a stage's weight from one to the next: a later step can still mend a late excess
+_NO_EXCESS = np.zeros((0, 0))
 
 
 class Rows:
@@ -64,20 +65,17 @@ class Limits:
     def sizes(self) -> Array:
         return np.where(self._sizes > 0, self._sizes, 1)
 
-    def _values(self, states: Array, actions: Array) -> Array:
-        controls = self._controls(actions[: len(states) - 1])
-        return self._rows(states[:-1], controls, states[1:], self._parameters)
+    def _values(self, steps: Array) -> Array:
+        controls = self._controls(steps["action"])
+        return self._rows(steps["state"], controls, steps["next"], self._parameters)
 
-    def take_sizes(self, states: Array, actions: Array) -> None:
-        if self.count and len(states) > 1:
-            values = self._values(states, actions)
-            self._sizes[:] = np.fmax(self._sizes, np.ptp(values, axis=0) / 2)
+    def take_sizes(self, steps: Array) -> None:
+        if len(steps):
+            self._sizes[:] = np.fmax(self._sizes, np.ptp(self._values(steps), axis=0) / 2)
 
-    def excess(self, states: Array, actions: Array) -> Array:
+    def excess(self, steps: Array) -> Array:
         """A row that is NaN counts as far off."""
-        if not self.count:
-            return np.zeros((0, 0))
-        return np.nan_to_num(self._values(states, actions), nan=1e9).clip(0)
+        return np.nan_to_num(self._values(steps), nan=1e9).clip(0) if self.count else _NO_EXCESS
 
     def breach(self, excess: Array) -> float:
         if not excess.size:
@@ -92,8 +90,6 @@ class Limits:
         if not self.count:
             none = np.zeros((*found.moves.shape, 0))
             return none[:, 0], none, none[:, 0]
-        controls, after = self._controls(found.actions), found.results.states
-        values = self._rows(found.states, controls, after, self._parameters)
-        values = values / self.sizes
+        values = self._values(found.steps) / self.sizes
         weights = WEIGHT * FADING ** np.arange(len(values))[:, None] * np.ones(self.count)
         return values[:, 0] + MARGIN, found.slopes(values), weights

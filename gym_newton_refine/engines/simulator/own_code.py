@@ -6,8 +6,15 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.constants import Ending
-from gym_newton_refine.engines.simulator.dynamics import Results, Rollouts, SimulatorDynamics
-from gym_newton_refine.simulator.private_copy import Checkpoint, PrivateCopy
+from gym_newton_refine.engines.simulator.directions import Directions
+from gym_newton_refine.engines.simulator.dynamics import (
+    NUDGE,
+    Differences,
+    Rollout,
+    SimulatorDynamics,
+    Weights,
+)
+from gym_newton_refine.simulator.private_copy import PrivateCopy
 from gym_newton_refine.simulator.snapshot import Snapshot
 from gym_newton_refine.simulator.task import SimulatorDescription
 
@@ -19,52 +26,105 @@ class OwnCodeDynamics(SimulatorDynamics):
         super().__init__(task)
         self._copy = PrivateCopy(task.plant.kind, task.plant.constants, task.plant.memory)
         self._dtype = task.plant.constants["action_space"].dtype
+        self._directions = Directions(self.nx, task.plant.quaternions)
 
     def load(self, snapshot: Snapshot, index: int) -> None:
         self._copy.load(snapshot)
-        self._start, self.index, self.state = self._copy.checkpoint(), index, self._copy.state
+        self._start, self._index, self.state = self._copy.checkpoint(), index, self._copy.state
 
-    def roll_out(self, proposal: Array, corrections: Array, stages: int) -> Rollouts:
-        shape, view, corrected = (len(corrections), stages), self.view, corrections.shape[1]
-        inputs = np.zeros((*shape, view.inputs if view else self.task.ny))
-        results = Results.empty(shape, self.nx, self.task.ny)
-        rollouts = Rollouts(np.zeros((*shape, self.nu)), results, inputs, [])
-        for i, row in enumerate(corrections):
-            self._copy.restore(self._start)
-            memory = view.memory[self.index].copy() if view else inputs
-            wanted, checkpoints = proposal, []
-            for k in range(stages):
-                if k < corrected:
-                    checkpoints.append(self._copy.checkpoint() if k else self._start)
-                    wanted = wanted + row[k]
-                action = wanted.clip(self.low, self.high).astype(self.task.action_dtype)
-                rollouts.actions[i, k] = action
-                if not self._step(self.controls(action).astype(self._dtype), results, (i, k)):
-                    break
-                if view:
-                    view.advance(memory, action, results.observations[i, k])
-                inputs[i, k] = view.input_of(memory) if view else results.observations[i, k]
-                if k + 1 < stages:
-                    wanted = self.act(inputs[i, k][None])[0]
-            rollouts.checkpoints.append(checkpoints)
-        return rollouts
+    def act(self, seen: Array) -> Array:
+        return np.asarray(self._actions(seen[None])[0])
 
-    def step(self, checkpoints: list[Checkpoint], states: Array, actions: Array) -> Results:
-        results = Results.empty(states.shape[:2], self.nx, self.task.ny)
-        controls = self.controls(actions)
-        for at in np.ndindex(states.shape[:2]):
+    def roll_out(self, proposal: Array, corrections: Array, weights: Weights) -> list[Rollout]:
+        return [self._roll_out(proposal, row, weights) for row in corrections]
+
+    def _roll_out(self, wanted: Array, corrections: Array, weights: Weights) -> Rollout:
+        view, steps = self.view, np.zeros(len(weights.rewarded), self.transition)
+        memory = view.memory[self._index].copy() if view else steps
+        inputs, checkpoints, value = [], [], 0.0
+        self._copy.restore(self._start)
+        for k, step in enumerate(steps):
+            if k < len(corrections):
+                checkpoints.append(self._copy.checkpoint() if k else self._start)
+                wanted = wanted + corrections[k] * self.half_range
+            step["state"] = steps[k - 1]["next"] if k else self.state
+            step["action"] = wanted.clip(self.low, self.high).astype(self.task.action_dtype)
+            ending = self._step(step, self.controls(step["action"]).astype(self._dtype))
+            value += np.nan if ending == Ending.DIVERGED else weights.rewarded[k] * step["reward"]
+            if ending != Ending.NONE:
+                steps = steps[: k + (ending == Ending.TERMINATED)]
+                break
+            if view:
+                view.advance(memory, step["action"], step["observation"])
+            inputs.append(view.input_of(memory) if view else step["observation"])
+            if k + 1 < len(steps) or weights.trusted[k] > 0:
+                wanted = self.act(inputs[-1])
+            if weights.trusted[k] > 0:
+                value += weights.trusted[k] * self._values(inputs[-1][None], wanted[None])[0]
+        return Rollout(corrections, steps, np.array(inputs), checkpoints, value)
+
+    def linearize(self, rollout: Rollout, weights: Weights) -> tuple[Array, Array, Differences]:
+        stages = len(weights.rewarded)
+        found = self._differences(rollout.checkpoints, rollout.steps[:stages])
+        after = found.steps["next"]
+        motion = found.slopes(self._directions.difference(after, after[:, :1]))
+        inputs, stretch = self._nudged_inputs(found, rollout.inputs[:stages])
+        wanted = self._actions(inputs.reshape(-1, inputs.shape[-1])).reshape(stages, -1, self.nu)
+        gains = found.slopes(wanted) / stretch[..., None] / self.half_range
+        values = np.zeros(found.steps.shape)
+        for k in np.flatnonzero(weights.trusted):
+            values[k] = self._values(inputs[k], wanted[k])
+        gradient = weights.rewarded[:, None] * found.slopes(found.steps["reward"])
+        gradient += weights.trusted[:, None] * found.slopes(values) / stretch
+        F = np.concatenate([motion, gains], axis=2)
+        return self.units[:, None] * F, self.units * gradient, found
+
+    def _differences(self, checkpoints: Any, planned: Array) -> Differences:
+        """An action at its upper bound is moved down."""
+        nd, count, actions = self.nd, self.nd + self.nu, planned["action"]
+        moves = np.tile(self.perturbation * self.units, (len(planned), 1))
+        moves[:, nd:] *= np.where(actions + moves[:, nd:] > self.high, -1, 1)
+        changes = np.eye(1 + count, count, -1) * moves[:, None]
+        steps = np.zeros(changes.shape[:2], self.transition)
+        steps["state"] = self._directions.moved(planned["state"][:, None], changes[..., :nd])
+        steps["action"] = actions[:, None] + changes[..., nd:]
+        controls = self.controls(steps["action"])
+        for at in np.ndindex(steps.shape):
             self._copy.restore(checkpoints[at[0]])
-            self._copy.place(states[at])
-            self._step(controls[at], results, at)
-        return results
+            self._copy.place(steps[at]["state"])
+            self._step(steps[at], controls[at])
+        alike = steps["ending"][:, 1:] == steps["ending"][:, :1]
+        return Differences(steps, np.where(alike, moves, np.inf))
 
-    def _step(self, control: Array, results: Results, at: Any) -> bool:
-        """Returns whether the episode goes on."""
+    def _nudged_inputs(self, found: Differences, inputs: Array) -> tuple[Array, Array]:
+        """The networks' inputs after each moved step, and by how much each change was stretched.
+
+        In float32, a network would not notice the move itself. A wrapper's memory of earlier steps
+        is held still.
+        """
+        view, policy, observations = self.view, self.policy, found.steps["observation"]
+        changes = observations - observations[:, :1]
+        changes = changes if view is None else view.response(changes, self._index)
+        scale = 1 if policy is None or policy.normalizer is None else policy.normalizer.std
+        largest = np.abs(changes / scale).max(axis=2)
+        stretch = NUDGE / np.where(largest > 1e-13, largest, NUDGE)
+        return inputs[:, None] + stretch[..., None] * changes, stretch[:, 1:]
+
+    def _step(self, step: Any, control: Array) -> Ending:
+        """Fill in a transition from the copy's present state."""
         self.steps += 1
-        if (result := self._copy.step(control)) is None:
-            results.endings[at] = Ending.DIVERGED
-            return False
-        results.states[at], results.rewards[at] = self._copy.state, result.reward
-        results.observations[at] = result.observation
-        results.endings[at] = Ending.TERMINATED if result.terminated else Ending.NONE
-        return not result.terminated
+        ending = Ending.DIVERGED
+        if (result := self._copy.step(control)) is not None:
+            step["next"], step["observation"] = self._copy.state, result.observation
+            step["reward"] = result.reward
+            ending = Ending.TERMINATED if result.terminated else Ending.NONE
+        step["ending"] = ending
+        return ending
+
+    def _actions(self, inputs: Array) -> Array:
+        assert self.policy is not None
+        return np.asarray(self.policy.act(inputs)[0], float)
+
+    def _values(self, inputs: Array, actions: Array) -> Array:
+        assert self.policy is not None and self.policy.critic is not None
+        return self.policy.critic(self.policy.normalize(inputs), actions)

@@ -136,3 +136,5 @@ size_t nr_workspace_size(int horizon) {
 int nr_step_size(void) { return sizeof(Step); }
 
 int nr_vector_floats(void) { return FLOATS; }
+
+int nr_can_round(void) { return CAN_ROUND; }

@@ -54,7 +54,7 @@ static void show(const Step *s, const double *u, const double *x, int k) {
 static const double *observe_through_view(const Step *s, int k) {
   const View *view = s->solver->view;
   if (k == 0) {
-    memcpy(s->view, view->measured + s->index * view_size(view), sizeof(double) * view_size(view));
+    copy_view(view, measured_view(view, s->index), s->view);
     return view_input(view, s->view);
   }
   if (k == 1)
@@ -85,6 +85,10 @@ INLINE void set_control(const Step *s, int k, const double *action) {
     model_control(action, s->rollout[k] + NX);
 }
 
+/* Only the action that may be applied has to be the policy's to the last digit. The later ones are
+ * a place to start from. */
+INLINE bool needs_exact_action(const Step *s, int k) { return k == 0 && !s->proposed; }
+
 static void policy_control(const Step *s, int k) {
   const Solver *solver = s->solver;
   double scratch[NY], action[NU];
@@ -92,7 +96,8 @@ static void policy_control(const Step *s, int k) {
   if (solver->callback)
     solver->callback(s->index, k, observation, action);
   else
-    evaluate_network(solver->network, &observation, action, s->units, 1, k % 2);
+    evaluate_network(solver->network, observation, action, s->units,
+                     (Pass){needs_exact_action(s, k), k % 2});
   set_control(s, k, action);
 }
 
@@ -169,9 +174,13 @@ static void rollout_together(Step *const *steps, int count) {
     double scratch[LANES][NY], actions[LANES][NU];
     const double *observations[LANES];
     EACH_LANE(l) observations[l] = l < count ? observe(steps[l], k, scratch[l]) : observations[0];
-    for (int l = 0; l < count; l += BATCH)
-      evaluate_network(steps[0]->solver->network, &observations[l], actions[l], steps[0]->units,
-                       BATCH, false);
+    Pass pass = {.exact = false};
+    for (int l = 0; l < count; l++) pass.exact |= needs_exact_action(steps[l], k);
+    for (int l = 0; l < count; l += BATCH) {
+      pass.backwards = l / BATCH % 2;
+      evaluate_batch(steps[0]->solver->network, &observations[l], actions[l], steps[0]->units,
+                     pass);
+    }
     for (int l = 0; l < count; l++) {
       set_control(steps[l], k, actions[l]);
       prefetch_warm_starts(steps[l], k);

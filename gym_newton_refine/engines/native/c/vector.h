@@ -7,10 +7,14 @@
 #include <stdint.h>
 #include <string.h>
 
+/* The doubles and the floats in a vector. An export chooses its own. */
+#ifndef LANES
 #ifdef __AVX512F__
 #define LANES 8
 #else
 #define LANES 4
+#endif
+#define FLOATS (2 * LANES)
 #endif
 
 #define INLINE static inline __attribute__((always_inline))

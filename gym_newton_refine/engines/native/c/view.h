@@ -2,11 +2,7 @@
  * histories and running statistics. engines/view.py explains the table. */
 #pragma once
 
-#include "table.h"
-#include "vector.h"
-
-#include "constants.h"
-#include "model.h"
+#include "task.h"
 
 /* One term of a column's weighted sum. The links are in order of their targets. */
 typedef struct {
@@ -22,6 +18,14 @@ typedef struct {
 } View;
 
 INLINE size_t view_size(const View *view) { return (size_t)VIEW_ROWS * view->columns; }
+
+INLINE const double *measured_view(const View *view, int index) {
+  return view->measured + index * view_size(view);
+}
+
+INLINE void copy_view(const View *view, const double *from, double *to) {
+  memmove(to, from, sizeof(double) * view_size(view));
+}
 
 INLINE const double *view_input(const View *view, const double *table) {
   return table + view->columns - view->inputs;
@@ -53,4 +57,21 @@ static void advance_view(const View *view, double *table, const double *action,
     const bool has_moments = table[VIEW_LIMIT * columns + i] > 0;
     table[i] = has_moments ? normalized(sum, table + i, columns) : sum;
   }
+}
+
+/* How the policy's input follows a small change of one environment's newest observation. The result
+ * lies in `scratch`, which is a table. */
+INLINE const double *view_response(const View *view, int index, const double *change,
+                                   double *scratch) {
+  const double *table = measured_view(view, index);
+  const int columns = view->columns;
+  memset(scratch, 0, sizeof(double) * view_size(view));
+  memcpy(scratch + 1 + NU, change, sizeof(double) * NY);
+  for (const Link *link = view->links; link->target; link++) {
+    const double *column = table + link->target;
+    const double variance = column[VIEW_VARIANCE * columns] + column[VIEW_EPSILON * columns];
+    const double scale = column[VIEW_LIMIT * columns] > 0 ? sqrt(variance) : 1;
+    scratch[link->target] += link->weight * scratch[link->source] / scale;
+  }
+  return view_input(view, scratch);
 }

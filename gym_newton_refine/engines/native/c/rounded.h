@@ -1,0 +1,72 @@
+/* A wide layer in 16-bit integers, which x86 multiplies twice as fast as floats, and whose weights
+ * take half the cache.
+ *
+ * The input is scaled to a norm of ROUNDED_NORM, and each output's weights to at most twice that.
+ * So no entry overflows 16 bits, and by the Cauchy-Schwarz inequality no sum overflows 32. */
+#pragma once
+
+#include "layer.h"
+
+#if (defined(__AVX512BW__) && FLOATS == 16) || (defined(__AVX2__) && FLOATS == 8)
+#define CAN_ROUND 1
+#include <immintrin.h>
+
+typedef int16_t shorts __attribute__((vector_size(2 * FLOATS)));
+
+typedef union {
+  shorts vectors[UNIT_VECTORS];
+  int32_t pairs[UNIT_VECTORS * FLOATS / 2];
+} RoundedUnits;
+
+/* Add to each total the dot product of its pair of weights with the pair of inputs. */
+INLINE ints add_products(ints total, ints weights, int32_t pair) {
+#if FLOATS == 8
+  return total + (ints)_mm256_madd_epi16((__m256i)weights, _mm256_set1_epi32(pair));
+#elif defined(__AVX512VNNI__)
+  return (ints)_mm512_dpwssd_epi32((__m512i)total, _mm512_set1_epi32(pair), (__m512i)weights);
+#else
+  return total + (ints)_mm512_madd_epi16((__m512i)weights, _mm512_set1_epi32(pair));
+#endif
+}
+
+/* Returns the norm of the units. */
+INLINE float round_units(const Units *in, int count, RoundedUnits *out) {
+  floats squares = {0};
+  for (int v = 0; v < vectors_in(count); v++) squares += in->vectors[v] * in->vectors[v];
+  const float norm = sqrtf(sum_of_floats(squares) + 1e-30f), scale = ROUNDED_NORM / norm;
+  for (int v = 0; v < vectors_in(count); v++)
+    out->vectors[v] = __builtin_convertvector((ints)(in->vectors[v] * scale + ROUNDER), shorts);
+  return norm;
+}
+
+/* As `multiply_panels`. Returns false, and does nothing, if an input is too large for accuracy. */
+INLINE bool multiply_rounded(const Layer *layer, const Units *in, Units *out, const int rows,
+                             bool backwards) {
+  RoundedUnits inputs[BATCH];
+  float norms[BATCH];
+  ALWAYS_UNROLL(r, rows) {
+    norms[r] = round_units(&in[r], layer->inputs, &inputs[r]);
+    if (!(norms[r] <= layer->largest_norm)) return false;
+  }
+  const int panels = panels_in(layer->outputs), pairs = (layer->inputs + 1) / 2;
+  for (int panel = 0; panel < panels; panel++) {
+    const int first = PANEL * (backwards ? panels - 1 - panel : panel);
+    const ints *weight = layer->rounded + first * pairs;
+    ints total[BATCH][PANEL] = {{{0}}};
+    for (ptrdiff_t n = 0, i = backwards ? pairs - 1 : 0; n < pairs; n++, i += backwards ? -1 : 1)
+      ALWAYS_UNROLL(r, rows)
+        ALWAYS_UNROLL(v, PANEL)
+          total[r][v] = add_products(total[r][v], weight[i * PANEL + v], inputs[r].pairs[i]);
+    ALWAYS_UNROLL(r, rows)
+      ALWAYS_UNROLL(v, PANEL) {
+        const floats quantum = layer->quantum[first + v] * (norms[r] * (1.f / ROUNDED_NORM));
+        out[r].vectors[first + v] =
+            layer->bias[first + v] + quantum * __builtin_convertvector(total[r][v], floats);
+      }
+  }
+  return true;
+}
+#else
+#define CAN_ROUND 0
+#define multiply_rounded(...) false
+#endif

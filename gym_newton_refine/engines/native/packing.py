@@ -1,0 +1,103 @@
+"""A policy's arrays, in the order that `c/layer.h` and `c/rounded.h` read them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.constants import (
+    FIRST_LEVEL_CACHE,
+    PANEL,
+    ROUNDED_NORM,
+    ROUNDING_TOLERANCE,
+)
+from gym_newton_refine.policies.network import ACTIVATIONS, Layer, NetworkPolicy
+from gym_newton_refine.policies.policy import Normalizer
+
+
+@dataclass
+class PackedLayer:
+    """The fields of `Layer` in layer.h."""
+
+    weight: Array
+    bias: Array
+    inputs: int
+    outputs: int
+    activation: int
+    a: float
+    b: float
+    rounded: Array | None = None
+    quantum: Array | None = None
+    largest_norm: float = 0.0
+
+
+def end_tables(policy: NetworkPolicy) -> dict[str, Array]:
+    """The fields of `Network` in network.h that map its input and its output."""
+    normalizer = policy.normalizer or Normalizer.identity(policy.layers[0].weight.shape[1])
+    tables = (normalizer.mean, 1 / normalizer.std, normalizer.limit, *policy.output_map)
+    names = "mean inverse_std limit offset scale low high".split()
+    return {name: np.asarray(table, float) for name, table in zip(names, tables, strict=True)}
+
+
+def packed_layers(policy: NetworkPolicy, floats: int, may_round: bool) -> list[PackedLayer]:
+    """For vectors of that many floats.
+
+    Rounding only pays where the weights overflow the cache, and needs an action range to be judged
+    against.
+    """
+    layers = [_packed(layer, floats) for layer in policy.layers]
+    _, scale, low, high = policy.output_map
+    is_large = sum(layer.weight.nbytes for layer in layers) > FIRST_LEVEL_CACHE
+    if not (may_round and is_large and np.isfinite(high - low).all() and (high > low).all()):
+        return layers
+    # How much a layer's errors add to the variance of each action, in ranges. An activation's
+    # slope is about 1 at most.
+    influence = np.diag((scale / (high - low)) ** 2)
+    for i, layer in reversed(list(enumerate(policy.layers))):
+        weight = layer.weight.astype(float)
+        if i and len(weight) > floats // 2:
+            layers[i] = _with_rounding(layers[i], weight, len(layers) * influence, floats)
+        influence = influence @ weight**2
+    return layers
+
+
+def _packed(layer: Layer, floats: int) -> PackedLayer:
+    """A narrow layer has a row for each output. A wide one has panels."""
+    outputs, inputs = layer.weight.shape
+    is_narrow = outputs <= floats // 2
+    weight = _padded(layer.weight, floats) if is_narrow else _panels(layer.weight, floats)
+    bias, kind = _padded(layer.bias, PANEL * floats), list(ACTIVATIONS).index(layer.activation)
+    weight, bias = (np.ravel(array).astype(np.float32) for array in (weight, bias))
+    return PackedLayer(weight, bias, inputs, outputs, kind, *layer.constants)
+
+
+def _with_rounding(
+    packed: PackedLayer, weight: Array, influence: Array, floats: int
+) -> PackedLayer:
+    """An entry's rounding error is uniform, so its variance is a twelfth of its quantum squared."""
+    norms = np.linalg.norm(weight, axis=1)
+    quantum = np.maximum(np.maximum(norms / 2, abs(weight).max(axis=1)) / ROUNDED_NORM, 1e-30)
+    variance = (
+        quantum**2 + (norms / ROUNDED_NORM) ** 2
+    ) / 12  # of an output, for an input of norm 1
+    spread = np.sqrt((influence @ variance).max())
+    pairs = _padded(np.round(weight / quantum[:, None]).astype(np.int16), 2)
+    return replace(
+        packed,
+        rounded=_panels(np.ascontiguousarray(pairs).view(np.int32), floats).ravel(),
+        quantum=_padded(quantum, PANEL * floats).astype(np.float32),
+        largest_norm=ROUNDING_TOLERANCE / max(3 * spread, 1e-15),
+    )
+
+
+def _panels(weight: Array, floats: int) -> Array:
+    """Panels of PANEL vectors of outputs, each stored input by input."""
+    by_input = _padded(weight.T, PANEL * floats)
+    return by_input.reshape(len(by_input), -1, PANEL * floats).transpose(1, 0, 2)
+
+
+def _padded(array: Array, multiple: int) -> Array:
+    """With zeros, along the last axis."""
+    widths: Any = [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % multiple)]
+    return np.pad(array, widths)
