@@ -14,6 +14,7 @@ from gym_newton_refine.evaluation.check import TaskCheck, check_task
 from gym_newton_refine.evaluation.evaluate import evaluate
 from gym_newton_refine.evaluation.report import Evaluation
 from gym_newton_refine.evaluation.tune import tune
+from gym_newton_refine.exporting.export import export
 from gym_newton_refine.policies.load import load_policy
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement, Refiner
@@ -39,6 +40,7 @@ __all__ = [
     "VecNewtonRefine",
     "check_task",
     "evaluate",
+    "export",
     "find_task",
     "load_policy",
     "tune",

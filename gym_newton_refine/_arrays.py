@@ -101,6 +101,12 @@ def unflatten(rows: Array, layout: Layout | tuple[int, ...]) -> Any:
     return tuple(parts.values()) if 0 in layout else parts
 
 
+def random_action(space: Any, random: np.random.Generator) -> Array:
+    """A flat one, from a Box. An open side counts as ±1."""
+    low, high = np.nan_to_num(flat_bounds(space), posinf=1, neginf=-1)
+    return np.asarray(random.uniform(low, high), space.dtype)
+
+
 def flat_bounds(space: Any) -> tuple[Array, Array]:
     """A Box's lower and upper bounds, as vectors."""
     return np.ravel(space.low).astype(float), np.ravel(space.high).astype(float)

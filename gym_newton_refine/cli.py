@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from gym_newton_refine import __version__, evaluate, load_policy, tune
+from gym_newton_refine import __version__, evaluate, export, load_policy, tune
 
 _ENGINES = ("native", "reference", "acados")
 
@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     compare = commands.add_parser("evaluate", help="compare an agent with and without refinement")
     compare.set_defaults(run=_evaluate)
     _add_agent_arguments(compare)
+    _add_episode_arguments(compare)
     compare.add_argument(
         "--episodes", type=int, default=20, help="the number of pairs (default: 20)"
     )
@@ -52,9 +53,17 @@ def _parser() -> argparse.ArgumentParser:
     search = commands.add_parser("tune", help="search for the settings that suit an agent")
     search.set_defaults(run=_tune)
     _add_agent_arguments(search)
+    _add_episode_arguments(search)
     search.add_argument(
         "--budget", type=float, default=300.0, help="the seconds to take (default: 300)"
     )
+
+    write = commands.add_parser("export", help="write the agent and its refinement as plain C")
+    write.set_defaults(run=_export)
+    _add_agent_arguments(write)
+    write.add_argument("--out", type=Path, required=True, metavar="FOLDER", help="where to write")
+    write.add_argument("--name", help="the prefix of its C names (default: the folder's name)")
+    write.add_argument("--overwrite", action="store_true", help="replace files that differ")
 
     commands.add_parser("setup-acados", help="download a ready build of acados").set_defaults(
         run=_set_up_acados
@@ -69,9 +78,7 @@ def _add_agent_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "checkpoint", metavar="CHECKPOINT", help="an SB3 .zip, an RL Zoo run folder or a .pt"
     )
-    command.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
     command.add_argument("--horizon", type=int, help="the number of stages (default: the task's)")
-    command.add_argument("--engine", choices=_ENGINES, default="native")
     command.add_argument(
         "--set",
         type=_setting,
@@ -93,6 +100,11 @@ def _add_agent_arguments(command: argparse.ArgumentParser) -> None:
         action="store_true",
         help="run the pickled code and the wrappers of a checkpoint that you trust",
     )
+
+
+def _add_episode_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
+    command.add_argument("--engine", choices=_ENGINES, default="native")
     command.add_argument(
         "--ray",
         nargs="?",
@@ -121,7 +133,7 @@ def _evaluate(options: argparse.Namespace) -> None:
         _check_writable(options.json)
     if options.plot:
         _check_plot(options.plot)
-    result = evaluate(options.env_id, episodes=options.episodes, **_agent_arguments(options))
+    result = evaluate(options.env_id, episodes=options.episodes, **_episode_arguments(options))
     print(result)
     if options.json:
         result.save(options.json)
@@ -132,7 +144,18 @@ def _evaluate(options: argparse.Namespace) -> None:
 def _tune(options: argparse.Namespace) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Nothing that was tried")  # as it is printed
-        print(tune(options.env_id, budget=options.budget, **_agent_arguments(options)))
+        print(tune(options.env_id, budget=options.budget, **_episode_arguments(options)))
+
+
+def _export(options: argparse.Namespace) -> None:
+    where = {"folder": options.out, "name": options.name, "overwrite": options.overwrite}
+    folder = export(options.env_id, **where, **_agent_arguments(options))
+    print(f"Wrote the controller to {folder}. Its README.md says how to build and check it.")
+
+
+def _episode_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    episodes = {"seed": options.seed, "ray": options.ray, "engine": options.engine}
+    return episodes | _agent_arguments(options)
 
 
 def _agent_arguments(options: argparse.Namespace) -> dict[str, Any]:
@@ -143,8 +166,7 @@ def _agent_arguments(options: argparse.Namespace) -> dict[str, Any]:
             allow_pickle=options.allow_pickle,
             action_space=env.action_space,
         )
-    settings = {"horizon": options.horizon, "engine": options.engine, **dict(options.set)}
-    return {"policy": policy, "seed": options.seed, "ray": options.ray, **settings}
+    return {"policy": policy, "horizon": options.horizon, **dict(options.set)}
 
 
 def _set_up_acados(options: argparse.Namespace) -> None:

@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 import scipy.linalg
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from support import CONVERGED, double_integrator, ipopt_controls, linear, random_policy, random_task
@@ -66,6 +67,39 @@ def test_native_agrees_with_reference(nx, nu, settings):
 
 def test_they_agree_on_a_problem_too_large_to_unroll():
     assert_engines_agree(random_task(21, 9), random_policy([21, 130, 9]), {}, steps=3)
+
+
+@pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ELU, torch.nn.ReLU])
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_a_large_networks_rollout_is_within_a_thousandth_of_the_range(activation, unit):
+    """Its weights are rounded where that is safe, which it is not for inputs in unlike units."""
+    torch.manual_seed(0)
+    layers = [torch.nn.Linear(*pair) for pair in ((3, 201), (201, 130), (130, 2))]
+    layers[0].weight.data[:, 0] /= unit
+    layers[2].weight.data *= 4
+    policy = load_policy(
+        torch.nn.Sequential(layers[0], activation(), layers[1], activation(), layers[2])
+    )
+    scale, problem = np.array([unit, 1, 1]), random_task(3, 2)
+    task = problem.replace(observation=lambda x, r, p: scale * x, state=lambda y: y / scale)
+    refiner = Refiner(task, policy)
+    for state in np.random.default_rng(0).uniform(-0.5, 0.5, (10, 3)):
+        result = refiner.refine(scale * state)
+        exact = policy.predict(scale * result.rollout_states[:-1])[0].clip(-1, [0.8, 1.2])
+        errors = abs(result.rollout_controls - exact) / 2
+        assert errors[0].max() < 1e-6 and errors.max() < 1e-3
+    if refiner._engine._plain.can_round and activation is not torch.nn.ReLU:
+        assert errors.max() > 3e-7
+
+
+def test_rounded_weights_cannot_overflow():
+    """Every input and every weight is at its largest at once."""
+    first, second = linear(np.zeros((900, 3)), 9.0), linear(np.full((16, 900), -1 / 900))
+    policy = load_policy(
+        torch.nn.Sequential(first, torch.nn.Tanh(), second, linear(np.eye(2, 16) / 2))
+    )
+    result = Refiner(random_task(3, 2), policy).refine([0.1, 0, 0])
+    np.testing.assert_allclose(result.rollout_controls, -0.5, atol=2e-3)
 
 
 def test_they_agree_with_the_exact_hessian():

@@ -166,12 +166,15 @@ class ModelEngine(Engine):
     """An engine for a task with equations.
 
     A step begins by learning from the measurement. The slot then says which of the `models` plans.
+
+    Attributes:
+        may_round: Whether the next policy's weights may be rounded, for the rollout's later stages.
     """
 
     def __init__(self, models: list[Model], count: int) -> None:
         self.models = models
         self.model = model = models[0]
-        self.reference = model.task.reference
+        self.reference, self.may_round = model.task.reference, not model.settings.strict
         sizes = (model.settings.horizon, model.plant.nx, model.nu)
         super().__init__(fresh_slot(model), sizes, count)
 

@@ -82,10 +82,11 @@ class View:
     def input_of(self, memory: Array) -> Array:
         return memory[ViewRow.VALUE, -self.inputs :].copy()
 
-    def links(self) -> tuple[Array, Array, Array]:
+    def links(self, restarted: bool = False) -> tuple[Array, Array, Array]:
         """Each transformed column as a weighted sum: the targets, the sources and the weights.
 
-        A source counts through the row of values, and on through the row of the earlier ones.
+        A source counts through the row of values, and on through the row of the earlier ones. The
+        first observation of an episode, which is `restarted`, has links of its own.
         """
         size, links = self.memory.shape[-1], []
         places = np.arange(size)
@@ -95,6 +96,8 @@ class View:
             if isinstance(transform, Moments):
                 links.append((places[outer], places[inner], np.ones(transform.size)))
                 continue
+            if restarted:
+                transform = Recurrence.without_memory(transform.first, transform.action.shape[1])
             now = transform.now
             weights = np.column_stack([now.offset, transform.action, now.matrix, transform.earlier])
             sources = np.r_[0, places[self._action], places[inner], size + places[outer]]

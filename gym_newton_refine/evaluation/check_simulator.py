@@ -5,9 +5,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine._arrays import Array, flatten, layout_of, random_action
 from gym_newton_refine.engines.simulator.own_code import OwnCodeDynamics
-from gym_newton_refine.evaluation.transitions import bare_observation, random_action, typical
+from gym_newton_refine.evaluation.transitions import bare_observation, typical
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.simulator.task import SimulatorDescription
 

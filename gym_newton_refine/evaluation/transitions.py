@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from gym_newton_refine._arrays import Array, flat_bounds, flatten, layout_of
+from gym_newton_refine._arrays import Array, flatten, layout_of, random_action
 from gym_newton_refine.description import Description
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.symbolic import call
@@ -58,12 +58,6 @@ def record(
         if ended or truncated:
             now, clock, memory = measure(env.reset()[0]), 0, None
     return transitions
-
-
-def random_action(space: Any, random: np.random.Generator) -> Array:
-    """A flat one. An open side counts as ±1."""
-    low, high = np.nan_to_num(flat_bounds(space), posinf=1, neginf=-1)
-    return np.asarray(random.uniform(low, high), space.dtype)
 
 
 def bare_observation(env: Any, transforms: tuple[Transform, ...], seen: Array) -> Array:

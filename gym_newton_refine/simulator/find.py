@@ -10,9 +10,8 @@ from typing import Any
 import casadi as ca
 import mujoco
 import numpy as np
-from gymnasium import spaces
 
-from gym_newton_refine._arrays import Array, flat_bounds
+from gym_newton_refine._arrays import Array, flat_bounds, random_action
 from gym_newton_refine.simulator.formulas import Formula, formula_of
 from gym_newton_refine.simulator.private_copy import PrivateCopy, Result
 from gym_newton_refine.simulator.snapshot import CONSTANT, Snapshot
@@ -79,19 +78,15 @@ class _Trial:
         self._copy.load(Snapshot(env))
         self._copy.plant.reset(seed=0)
         self._start = self._copy.checkpoint()
-        space: spaces.Box = env.action_space
-        self._dtype, self._bounds = (
-            space.dtype,
-            np.nan_to_num(flat_bounds(space), posinf=1, neginf=-1),
-        )
+        self._space = env.action_space
 
     @property
     def error(self) -> Exception | None:
         return self._copy.error
 
     def _actions(self, seed: int) -> Array:
-        low, high = self._bounds
-        return np.random.default_rng(seed).uniform(low, high, (TRIED, low.size)).astype(self._dtype)
+        random = np.random.default_rng(seed)
+        return np.array([random_action(self._space, random) for _ in range(TRIED)])
 
     def run(self, seed: int) -> list[Result]:
         """The steps up to the episode's end, or to a divergence."""

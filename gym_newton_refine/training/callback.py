@@ -67,12 +67,11 @@ class RefineCallback(BaseCallback):
             for callback in _evaluations_in(self.locals.get("callback"))
             if (found := Reach(callback.eval_env)).is_refined
         ]
-        # Both may be one environment, so the learner's penalty is set last.
         penalty = reach.call("_get_penalty")[0] if self._penalty is None else self._penalty
         for _, evaluated in self._evaluations:
             evaluated.call("_set_penalty", 0.0)
         if self._penalty is not None or not reach.call("_get_penalty")[0]:
-            reach.call("_set_penalty", penalty)
+            reach.call("_set_penalty", penalty)  # last, as one environment may serve for both
         buffer = getattr(model, "replay_buffer", None)
         if isinstance(buffer, HerReplayBuffer) and penalty:
             buffer.copy_info_dict = True  # from which `compute_reward` takes the penalty

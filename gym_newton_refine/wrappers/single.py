@@ -92,6 +92,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._dtype, self._shape = env.action_space.dtype, self._box.shape
         self._proposal = self._engine.proposal.reshape(self._shape)
         self._refined = self._engine.action.reshape(self._shape)
+        self._report = self._engine.report.data  # whose `tolist` is quicker than an array's
         self._running = self._stepped = False
         if env.has_wrapper_attr("compute_reward"):  # which marks a goal environment
             self.compute_reward = self._compute_reward
@@ -154,17 +155,20 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         return observation, info
 
     def step(self, action: Array) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        start, engine = perf_counter(), self._engine
-        self._proposal[...] = self._checked(action)
+        # A step begins with cold caches, in which each call of a method costs a microsecond. So
+        # this one only makes those that it must.
+        start, engine, controller = perf_counter(), self._engine, self._controller
+        is_usual = self._running and getattr(action, "shape", None) == self._shape
+        self._proposal[...] = action if is_usual else self._checked(action)
         engine.step()
-        if self._agreement is not None or self._controller.awaits_policy:
+        if self._agreement is not None or controller.awaits_policy:
             self._watch()
         self._stepped = True
         refined = self._refined.astype(self._dtype)
-        code, iterations, step_size, gain, model_error = engine.report.tolist()
-        self._controller.review(code)
+        code, iterations, step_size, gain, model_error = self._report.tolist()
+        controller.review(code)
         applied = self._perturb(refined) if self._exploration else refined
-        report = {
+        report: dict[str, Any] = {
             "proposed": self._proposal.astype(self._dtype),
             "applied": applied.copy(),
             "status": STATUSES[int(code)],

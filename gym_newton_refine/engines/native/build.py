@@ -15,7 +15,7 @@ from pathlib import Path
 from gym_newton_refine.engines.cache import CACHE_VARIABLE, cache_folder, digest, temporary_folder
 
 FLAGS_VARIABLE = "GYM_NEWTON_REFINE_CFLAGS"
-_SOURCES = Path(__file__).parent / "c"
+SOURCES = Path(__file__).parent / "c"
 _SUFFIX = ".dll" if os.name == "nt" else ".so"
 # Never -ffast-math: the fallbacks rely on seeing NaN.
 _FLAGS = (
@@ -38,7 +38,7 @@ _unloadable: set[Path] = set()  # the caches that have been warned of
 def build(headers: dict[str, str], unit: str = "host.c") -> ctypes.CDLL:
     """Load a translation unit for a model's generated headers, from the cache where possible."""
     command, target = compiler()
-    sources = [path.read_text(encoding="utf-8") for path in sorted(_SOURCES.glob("*.[ch]"))]
+    sources = [path.read_text(encoding="utf-8") for path in sorted(SOURCES.glob("*.[ch]"))]
     key = digest(unit, *headers.values(), *sources, *command, target)
     library = cache_folder("native") / f"{key}{_SUFFIX}"
     with contextlib.suppress(OSError):  # not built yet, damaged, or where nothing may run
@@ -56,7 +56,7 @@ def _compile(command: tuple[str, ...], headers: dict[str, str], unit: str, libra
         for name, text in headers.items():
             Path(folder, name).write_text(text + "\n", encoding="utf-8")
         output = f"step{_SUFFIX}"
-        arguments = ["-I.", str(_SOURCES / unit), "-shared", "-o", output, "-lm", "-pthread"]
+        arguments = ["-I.", str(SOURCES / unit), "-shared", "-o", output, "-lm", "-pthread"]
         result = _run([*command, *arguments], folder)
         if result.returncode:
             raise RuntimeError(

@@ -3,14 +3,20 @@
 import casadi as ca
 import numpy as np
 
+from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native.tables import literal
 from gym_newton_refine.engines.native.translate import Translator, has_jump
+
+_UNUSED = ("parameter", "variable", "function")  # as a model need not use all that it is given
 
 
 def model_header(model: Model) -> str:
     task, plant, dynamics, objective = model.task, model.plant, model.dynamics, model.objective
-    F = dynamics.jacobian_function.sparsity_out(0)
     H, G = map(objective.derivatives.sparsity_out, (1, 3))
+    bounds = objective.rows.bounded.size
+    jacobian, F_tables = _without_fixed("F", dynamics.jacobian_function, 0, model.nx)
+    derivatives, G_tables = _without_fixed("G", objective.derivatives, 3, bounds)
     sizes = {
         "NX": model.nx,
         "NU": model.nu,
@@ -22,10 +28,11 @@ def model_header(model: Model) -> str:
         "HAS_RATES": int(plant.has_rates),
         "CORRECTED": int(model.corrected),
         "NG": G.size1(),
-        "NB": objective.rows.bounded.size,
-        "F_NONZEROS": F.nnz(),
+        "NB": bounds,
+        "F_NONZEROS": dynamics.jacobian_function.nnz_out(0),
+        "F_STORED": jacobian.nnz_out(0),
         "H_NONZEROS": H.nnz(),
-        "G_NONZEROS": G.nnz(),
+        "G_STORED": derivatives.nnz_out(3),
         "CURVED_ROWS": int(objective.curved),
         "EXACT_HESSIAN": int(model.exact),
     }
@@ -42,9 +49,9 @@ def model_header(model: Model) -> str:
     }
     vector = {
         "dynamics": dynamics.step_function,
-        "jacobian": dynamics.jacobian_function,
+        "jacobian": jacobian,
         "values": objective.values,
-        "derivatives": objective.derivatives,
+        "derivatives": derivatives,
     }
     predictions = (task.state, task.shown_parameters, task.observation, task.control, task.dynamics)
     values = (*predictions, objective.values, objective.terminal_value)
@@ -58,20 +65,37 @@ def model_header(model: Model) -> str:
         [
             "#pragma once",
             *(f"#define {name} {value}" for name, value in sizes.items()),
-            _index_table("F", F),
-            _index_table("H", H),
-            _index_table("G", G),
+            F_tables,
+            _index_table("H", H, np.arange(H.nnz())),
+            G_tables,
             *translator.tables.values(),
+            "#pragma GCC diagnostic push",
+            *(f'#pragma GCC diagnostic ignored "-Wunused-{kind}"' for kind in _UNUSED),
             *functions,
+            "#pragma GCC diagnostic pop",
         ]
     )
 
 
-def _index_table(name: str, pattern: ca.Sparsity) -> str:
-    """Where each entry is among the nonzeros, or -1 for a structural zero."""
+def _without_fixed(
+    name: str, function: ca.Function, output: int, rows: int
+) -> tuple[ca.Function, str]:
+    """Leave out the constant entries in the first rows of one output, and tabulate them."""
+    inputs = function.sx_in()
+    outputs = function.call(inputs)
+    pattern, entries = outputs[output].sparsity(), outputs[output].nonzeros()
+    fixed = [e.is_constant() and row < rows for e, row in zip(entries, pattern.row(), strict=True)]
+    order, stored = np.argsort(fixed, kind="stable"), fixed.count(False)
+    outputs[output] = ca.vertcat(ca.SX(0, 1), *(entries[i] for i in order[:stored]))
+    numbers = ", ".join(literal(float(entries[i])) for i in order[stored:]) or "0"
+    tables = _index_table(name, pattern, np.argsort(order))
+    tables += f"\nstatic const double {name}_FIXED[] = {{{numbers}}};"
+    return ca.Function(function.name(), inputs, outputs), tables
+
+
+def _index_table(name: str, pattern: ca.Sparsity, places: Array) -> str:
+    """Each nonzero's place, and -1 for a structural zero."""
     index = np.full((max(pattern.size1(), 1), pattern.size2()), -1)
-    index[tuple(np.array(pattern.get_triplet(), dtype=int).reshape(2, -1))] = np.arange(
-        pattern.nnz()
-    )
+    index[tuple(np.array(pattern.get_triplet(), dtype=int).reshape(2, -1))] = places
     rows = ",\n".join("  {" + ", ".join(map(str, row)) + "}" for row in index)
     return f"static const int {name}_INDEX[][{pattern.size2()}] = {{\n{rows}}};"

@@ -14,10 +14,13 @@ from gym_newton_refine.engines.status import Status
 from gym_newton_refine.policies import network
 
 
-def constants_header() -> str:
-    """`constants.h`: the numbers and enumerations that both languages use."""
+def constants_header(layers: int = network.MAX_LAYERS, width: int = network.MAX_WIDTH) -> str:
+    """`constants.h`: the numbers and enumerations that both languages use.
+
+    A network may have that many `layers`, of that `width`.
+    """
     numbers = {name: value for name, value in vars(constants).items() if name.isupper()}
-    numbers |= {"MAX_LAYERS": network.MAX_LAYERS, "MAX_WIDTH": network.MAX_WIDTH}
+    numbers |= {"MAX_LAYERS": layers, "MAX_WIDTH": width}
     numbers |= {"MAX_THREADS": structs.MAX_THREADS}
     numbers |= {"PHASE_COUNT": len(constants.Phase), "VIEW_ROWS": len(constants.ViewRow)}
     return "\n".join(

@@ -41,8 +41,9 @@ class NativeEngine(ModelEngine):
         self._calls_python = not isinstance(policy, NetworkPolicy | None)
         network = None
         if isinstance(policy, NetworkPolicy):
-            may_round = self._plain.can_round and not self.model.settings.strict
-            self._network = PackedNetwork(policy, self._plain.vector_floats, may_round)
+            may_round = self.may_round and self._plain.can_round
+            ranges = _action_ranges(self.model) if may_round else None
+            self._network = PackedNetwork(policy, self._plain.vector_floats, ranges)
             network = ctypes.addressof(self._network.struct)
         callback = Callback(self._call_policy) if self._calls_python else Callback()
         for program in self._programs:
@@ -122,3 +123,12 @@ class NativeEngine(ModelEngine):
         error, self._error = self._error, None
         if error is not None:
             raise error
+
+
+def _action_ranges(model: Model) -> Array:
+    """How far each action moves, to first order, between the bounds of the controls."""
+    margin = model.tuning.control_scale / 2  # as the map may be clipped at a bound
+    inside = np.clip(model.tuning.rest, model.low + margin, model.high - margin)
+    slopes = abs(model.task.action.jacobian()(inside, 0).full())
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.where(slopes == 0, 0, slopes * (model.high - model.low)).sum(axis=1))

@@ -15,6 +15,8 @@ from gym_newton_refine.engines.constants import (
 from gym_newton_refine.policies.network import ACTIVATIONS, Layer, NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer
 
+_UNIT_RANGE = 10.0  # a unit's own error is judged by this too, as an action's bounds may be idle
+
 
 @dataclass
 class PackedLayer:
@@ -40,33 +42,41 @@ def end_tables(policy: NetworkPolicy) -> dict[str, Array]:
     return {name: np.asarray(table, float) for name, table in zip(names, tables, strict=True)}
 
 
-def packed_layers(policy: NetworkPolicy, floats: int, may_round: bool) -> list[PackedLayer]:
+def packed_layers(
+    policy: NetworkPolicy, floats: int, ranges: Array | None = None
+) -> list[PackedLayer]:
     """For vectors of that many floats.
 
-    Rounding only pays where the weights overflow the cache, and needs an action range to be judged
-    against.
+    Given the `ranges` of the actions that a task allows, the weights are also rounded, where they
+    overflow the cache and each action has a finite range to judge the error by.
     """
     layers = [_packed(layer, floats) for layer in policy.layers]
+    if ranges is None or sum(layer.weight.nbytes for layer in layers) <= FIRST_LEVEL_CACHE:
+        return layers
     _, scale, low, high = policy.output_map
-    is_large = sum(layer.weight.nbytes for layer in layers) > FIRST_LEVEL_CACHE
-    if not (may_round and is_large and np.isfinite(high - low).all() and (high > low).all()):
+    ranges = np.fmin(ranges, high - low)
+    if not (np.isfinite(ranges).all() and (ranges > 0).all()):
         return layers
     # How much a layer's errors add to the variance of each action, in ranges. An activation's
     # slope is about 1 at most.
-    influence = np.diag((scale / (high - low)) ** 2)
+    influence = np.diag((scale / ranges) ** 2)
     for i, layer in reversed(list(enumerate(policy.layers))):
         weight = layer.weight.astype(float)
-        if i and len(weight) > floats // 2:
+        if len(weight) > floats // 2:
             layers[i] = _with_rounding(layers[i], weight, len(layers) * influence, floats)
         influence = influence @ weight**2
     return layers
 
 
 def _packed(layer: Layer, floats: int) -> PackedLayer:
-    """A narrow layer has a row for each output. A wide one has panels."""
+    """A narrow layer has a row for each output, in fours. A wide one has panels."""
     outputs, inputs = layer.weight.shape
     is_narrow = outputs <= floats // 2
-    weight = _padded(layer.weight, floats) if is_narrow else _panels(layer.weight, floats)
+    weight = (
+        _padded(_padded(layer.weight.T, 4).T, floats)
+        if is_narrow
+        else _panels(layer.weight, floats)
+    )
     bias, kind = _padded(layer.bias, PANEL * floats), list(ACTIVATIONS).index(layer.activation)
     weight, bias = (np.ravel(array).astype(np.float32) for array in (weight, bias))
     return PackedLayer(weight, bias, inputs, outputs, kind, *layer.constants)
@@ -81,7 +91,7 @@ def _with_rounding(
     variance = (
         quantum**2 + (norms / ROUNDED_NORM) ** 2
     ) / 12  # of an output, for an input of norm 1
-    spread = np.sqrt((influence @ variance).max())
+    spread = np.sqrt(max((influence @ variance).max(), variance.max() / _UNIT_RANGE**2))
     pairs = _padded(np.round(weight / quantum[:, None]).astype(np.int16), 2)
     return replace(
         packed,

@@ -14,14 +14,8 @@ from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import build
 from gym_newton_refine.engines.native.codegen import model_header
 from gym_newton_refine.engines.native.definitions import constants_header, layout_header
-from gym_newton_refine.engines.native.structs import (
-    Solver,
-    aligned,
-    control_type,
-    row_type,
-    state_cost_type,
-    table,
-)
+from gym_newton_refine.engines.native.solver_data import solver_settings, solver_tables
+from gym_newton_refine.engines.native.structs import Solver, aligned
 from gym_newton_refine.engines.slot import plan_size
 
 
@@ -35,67 +29,18 @@ class Program:
     def __init__(
         self, engine: ModelEngine, model: Model, library: ctypes.CDLL, threads: int
     ) -> None:
-        rows, tuning, settings, count = model.rows, model.tuning, model.settings, len(engine.slots)
+        count = len(engine.slots)
         for name in ("nr_memory_size", "nr_workspace_size"):
             getattr(library, name).restype = ctypes.c_size_t
         self._memories = aligned(count * library.nr_memory_size(model.horizon))
         self._workspaces = aligned(threads * library.nr_workspace_size(model.horizon))
         self._prepared_step = aligned(library.nr_step_size())
-        least, greatest = rows.bound_sizes
-        self._rows = table(
-            row_type(),
-            scale=tuning.row_scale,
-            inverse_scale=1 / tuning.row_scale,
-            softness=tuning.softness,
-            least=np.pad(least, (0, rows.count - least.size)),
-            greatest=np.pad(greatest, (0, rows.count - least.size)),
-            priority=rows.priority,
-            first=rows.first,
-            last=rows.last,
-            bounds_control=rows.bounds_control,
-        )
-        self._controls = table(
-            control_type(model.nu),
-            low=model.low,
-            high=model.high,
-            least_change=model.plant.rate_bounds[0],
-            most_change=model.plant.rate_bounds[1],
-            neutral=tuning.neutral,
-            rest=tuning.rest,
-            scale=tuning.control_scale,
-            curvature=tuning.control_curvature,
-            proximity=tuning.proximity,
-        )
-        self._state_costs = table(
-            state_cost_type(), stage=tuning.state_curvature, to_go=tuning.state_weights
-        )
-        self._record = np.zeros(plan_size(model))
+        self._tables, self._record = solver_tables(model), np.zeros(plan_size(model))
         self.solver = Solver(
-            horizon=model.horizon,
-            max_iterations=model.max_iterations,
-            optimized_stages=settings.optimized_stages,
-            linearizations=model.linearizations,
-            most_linearizations=model.most_linearizations,
-            insists=settings.insists,
-            stated_barrier=settings.barrier is not None,
-            shared_step=bool(settings.shared_step),
-            line_search=settings.line_search is not False,
-            fixed_barrier=settings.constraints == "barrier",
-            keep_plan=model.keep_plan,
-            known_delay=settings.delay is not None,
-            known_lag=settings.lag is not None,
+            **solver_settings(model),
+            **{name: table.ctypes.data for name, table in self._tables.items()},
             count=count,
             threads=threads,
-            periodic=model.task.periodic,
-            barrier=tuning.barrier,
-            converged_barrier=tuning.converged_barrier,
-            least_barrier=tuning.least_barrier,
-            cost_scale=tuning.cost_scale,
-            cost_weight=tuning.cost_weight,
-            violation_weight=tuning.violation_weight,
-            rows=self._rows.ctypes.data,
-            controls=self._controls.ctypes.data,
-            state_costs=self._state_costs.ctypes.data,
             slots=engine.slots.ctypes.data,
             draft=engine.draft.ctypes.data,
             memories=self._memories.ctypes.data,

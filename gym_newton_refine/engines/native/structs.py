@@ -92,14 +92,18 @@ def aligned(size: int) -> Array:
     return raw[start : start + size]
 
 
+def link_table(source: view.View, restarted: bool = False) -> Array:
+    """A view's links, and then one with no target."""
+    target, origin, weight = (np.append(column, 0) for column in source.links(restarted))
+    return table(link_type(), target=target, source=origin, weight=weight)
+
+
 class PackedView:
     """A view as view.h reads it, with room for that many rollouts. Keeps the arrays alive."""
 
     def __init__(self, source: view.View, rollouts: int) -> None:
-        target, origin, weight = (np.append(column, 0) for column in source.links())
         self.predicted = np.zeros((rollouts, *source.memory.shape[1:]))
-        links = table(link_type(), target=target, source=origin, weight=weight)
-        self._arrays = (links, source.memory, self.predicted)
+        self._arrays = (link_table(source), source.memory, self.predicted)
         addresses = (array.ctypes.data for array in self._arrays)
         self.struct = View(source.memory.shape[-1], source.inputs, *addresses)
 
@@ -107,10 +111,10 @@ class PackedView:
 class PackedNetwork:
     """A policy as network.h reads it, for vectors of that many floats. Keeps the arrays alive."""
 
-    def __init__(self, policy: NetworkPolicy, floats: int, may_round: bool = False) -> None:
+    def __init__(self, policy: NetworkPolicy, floats: int, ranges: Array | None = None) -> None:
         self._arrays: list[Array] = []
         self.struct = Network(**self._kept(end_tables(policy)), depth=len(policy.layers))
-        for i, layer in enumerate(packed_layers(policy, floats, may_round)):
+        for i, layer in enumerate(packed_layers(policy, floats, ranges)):
             self.struct.layers[i] = Layer(**self._kept(vars(layer)))
 
     def _kept(self, fields: dict[str, Any]) -> dict[str, Any]:

@@ -5,9 +5,11 @@ Only numbers and operation codes reach the source: no name that a user chose doe
 """
 
 import itertools
+from collections.abc import Sequence
 
 import casadi as ca
 
+from gym_newton_refine.engines.native.schedule import Schedule
 from gym_newton_refine.engines.native.tables import literal, read_table
 
 MAX_OPERATIONS = 300_000  # in one function: the compiler takes minutes over that many
@@ -44,7 +46,7 @@ _SCALAR = {
     "SIGN": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}",
     "IF_ELSE_ZERO": "{0} ? {1} : 0",
 }
-_TRIGONOMETRY = {"SIN": "{0}_sin", "COS": "{0}_cos", "TAN": "{0}_sin / {0}_cos"}
+_TRIGONOMETRY = {"SIN": "{0}", "COS": "{1}", "TAN": "{0} / {1}"}
 _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
 _JUMPS = "LT LE EQ NE NOT SIGN FLOOR CEIL FMOD REMAINDER COPYSIGN IF_ELSE_ZERO".split()
 _PRODUCTS = ("MUL", "SQ")  # which a compiler would fuse with a sum, and so round differently
@@ -82,17 +84,19 @@ class Translator:
                 "step in next_state= once), or use engine='reference'."
             )
         self._real, self._lanes, self._numbers = real, real == "lanes", itertools.count()
-        self._lines: list[str] = []
+        self._schedule = Schedule()
         self._constants: dict[str, float] = {}
         self._angles: set[str] = set()
+        self._inverses: dict[str, str] = {}
         inputs = [
             [f"in{i}[{j}]" for j in range(function.nnz_in(i))] for i in range(function.n_in())
         ]
         for i, values in enumerate(self._inline(function, inputs)):
-            self._lines += [f"out{i}[{j}] = {value};" for j, value in enumerate(values)]
+            for j, value in enumerate(values):
+                self._schedule.add(f"out{i}[{j}] = {value};", None, [value])
         arguments = [f"const {real} *restrict in{i}" for i in range(function.n_in())]
         arguments += [f"{real} *restrict out{i}" for i in range(function.n_out())]
-        body = "".join(f"  {line}\n" for line in self._lines)
+        body = "".join(f"  {line}\n" for line in self._schedule.lines())
         return f"static void {name}({', '.join(arguments)}) {{\n{body}}}"
 
     def _inline(self, function: ca.Function, inputs: list[list[str]]) -> list[list[str]]:
@@ -120,12 +124,18 @@ class Translator:
     def _operate(self, operation: str, operands: list[str]) -> str:
         if not self.exact:
             if operation == "DIV" and abs(self._constants.get(operands[1], 0)) > 1e-300:
-                return self._define(f"{operands[0]} * {literal(1 / self._constants[operands[1]])}")
+                factor = literal(1 / self._constants[operands[1]])
+                return self._define(f"{operands[0]} * {factor}", operands[:1])
+            if (
+                operation == "DIV" and self._lanes
+            ):  # a Jacobian divides by the same few values often
+                return self._define(f"{operands[0]} * {self._inverse(operands[1])}", operands)
             if operation in _TRIGONOMETRY:
-                return self._define(_TRIGONOMETRY[operation].format(self._angle(operands[0])))
+                sine, cosine = self._sine_and_cosine(operands[0])
+                return self._define(_TRIGONOMETRY[operation].format(sine, cosine), [sine])
         if operation in _ARITHMETIC:
             value = _ARITHMETIC[operation].format(*operands)
-            return self._define(value, rounded=self.exact and operation in _PRODUCTS)
+            return self._define(value, operands, rounded=self.exact and operation in _PRODUCTS)
         if operation in _SCALAR:
             return self._each_lane(_SCALAR[operation], operands)
         raise _refusal(f"CasADi's {operation} operation", "Write it with elementary functions")
@@ -151,28 +161,38 @@ class Translator:
 
     def _each_lane(self, form: str, operands: list[str]) -> str:
         if not self._lanes:
-            return self._define(form.format(*operands))
+            return self._define(form.format(*operands), operands)
         name, value = f"t{next(self._numbers)}", form.format(*(f"{a}[l]" for a in operands))
-        self._lines.append(f"lanes {name} = {{0}}; EACH_LANE(l) {name}[l] = {value};")
+        self._schedule.add(
+            f"lanes {name} = {{0}}; EACH_LANE(l) {name}[l] = {value};", name, operands
+        )
         return name
 
-    def _angle(self, angle: str) -> str:
-        """Define an angle's sine and cosine, once."""
-        if angle not in self._angles:
-            self._angles.add(angle)
-            both = "sine_cosine_lanes" if self._lanes else "sine_cosine"
-            self._lines.append(f"{self._real} {angle}_sin, {angle}_cos;")
-            self._lines.append(f"{both}({angle}, &{angle}_sin, &{angle}_cos);")
-        return angle
+    def _inverse(self, value: str) -> str:
+        if value not in self._inverses:
+            self._inverses[value] = self._define(f"1.0 / {value}", [value])
+        return self._inverses[value]
+
+    def _sine_and_cosine(self, angle: str) -> tuple[str, str]:
+        """Define both, once. A single stage has lanes to spare, so its angles share a vector."""
+        sine, cosine = f"{angle}_sin", f"{angle}_cos"
+        if angle not in self._angles and self._lanes:
+            line = f"lanes {sine}, {cosine}; sine_cosine_lanes({angle}, &{sine}, &{cosine});"
+            self._schedule.add(line, sine, [angle])
+        elif angle not in self._angles:
+            self._schedule.add_angle(angle, sine, cosine)
+        self._angles.add(angle)
+        return sine, cosine
 
     def _constant(self, value: float) -> str:
         name = self._define(f"splat({literal(value)})" if self._lanes else literal(value))
         self._constants[name] = value
         return name
 
-    def _define(self, value: str, rounded: bool = False) -> str:
+    def _define(self, value: str, operands: Sequence[str] = (), rounded: bool = False) -> str:
         name = f"t{next(self._numbers)}"
-        self._lines.append(f"{'volatile' if rounded else 'const'} {self._real} {name} = {value};")
+        line = f"{'volatile' if rounded else 'const'} {self._real} {name} = {value};"
+        self._schedule.add(line, name, operands)
         return name
 
 

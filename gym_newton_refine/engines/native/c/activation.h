@@ -30,12 +30,21 @@ INLINE floats sigmoid(floats z) {
   return e.top / (e.top + e.bottom);
 }
 
+/* A minimax ratio of polynomials, within 3e-7. */
+INLINE floats hyperbolic_tangent(floats z) {
+  z = clamp(z, -8.2f, 8.2f);
+  const floats s = z * z;
+  return z *
+         (1 +
+          s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)))) /
+         (1 + s * (0.467646927f + s * (0.0261048824f + s * (3.38497426e-4f + s * 8.36223705e-7f))));
+}
+
 INLINE floats activation(const Layer *layer, int kind, floats z) {
   Ratio e;
   switch (kind) {
     case ACTIVATION_TANH:
-      e = exponential(z + z);
-      return (e.top - e.bottom) / (e.top + e.bottom);
+      return hyperbolic_tangent(z);
     case ACTIVATION_CLIP:
       return clamp(z, layer->a, layer->b);
     case ACTIVATION_LEAKY_RELU:
@@ -66,7 +75,7 @@ INLINE floats activation(const Layer *layer, int kind, floats z) {
 }
 
 static void activate(const Layer *layer, floats *z) {
-  const int count = (layer->outputs + FLOATS - 1) / FLOATS;
+  const int count = vectors_in(layer->outputs);
   if (layer->activation == ACTIVATION_TANH) /* the usual one gets a loop without the switch */
     for (int i = 0; i < count; i++) z[i] = activation(layer, ACTIVATION_TANH, z[i]);
   else if (layer->activation != ACTIVATION_IDENTITY)

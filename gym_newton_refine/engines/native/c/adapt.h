@@ -104,7 +104,7 @@ static void reconsider_slip(const Solver *solver, Slot *slot) {
   open_window(slot, true, &window);
   for (int oldest = WINDOW; oldest >= SHORT_WINDOW; oldest /= 2) {
     if (!focus(&window, oldest) || !fits_again(solver, &window, &slot->estimate.slip)) continue;
-    slot->estimate.slip = (Slip){SLIP_NONE};
+    slot->estimate.slip = (Slip){.kind = SLIP_NONE};
     start_afresh(slot, &window);
     return;
   }
@@ -117,7 +117,7 @@ static double follow_disturbance(const Solver *solver, Slot *slot, const lanes *
   if (is_disturbed(estimate)) window.floor = slot->history.least; /* it is awake for good reason */
   const double promise = find_disturbance(slot, &window);
   if (find_hold(solver, F, estimate)) {
-    if (estimate->slip.kind == SLIP_LOAD) estimate->slip = (Slip){SLIP_NONE};
+    if (estimate->slip.kind == SLIP_LOAD) estimate->slip = (Slip){.kind = SLIP_NONE};
   } else if (estimate->slip.kind == SLIP_NONE) {
     estimate->slip = impossible_load(slot);
   }

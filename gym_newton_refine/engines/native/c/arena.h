@@ -1,76 +1,72 @@
-/* Lay a step's arrays out in the caller's buffers. With a null buffer, these only count bytes. */
+/* Lay a step's arrays out in the caller's buffers. */
 #pragma once
 
 #include "solver.h"
 
-typedef struct {
-  char *buffer;
-  size_t used;
-} Arena;
+#define BLOCKS(N) ((N) / LANES + 1)
 
-/* Hand out the next `bytes`, on a cache line. */
-INLINE void *take(Arena *arena, size_t bytes) {
-  const size_t start = arena->used;
-  arena->used += (bytes + 63) / 64 * 64;
-  return arena->buffer ? arena->buffer + start : NULL;
-}
+/* Each list applies X to the name and the length of some arrays, for a horizon N. So one list gives
+ * both their size, which an export needs as a constant, and their places. */
+#define WARM_START_ARRAYS(X, N)                 \
+  X(last.slack, NG *BLOCKS(N))                  \
+  X(last.multiplier, NG *BLOCKS(N))             \
+  X(last.costate, EXACT_HESSIAN *NX *BLOCKS(N)) \
+  X(last.plan, (N) + 1)                         \
+  X(last.gains, N)
 
-INLINE size_t lay_out_warm_start(const Step *s, char *buffer, WarmStart *warm) {
-  Arena arena = {buffer};
-  warm->slack = take(&arena, sizeof(lanes) * s->block_count * NG);
-  warm->multiplier = take(&arena, sizeof(lanes) * s->block_count * NG);
-  warm->costate = EXACT_HESSIAN ? take(&arena, sizeof(lanes) * s->block_count * NX) : NULL;
-  warm->plan = take(&arena, sizeof(Stage) * (s->N + 1));
-  warm->gains = take(&arena, sizeof(Gain) * s->N);
-  return arena.used;
-}
+#define MEMBER_ARRAYS(X, N) \
+  X(rollout, (N) + 1)       \
+  X(trial, (N) + 1)         \
+  X(first, 1)               \
+  X(terminal, MEMBERS > 1)
+
+#define SHARED_ARRAYS(X, N)           \
+  X(blocks, BLOCKS(N))                \
+  X(guess, (N) + 1)                   \
+  X(boundary, 1)                      \
+  X(values, EXACT_HESSIAN *((N) + 1)) \
+  X(units, 2 * BATCH)
+
+/* Every array starts on a cache line. */
+#define IN_LINES(bytes) (((size_t)(bytes) + 63) / 64 * 64)
+#define ARRAY_BYTES(name, length) +IN_LINES(sizeof *((Step *)0)->name *(length))
+#define PLACE_ARRAY(name, length) \
+  s->name = (void *)buffer;       \
+  buffer += ARRAY_BYTES(name, length);
+
+#define WARM_START_BYTES(N) (WARM_START_ARRAYS(ARRAY_BYTES, N))
+#define MEMBER_BYTES(N) (MEMBER_ARRAYS(ARRAY_BYTES, N))
+#define MEMORY_BYTES(N) (2 * WARM_START_BYTES(N)) /* for each environment */
+#define WORKSPACE_BYTES(N) \
+  (MEMBERS * MEMBER_BYTES(N) SHARED_ARRAYS(ARRAY_BYTES, N)) /* and thread */
+
+static void place_last(Step *s, char *buffer) { WARM_START_ARRAYS(PLACE_ARRAY, s->N) }
 
 /* An environment has two warm starts, and `committed` is the number of the last step's. */
-static size_t lay_out_memory(Step *s, char *buffer, int committed) {
-  const size_t each = lay_out_warm_start(s, NULL, &s->last);
-  if (buffer) {
-    lay_out_warm_start(s, buffer + committed * each, &s->last);
-    lay_out_warm_start(s, buffer + (1 - committed) * each, &s->next);
+static void place_warm_starts(Step *s, char *memory, int committed) {
+  place_last(s, memory + (1 - committed) * WARM_START_BYTES(s->N));
+  s->next = s->last;
+  place_last(s, memory + committed * WARM_START_BYTES(s->N));
+}
+
+static void place_workspace(Step *s, char *workspace, int member) {
+  char *buffer = workspace + member * MEMBER_BYTES(s->N);
+  MEMBER_ARRAYS(PLACE_ARRAY, s->N)
+  buffer = workspace + MEMBERS * MEMBER_BYTES(s->N);
+  SHARED_ARRAYS(PLACE_ARRAY, s->N)
+  if (MEMBERS == 1) s->terminal = s->boundary; /* no other member will overwrite it */
+  s->gaps = s->trial; /* they have served their purpose by the time that a trial is run */
+}
+
+/* Start a step of environment `index` on `slot`, as one member of a thread's group. */
+static void open_step(Step *s, const Solver *solver, Slot *slot, int index, int thread,
+                      int member) {
+  const int N = solver->horizon;
+  *s = (Step){.solver = solver, .N = N, .block_count = BLOCKS(N), .index = index, .slot = slot};
+  place_warm_starts(s, solver->memories + index * MEMORY_BYTES(N), (int)slot->warm_start);
+  place_workspace(s, solver->workspaces + thread * WORKSPACE_BYTES(N), member);
+  if (solver->view) {
+    s->view = solver->view->predicted + (thread * MEMBERS + member) * view_size(solver->view);
+    s->seen = measured_view(solver->view, index);
   }
-  return 2 * each;
-}
-
-static size_t lay_out_member(Step *s, char *buffer) {
-  Arena arena = {buffer};
-  s->rollout = take(&arena, sizeof(Stage) * (s->N + 1));
-  s->trial = take(&arena, sizeof(Stage) * (s->N + 1));
-  s->references = take(&arena, sizeof(lanes) * s->block_count * NR);
-  s->first = take(&arena, sizeof(Value));
-  s->terminal = take(&arena, sizeof(Value));
-  return arena.used;
-}
-
-static size_t lay_out_workspace(Step *s, char *buffer, int member) {
-  const size_t each = lay_out_member(s, NULL);
-  if (buffer) lay_out_member(s, buffer + member * each);
-  Arena arena = {buffer, LANES * each};
-  s->blocks = take(&arena, sizeof(Block) * s->block_count);
-  s->guess = take(&arena, sizeof(Stage) * (s->N + 1));
-  s->gaps = take(&arena, sizeof(Stage) * s->N);
-  s->boundary = take(&arena, sizeof(Value));
-  s->values = EXACT_HESSIAN ? take(&arena, sizeof(Value) * (s->N + 1)) : NULL;
-  s->units = take(&arena, sizeof(Units) * 2 * BATCH);
-  return arena.used;
-}
-
-INLINE Step step_of_horizon(int horizon) {
-  return (Step){.N = horizon, .block_count = horizon / LANES + 1};
-}
-
-/* A step of environment `index` on `slot`, as one member of a thread's group. */
-static Step open_step(const Solver *solver, Slot *slot, int index, int thread, int member) {
-  Step s = step_of_horizon(solver->horizon);
-  s.solver = solver;
-  s.slot = slot;
-  s.index = index;
-  lay_out_memory(&s, solver->memories + index * lay_out_memory(&s, NULL, 0), slot->warm_start);
-  lay_out_workspace(&s, solver->workspaces + thread * lay_out_workspace(&s, NULL, 0), member);
-  const View *view = solver->view;
-  if (view) s.view = view->predicted + (thread * LANES + member) * view_size(view);
-  return s;
 }

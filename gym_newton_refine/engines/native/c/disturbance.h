@@ -113,10 +113,8 @@ static bool find_hold(const Solver *solver, const lanes *F, Estimate *estimate) 
   if (!is_disturbed(estimate)) return true;
   double M[SIZE][SIZE] = {{0}}, shift[SIZE] = {0}, row[SIZE];
   for (int i = 0; i < PLANT_NX; i++) {
-    for (int j = 0; j < SIZE; j++) {
-      const int at = F_INDEX[i][j < PLANT_NX ? j : j - PLANT_NX + NX];
-      row[j] = (at < 0 ? 0 : F[at][0]) - (i == j);
-    }
+    for (int j = 0; j < SIZE; j++)
+      row[j] = F_AT(F, i, j < PLANT_NX ? j : j - PLANT_NX + NX, 0) - (i == j);
     const StateCost *cost = &solver->state_costs[i];
     for (int j = 0; j < SIZE; j++) {
       shift[j] -= cost->to_go * row[j] * estimate->disturbance[i];

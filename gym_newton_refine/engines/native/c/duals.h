@@ -61,45 +61,50 @@ INLINE lanes row_barrier(const Step *s, int i, lanes mu, double tau) {
   return at_least(SLIVER * surplus, splat(tau));
 }
 
-/* Eliminate sigma and mu: each row adds G'dG to the Hessian and G'c to the gradient. */
-static void condense(const Step *s, int first, int end, double tau) {
-  EACH_BLOCK(b, first, end) {
-    Block *restrict block = &s->blocks[b];
-    const mask inside = within(b, first, end);
-    for (int i = 0; i < NG; i++) {
-      const mask active = applies(&s->solver->rows[i], stages_of(b));
-      const lanes sigma = s->next.slack[dual_at(s, i, b)],
-                  mu = s->next.multiplier[dual_at(s, i, b)];
-      const lanes inverse = 1 / (sigma + mu * s->scales.softness[i]);
-      block->d[i] = where(inside, where(active, mu * inverse, splat(0)), block->d[i]);
-      block->c[i] =
-          where(inside,
-                where(active, (row_barrier(s, i, mu, tau) + mu * (sigma + block->g[i])) * inverse,
-                      splat(0)),
-                block->c[i]);
+/* What is left of a row once its slack and multiplier are eliminated: mu = c + d G dw. Working it
+ * out twice is quicker than storing it. */
+typedef struct {
+  lanes c, d;
+} Pull;
+
+INLINE Pull pull_of(const Step *s, int i, int b, double tau) {
+  const mask active = applies(&s->solver->rows[i], stages_of(b));
+  const lanes sigma = s->next.slack[dual_at(s, i, b)], mu = s->next.multiplier[dual_at(s, i, b)];
+  const lanes inverse = 1 / (sigma + mu * s->scales.softness[i]);
+  const lanes c = (row_barrier(s, i, mu, tau) + mu * (sigma + s->blocks[b].g[i])) * inverse;
+  return (Pull){where(active, c, splat(0)), where(active, mu * inverse, splat(0))};
+}
+
+/* Each row adds G'dG to a block's Hessian, and G'c to its gradient. */
+static void condense(const Step *s, int b, double tau, Condensed *restrict out) {
+  const Block *block = &s->blocks[b];
+  memcpy(out->m, block->h, sizeof block->h);
+  memcpy(out->M, block->H, sizeof block->H);
+  UNROLL(i, NG) {
+    const Pull pull = pull_of(s, i, b, tau);
+    UNROLL(j, NW) {
+      if (G_INDEX[i][j] < 0) continue;
+      const lanes slope = G_at(block, i, j);
+      out->m[j] += slope * pull.c;
+      UNROLL(n, NW)
+        if (n <= j && G_INDEX[i][n] >= 0)
+          out->M[H_INDEX[j][n]] += slope * pull.d * G_at(block, i, n);
     }
-    memcpy(block->m, block->h, sizeof block->h);
-    memcpy(block->M, block->H, sizeof block->H);
-    UNROLL(i, NG)
-      UNROLL(j, NW) {
-        if (G_INDEX[i][j] < 0) continue;
-        const lanes slope = block->G[G_INDEX[i][j]];
-        block->m[j] += slope * block->c[i];
-        UNROLL(n, NW)
-          if (n <= j && G_INDEX[i][n] >= 0)
-            block->M[H_INDEX[j][n]] += slope * block->d[i] * block->G[G_INDEX[i][n]];
-      }
   }
 }
 
 /* The slacks and multipliers of a block after the full step. */
-static void full_step(const Step *s, const Block *block, lanes *restrict sigma,
-                      lanes *restrict mu) {
+static void full_step(const Step *s, int b, double tau, lanes *restrict sigma, lanes *restrict mu) {
+  const Block *block = &s->blocks[b];
   UNROLL(i, NG) {
-    lanes change = {0};
+    mu[i] = splat(0);
     UNROLL(j, NW)
-      if (G_INDEX[i][j] >= 0) change += block->G[G_INDEX[i][j]] * block->dw[j];
-    mu[i] = block->c[i] + block->d[i] * change;
+      if (G_INDEX[i][j] >= 0) mu[i] += G_at(block, i, j) * block->dw[j];
+  }
+  for (int i = 0; i < NG; i++) {
+    const Pull pull = pull_of(s, i, b, tau);
+    const lanes change = mu[i];
+    mu[i] = pull.c + pull.d * change;
     sigma[i] = mu[i] * s->scales.softness[i] - block->g[i] - change;
   }
 }
@@ -110,10 +115,10 @@ INLINE lanes positive_share(lanes old, lanes new, mask active) {
 }
 
 /* The paper's single step length: the longest that keeps every slack and multiplier positive. */
-static double shared_length(const Step *s, int first, int end) {
+static double shared_length(const Step *s, int first, int end, double tau) {
   lanes sigma[NG + 1], mu[NG + 1], lengths = splat(1);
   EACH_BLOCK(b, first, end) {
-    full_step(s, &s->blocks[b], sigma, mu);
+    full_step(s, b, tau, sigma, mu);
     for (int i = 0; i < NG; i++) {
       const mask active = within(b, first, end) & applies(&s->solver->rows[i], stages_of(b));
       lengths = at_most(lengths, positive_share(s->next.slack[dual_at(s, i, b)], sigma[i], active));
@@ -140,15 +145,15 @@ INLINE mask contradicts(const Row *row, double scale, lanes stages, lanes sigma)
 }
 
 /* Step sigma and mu, keeping them positive. */
-static Update update_duals(const Step *s, int first, int end, bool shared) {
-  const double length = shared ? shared_length(s, first, end) : 1;
+static Update update_duals(const Step *s, int first, int end, double tau, bool shared) {
+  const double length = shared ? shared_length(s, first, end, tau) : 1;
   lanes sigma[NG + 1], mu[NG + 1];
   mask contradiction = {0}, clipped = {0};
   lanes force = {0};
   EACH_BLOCK(b, first, end) {
     const lanes stages = stages_of(b);
     const mask inside = within(b, first, end);
-    full_step(s, &s->blocks[b], sigma, mu);
+    full_step(s, b, tau, sigma, mu);
     for (int i = 0; i < NG; i++) {
       const Row *row = &s->solver->rows[i];
       const mask active = inside & applies(row, stages);

@@ -1,7 +1,7 @@
 /* All that the step knows of a plant's motion, as in engines/dynamics.py.
  *
- * Besides these functions, a kind of model supplies the Jacobian's sparsity: F_INDEX gives each
- * entry's place among the F_NONZEROS values, or -1. The `lanes` forms take LANES stages at once. */
+ * Besides these functions, a kind of model supplies the Jacobian's sparsity: see `F_AT`.
+ * The `lanes` forms take LANES stages at once. */
 #pragma once
 
 #include "solver.h"

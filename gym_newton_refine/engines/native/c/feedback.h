@@ -17,6 +17,11 @@ static void prepare(Step *s) {
     memcpy(s->start, draft->state, sizeof draft->state);
     model_observation(s->start, reference, s->parameters, draft->observation);
   }
+  if (s->solver->view) {
+    copy_view(s->solver->view, s->seen, s->view);
+    advance_view(s->solver->view, s->view, draft->action, draft->observation);
+    s->seen = s->view;
+  }
   find_start(s);
   refine(&s, 1);
 }

@@ -8,7 +8,7 @@
 static Slip wrong_scale(const Inquiry *inquiry, int i) {
   const Window *window = inquiry->window;
   const int n = window->n;
-  const Slip none = {SLIP_NONE};
+  const Slip none = {.kind = SLIP_NONE};
   if (n < LEAST_FITTED || !is_harmful(inquiry, i) || colour(window, i) < COLOUR / 2) return none;
   Series errors, predictions;
   for (int t = 0; t < n; t++) predictions[t] = predicted(window, i, t);
@@ -49,9 +49,9 @@ static Slip unexplained(const Solver *solver, const Window *window) {
       useless += fabs(error[t]) > fabs(window->change[i][t]) && error[t] * error[t + 1] > 0;
     if (useless < USELESS_STEPS || useless < USELESS_SHARE * n) continue;
     if (weight * left_by_step(window, i) > n * solver->cost_scale)
-      return (Slip){SLIP_UNEXPLAINED, i, i};
+      return (Slip){.kind = SLIP_UNEXPLAINED, .first = i, .second = i};
   }
-  return (Slip){SLIP_NONE};
+  return (Slip){.kind = SLIP_NONE};
 }
 
 /* Whether the window clearly favours the model over the slip that it stands accused of, with no
@@ -70,7 +70,8 @@ static bool fits_again(const Solver *solver, const Window *window, const Slip *s
 static Slip impossible_load(const Slot *slot) {
   for (int i = 0; i < PLANT_NX; i++) {
     const double load = slot->estimate.disturbance[i];
-    if (square(load) > PHANTOM * slot->history.motion[i]) return (Slip){SLIP_LOAD, i, i, load};
+    if (square(load) > PHANTOM * slot->history.motion[i])
+      return (Slip){.kind = SLIP_LOAD, .first = i, .second = i, .factor = load};
   }
-  return (Slip){SLIP_NONE};
+  return (Slip){.kind = SLIP_NONE};
 }

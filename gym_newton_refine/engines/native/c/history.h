@@ -43,7 +43,7 @@ INLINE double effect(const Sample *sample, int i, const double *u) {
 }
 
 /* Whether a sample is one of fewer than PERSISTENT surprises in a row: an impact, or a glitch. */
-static bool is_impact(Slot *slot, int age) {
+static inline bool is_impact(Slot *slot, int age) {
   if (!sample_of(slot, age)->surprising) return false;
   int newest = age, oldest = age;
   while (newest > 1 && sample_of(slot, newest - 1)->surprising) newest--;
@@ -56,7 +56,7 @@ typedef struct {
   int count, onset;
 } Burst;
 
-static Burst latest_burst(Slot *slot) {
+static inline Burst latest_burst(Slot *slot) {
   Burst burst = {0, 0};
   for (int age = 1; age <= WINDOW && age <= burst.onset + PERSISTENT; age++)
     if (sample_of(slot, age)->surprising) burst = (Burst){burst.count + 1, age};

@@ -82,13 +82,16 @@ INLINE void multiply_sparse(const Layer *layer, const Units *in, Units *out, con
   multiply_panels(layer, in, out, rows, listed, count, backwards);
 }
 
-/* A narrow layer, such as the last: a dot product for each output. */
+/* A narrow layer, such as the last: a dot product for each output. Four share each load of the
+ * input. */
 INLINE void multiply_rows(const Layer *layer, const Units *in, Units *out) {
   const int count = vectors_in(layer->inputs);
   out->vectors[0] = layer->bias[0];
-  for (int o = 0; o < layer->outputs; o++) {
-    floats total = {0};
-    for (int v = 0; v < count; v++) total += in->vectors[v] * layer->weight[o * count + v];
-    out->values[o] += sum_of_floats(total);
+  for (int first = 0; first < layer->outputs; first += 4) {
+    const floats *weight = layer->weight + first * count;
+    floats total[4] = {{0}};
+    for (int v = 0; v < count; v++)
+      ALWAYS_UNROLL(o, 4) total[o] += in->vectors[v] * weight[o * count + v];
+    ALWAYS_UNROLL(o, 4) out->values[first + o] += sum_of_floats(total[o]);
   }
 }

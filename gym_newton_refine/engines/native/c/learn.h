@@ -46,7 +46,7 @@ static void last_jacobian(const History *history, const Stage w, lanes *F) {
   for (int j = 0; j < NR; j++) reference[j] = splat(history->reference[j]);
   for (int j = 0; j < PLANT_NP; j++) parameters[j] = splat(history->parameters[j]);
   dynamics_jacobian_lanes(stage, reference, parameters, F);
-  for (int at = 0; at < F_NONZEROS; at++)
+  for (int at = 0; at < F_STORED; at++)
     if (!isfinite(F[at][0])) F[at][0] = 0;
 }
 
@@ -61,7 +61,7 @@ static double take_scales(const Solver *solver, Slot *slot, const Sample *sample
     double terms = fabs(slot->state[i]);
     UNROLL(j, NW)
       if (F_INDEX[i][j] >= 0)
-        terms += fabs(F[F_INDEX[i][j]][0]) *
+        terms += fabs(F_AT(F, i, j, 0)) *
                  (fabs(w[j]) + (j < NX ? 0 : fabs(solver->controls[j - NX].neutral)));
     const double change = square(sample->change[i]);
     history->motion[i] += (change - history->motion[i]) / smaller(slot->clock, MEMORY);
@@ -80,8 +80,9 @@ static double take_scales(const Solver *solver, Slot *slot, const Sample *sample
 
 static void learn_from_step(const Solver *solver, Slot *slot, Sample *sample) {
   Stage w;
-  lanes F[F_NONZEROS + 1];
+  lanes F[F_STORED + 1];
   double error[PLANT_NX];
+  F[0] = splat(0); /* in case the model stores none */
   last_stage(slot, w);
   prediction_error(solver, slot, w, error);
   plant_difference(slot->state, slot->history.state, sample->change);
@@ -92,7 +93,7 @@ static void learn_from_step(const Solver *solver, Slot *slot, Sample *sample) {
   if (!solver->adapt) return;
   sample->valid = true;
   UNROLL(i, PLANT_NX) {
-    UNROLL(j, NU) sample->B[i][j] = F_INDEX[i][NX + j] < 0 ? 0 : F[F_INDEX[i][NX + j]][0];
+    UNROLL(j, NU) sample->B[i][j] = F_AT(F, i, NX + j, 0);
     sample->response[i] = error[i] + effect(sample, i, w + NX);
   }
   solver->adapt(solver, slot, F, error);

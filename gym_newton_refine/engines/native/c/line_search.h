@@ -44,7 +44,7 @@ static bool acceptable(const Step *s, Merit trial) {
 
 /* Run each environment's step through the nonlinear model, under the Riccati gains. */
 static void simulate_trials(Step *const *steps, int count) {
-  Stage *w[LANES];
+  Stage *w[LANES] = {NULL};
   for (int l = 0; l < count; l++) {
     w[l] = steps[l]->trial;
     memcpy(w[l][0], steps[l]->next.plan[0], sizeof(Stage));
@@ -52,7 +52,7 @@ static void simulate_trials(Step *const *steps, int count) {
   for (int k = 0; k < steps[0]->N; k++) {
     for (int l = 0; l < count; l++)
       follow(&steps[l]->next.gains[k], steps[l]->length, steps[l]->next.plan[k], w[l][k]);
-    if (count > 1)
+    if (MEMBERS > 1 && count > 1)
       advance_together(steps, w, count, k);
     else
       advance(steps[0], w[0], k);

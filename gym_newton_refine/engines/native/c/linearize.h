@@ -15,12 +15,10 @@ INLINE void load_stages(const Step *s, int block, Stage *w, lanes *out) {
   to_lanes(rows, out, NW);
 }
 
-static void load_references(const Step *s) {
-  for (int b = 0; b < s->block_count; b++) {
-    const double *rows[LANES];
-    EACH_LANE(l) rows[l] = reference_at(s, stage_in_lane(s, b, l));
-    to_lanes(rows, s->references + b * NR, NR);
-  }
+static void load_references(const Step *s, int block, lanes *out) {
+  const double *rows[LANES];
+  EACH_LANE(l) rows[l] = reference_at(s, stage_in_lane(s, block, l));
+  to_lanes(rows, out, NR);
 }
 
 static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
@@ -60,20 +58,28 @@ static void lift_row(const Step *s, int i, int b) {
   s->next.multiplier[at] = where(lifted, s->scales.barrier / slack, s->next.multiplier[at]);
 }
 
+INLINE void take_jacobian(const lanes *w, const lanes *r, const lanes *p, Block *block) {
+  lanes F[F_STORED + 1];
+  const bool narrows = sizeof(slopes) < sizeof(lanes);
+  dynamics_jacobian_lanes(w, r, p, narrows ? F : (lanes *)block->F);
+  for (int i = 0; narrows && i < F_STORED; i++) block->F[i] = __builtin_convertvector(F[i], slopes);
+}
+
 /* Linearize along the plan. Returns whether that changed the size of a row. */
 static bool linearize(Step *s) {
   const lanes weight = splat(s->solver->cost_weight);
-  lanes w[NW], parameters[NP + 1], costate[NX], multiplier[NG + 1];
+  lanes w[NW], reference[NR + 1], parameters[NP + 1], costate[NX], multiplier[NG + 1];
   for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
   for (int b = 0; b < s->block_count; b++) {
     Block *block = &s->blocks[b];
     load_stages(s, b, s->next.plan, w);
+    load_references(s, b, reference);
     if (CURVED_ROWS) load_multipliers(s, b, multiplier);
     if (EXACT_HESSIAN)
       for (int i = 0; i < NX; i++) costate[i] = s->next.costate[dual_at(s, i, b)];
-    if (b * LANES < s->N) dynamics_jacobian_lanes(w, s->references + b * NR, parameters, block->F);
-    model_derivatives_lanes(w, s->references + b * NR, parameters, &weight, costate, multiplier,
-                            block->h, block->H, block->g, block->G, block->least, block->greatest);
+    if (b * LANES < s->N) take_jacobian(w, reference, parameters, block);
+    model_derivatives_lanes(w, reference, parameters, &weight, costate, multiplier, block->h,
+                            block->H, block->g, block->G, block->least, block->greatest);
   }
   linearize_terminal_cost(s, multiplier);
   const bool resized = resize_rows(s);
@@ -83,26 +89,24 @@ static bool linearize(Step *s) {
 }
 
 /* Where one derivative is not finite, take it from the next stage that has it, or else from the
- * one before. `entry` is its place in the first block. Returns whether any stage has it. */
-static bool borrow(lanes *entry, int stages) {
-  const size_t stride = sizeof(Block) / sizeof(lanes);
-  double known = NAN;
-  for (int step = 0; step < 2 * stages; step++) {
-    const int k = step < stages ? stages - 1 - step : step - stages;
-    lanes *values = entry + k / LANES * stride;
-    if (isfinite((*values)[k % LANES])) known = (*values)[k % LANES];
-    (*values)[k % LANES] = known;
-  }
-  return isfinite(known);
-}
+ * one before. Clears `finite` if no stage has it. */
+#define BORROW(entry, stages, finite)                                              \
+  do {                                                                             \
+    double known = NAN;                                                            \
+    for (int step = 0; step < 2 * (stages); step++) {                              \
+      const int k = step < (stages) ? (stages)-1 - step : step - (stages);         \
+      const double own = s->blocks[k / LANES].entry[k % LANES];                    \
+      s->blocks[k / LANES].entry[k % LANES] = known = isfinite(own) ? own : known; \
+    }                                                                              \
+    finite &= isfinite(known) != 0;                                                \
+  } while (0)
 
 /* A root or a norm has no derivative at zero, but does a stage later if the plan moves on. */
 static bool borrow_derivatives(const Step *s) {
-  Block *first = s->blocks;
   bool finite = true;
-  for (int i = 0; i < F_NONZEROS; i++) finite &= borrow(first->F + i, s->N);
-  for (int i = 0; i < NW; i++) finite &= borrow(first->h + i, s->N + 1);
-  for (int i = 0; i < H_NONZEROS; i++) finite &= borrow(first->H + i, s->N + 1);
-  for (int i = 0; i < G_NONZEROS; i++) finite &= borrow(first->G + i, s->N + 1);
+  for (int i = 0; i < F_STORED; i++) BORROW(F[i], s->N, finite);
+  for (int i = 0; i < NW; i++) BORROW(h[i], s->N + 1, finite);
+  for (int i = 0; i < H_NONZEROS; i++) BORROW(H[i], s->N + 1, finite);
+  for (int i = 0; i < G_STORED; i++) BORROW(G[i], s->N + 1, finite);
   return finite;
 }

@@ -5,10 +5,11 @@
 
 /* The stage costs and the rows of one block of a trajectory. Returns NaN where it is not finite. */
 INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
-  lanes w[NW], parameters[NP + 1], cost, nan_if_infinite = {0};
+  lanes w[NW], reference[NR + 1], parameters[NP + 1], cost, nan_if_infinite = {0};
   for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
   load_stages(s, b, trajectory, w);
-  model_values_lanes(w, s->references + b * NR, parameters, &cost, g);
+  load_references(s, b, reference);
+  model_values_lanes(w, reference, parameters, &cost, g);
   for (int i = 0; i < NW; i++) nan_if_infinite += 0 * w[i];
   return where(stages_of(b) < (double)s->N, cost, splat(0)) + nan_if_infinite;
 }

@@ -13,9 +13,8 @@ static bool converge(Step *s, int end, double target) {
   for (int iteration = 0, held_back = 0; iteration < CONVERGE_ITERATIONS; iteration++) {
     const bool shared = held_back >= ROWWISE_ITERATIONS;
     s->slot->iterations++;
-    condense(s, 0, end, tau);
-    if (!riccati_recursion(s, 0, end) || !forward_pass(s, 0, end)) return false;
-    const Update update = update_duals(s, 0, end, shared);
+    if (!riccati_recursion(s, 0, end, tau) || !forward_pass(s, 0, end)) return false;
+    const Update update = update_duals(s, 0, end, tau, shared);
     const bool clipped = update.clipped;
     if (clipped && ++held_back == ROWWISE_ITERATIONS) {
       tau = fmax(tau, fmax(update.force, DEEP * s->scales.cost));
@@ -56,14 +55,13 @@ static bool newton_step(Step *s) {
   const int most = in_full ? solver->max_iterations + 1 : solver->max_iterations;
   for (int iteration = 0; iteration < most; iteration++) {
     if (iteration == solver->max_iterations && !converge(s, end, s->scales.barrier)) return false;
-    condense(s, head, end, s->scales.barrier);
-    if (!riccati_recursion(s, head, end)) return false;
+    if (!riccati_recursion(s, head, end, s->scales.barrier)) return false;
     if (head == 0)
       s->slot->iterations++;
     else if (!converge(s, head, s->scales.converged_barrier))
       return false;
     if (!forward_pass(s, head, end)) return false;
-    const Update update = update_duals(s, head, end, solver->shared_step);
+    const Update update = update_duals(s, head, end, s->scales.barrier, solver->shared_step);
     s->length = head ? 1 : update.length;
     s->slot->duals =
         update.force > LARGEST_MULTIPLIER * s->scales.cost ? DUALS_TOO_LARGE : DUALS_USABLE;

@@ -1,7 +1,10 @@
 /* The Riccati recursion: solve the LQR problem that the Newton step leaves. */
 #pragma once
 
-#include "solver.h"
+#include "duals.h"
+
+/* A compiler would keep every value that it has loaded, and spill them all to the stack. */
+#define FORGET_LOADS __asm__ volatile("" ::: "memory")
 
 #define AT(row, column) (row)[(column) / 4][(column) % 4]
 
@@ -11,40 +14,58 @@ typedef struct {
   double m[NW];
 } Quadratic;
 
-/* Start from the stage's own cost, which lies in lane l of its block. */
-INLINE void stage_cost(const Block *block, int l, int j, quad *row) {
-  static const quad unit[4] = {{1, 0, 0, 0}, {0, 1, 0, 0}, {0, 0, 1, 0}, {0, 0, 0, 1}};
-  UNROLL(q, W_QUADS) row[q] = (quad){0};
-  UNROLL(i, NW)
-    if (H_INDEX[j][i] >= 0) row[i / 4] += block->M[H_INDEX[j][i]][l] * unit[i % 4];
+/* Quad q of row j of the stage's own Hessian, which lies in lane l of its block. */
+INLINE void own_curvature(const Condensed *cost, int l, int j, int q, quad *part) {
+  *part = (quad){0};
+  ALWAYS_UNROLL(n, 4) {
+    const int i = 4 * q + n, at = i >= NW || j >= NW ? -1 : i < j ? H_INDEX[j][i] : H_INDEX[i][j];
+    if (at >= 0) (*part)[n] = cost->M[at][l];
+  }
 }
 
-/* M = H + F'PF and m = h + F'p. Both products scale whole rows by the nonzeros of F. */
-INLINE void add_cost_to_go(const Block *block, int l, const Value *next, Quadratic *out) {
-  quad FtP[4 * W_QUADS][X_QUADS], PF[4 * X_QUADS][W_QUADS];
-  UNROLL(j, 4 * W_QUADS) {
-    quad row[X_QUADS] = {{0}};
-    UNROLL(i, NX)
-      if (j < NW && F_INDEX[i][j] >= 0)
-        ALWAYS_UNROLL(q, X_QUADS) row[q] += block->F[F_INDEX[i][j]][l] * next->P[i][q];
-    ALWAYS_UNROLL(q, X_QUADS) FtP[j][q] = row[q];
-  }
-  UNROLL(j, W_QUADS)
-    UNROLL(q, X_QUADS) transpose(&FtP[4 * j][q], X_QUADS, &PF[4 * q][j], W_QUADS);
-
-  UNROLL(j, NW) {
-    quad row[W_QUADS];
-    double gradient = block->m[j][l];
-    stage_cost(block, l, j, row);
-    UNROLL(i, NX) {
-      if (F_INDEX[i][j] < 0) continue;
-      const double f = block->F[F_INDEX[i][j]][l];
-      gradient += f * next->p[i];
-      UNROLL(q, W_QUADS)
-        if (q <= j / 4) row[q] += f * PF[i][q];
+/* Four columns of PF, from column `first` on, and the same entries of m = h + F'p. */
+INLINE void through_columns(const slopes *F, const Condensed *cost, int l, const Value *next,
+                            int first, quad *PF, double *m) {
+  const int count = NW - first < 4 ? NW - first : 4;
+  quad columns[4][X_QUADS] = {{{0}}};
+  double gradient[4];
+  UNROLL(j, count) gradient[j] = cost->m[first + j][l];
+  UNROLL(i, NX)
+    UNROLL(j, count) {
+      if (F_INDEX[i][first + j] < 0) continue;
+      const double f = F_AT(F, i, first + j, l);
+      gradient[j] += f * next->p[i];
+      ALWAYS_UNROLL(q, X_QUADS) columns[j][q] += f * next->P[i][q];
     }
-    out->m[j] = gradient;
-    UNROLL(q, W_QUADS) out->M[j][q] = row[q];
+  UNROLL(j, count) m[first + j] = gradient[j];
+  UNROLL(q, X_QUADS) transpose(&columns[0][q], X_QUADS, &PF[4 * q], 1);
+}
+
+/* Quad q of four rows of M = H + F'PF, from that quad of each row of PF. */
+INLINE void through_rows(const slopes *F, const Condensed *cost, int l, const quad *PF, int first,
+                         int q, quad tile[4]) {
+  const int count = NW - first < 4 ? NW - first : 4;
+  UNROLL(j, 4) own_curvature(cost, l, first + j, q, &tile[j]);
+  UNROLL(i, NX)
+    UNROLL(j, count)
+      if (F_INDEX[i][first + j] >= 0) tile[j] += F_AT(F, i, first + j, l) * PF[i];
+}
+
+/* Both products scale whole quads by the nonzeros of F. They go four columns at a time, which is as
+ * much of PF as the registers hold. The tiles above the diagonal are worked out and then mirrored,
+ * as they use the first columns of F most, and those tend to be the sparse ones. */
+INLINE void add_cost_to_go(const slopes *F, const Condensed *cost, int l, const Value *next,
+                           Quadratic *out) {
+  UNROLL(q, W_QUADS) {
+    quad PF[4 * X_QUADS], tile[4];
+    through_columns(F, cost, l, next, 4 * q, PF, out->m);
+    FORGET_LOADS;
+    UNROLL(above, W_QUADS) {
+      if (above > q) continue;
+      through_rows(F, cost, l, PF, 4 * above, q, tile);
+      transpose(tile, 1, &out->M[4 * q][above], W_QUADS);
+    }
+    FORGET_LOADS;
   }
 }
 
@@ -60,8 +81,8 @@ INLINE bool eliminate_controls(Quadratic *stage, const Step *s, Gain *gain) {
     const double inverse = pinned ? 0 : 1 / pivot;
     convex &= pinned || (pivot > 0 && pivot < INFINITY);
     quad row[W_QUADS];
-    UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = inverse * stage->M[r][q];
-    const double l = gain->l[a] = inverse * stage->m[r];
+    UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = q <= r / 4 ? inverse * stage->M[r][q] : (quad){0};
+    const double l = AT(gain->L[a], r) = inverse * stage->m[r];
     UNROLL(n, NW) {
       const int j = NW - 1 - n; /* the next pivot's row first */
       if (j >= r) continue;
@@ -94,12 +115,11 @@ INLINE void take_value(const Quadratic *stage, Value *value) {
   UNROLL(i, NX) value->p[i] = stage->m[i];
 }
 
-static void terminal_value(const Step *s, Value *value) {
-  const Block *block = &s->blocks[s->N / LANES];
+static void terminal_value(const Step *s, const Condensed *cost, Value *value) {
   Quadratic stage;
   for (int j = 0; j < NX; j++) {
-    stage_cost(block, s->N % LANES, j, stage.M[j]);
-    stage.m[j] = block->m[j][s->N % LANES];
+    for (int q = 0; q < X_QUADS; q++) own_curvature(cost, s->N % LANES, j, q, &stage.M[j][q]);
+    stage.m[j] = cost->m[j][s->N % LANES];
   }
   take_value(&stage, value);
 }
@@ -121,10 +141,11 @@ static void close_gap(const Step *s, int k, Value *value) {
 }
 
 /* Step the cost-to-go from stage k + 1 back to stage k. */
-static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value *restrict value) {
+static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, const Condensed *cost,
+                                                    Value *value) {
   const Solver *solver = s->solver;
   Quadratic stage;
-  add_cost_to_go(&s->blocks[k / LANES], k % LANES, value, &stage);
+  add_cost_to_go(s->blocks[k / LANES].F, cost, k % LANES, value, &stage);
   if (k == 0 && solver->cost_weight < 1) add_proximity(s, &stage);
   const bool convex = eliminate_controls(&stage, s, &s->next.gains[k]);
   take_value(&stage, value);
@@ -133,17 +154,19 @@ static __attribute__((noinline)) bool riccati_stage(const Step *s, int k, Value 
 
 /* Factorize stages [first, end) backwards, adding curvature to the controls until the problem is
  * convex. A range that stops short of the horizon starts from the cost-to-go of the rest. */
-static bool riccati_recursion(Step *s, int first, int end) {
+static bool riccati_recursion(Step *s, int first, int end, double tau) {
   for (;;) {
+    Condensed cost;
     Value value;
     bool convex = true;
     if (end <= s->N) value = *s->boundary;
     for (int k = end - 1; k >= first && convex; k--) {
+      if (k == end - 1 || k % LANES == LANES - 1) condense(s, k / LANES, tau, &cost);
       if (s->has_gaps && k < s->N) close_gap(s, k, &value);
       if (k == s->N)
-        terminal_value(s, &value);
+        terminal_value(s, &cost, &value);
       else
-        convex = riccati_stage(s, k, &value);
+        convex = riccati_stage(s, k, &cost, &value);
       if (k == 0) *s->first = value;
       if (k == s->solver->optimized_stages) *s->boundary = value;
       if (EXACT_HESSIAN) s->values[k] = value;
@@ -157,7 +180,8 @@ static bool riccati_recursion(Step *s, int first, int end) {
 /* Complete dw = (dx, du) with du = length * k + K dx, by substitution. */
 INLINE void control_law(const Gain *gain, double length, double *dw) {
   UNROLL(a, NU) {
-    double total[2] = {length * gain->l[a], 0}; /* two sums halve the wait for the last */
+    double total[2] = {length * AT(gain->L[a], NX + a),
+                       0}; /* two sums halve the wait for the last */
     UNROLL(j, NW)
       if (j < NX + a) total[j % 2] += AT(gain->L[a], j) * dw[j];
     dw[NX + a] = -(total[0] + total[1]);
@@ -180,7 +204,7 @@ static bool forward_pass(const Step *s, int first, int end) {
     UNROLL(i, NX) {
       next[i] = 0;
       UNROLL(j, NW)
-        if (F_INDEX[i][j] >= 0) next[i] += block->F[F_INDEX[i][j]][l] * dw[j];
+        if (F_INDEX[i][j] >= 0) next[i] += F_AT(block->F, i, j, l) * dw[j];
     }
     UNROLL(i, NX) dw[i] = next[i];
     if (s->has_gaps) {

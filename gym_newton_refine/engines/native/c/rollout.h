@@ -54,7 +54,7 @@ static void show(const Step *s, const double *u, const double *x, int k) {
 static const double *observe_through_view(const Step *s, int k) {
   const View *view = s->solver->view;
   if (k == 0) {
-    copy_view(view, measured_view(view, s->index), s->view);
+    copy_view(view, s->seen, s->view);
     return view_input(view, s->view);
   }
   if (k == 1)
@@ -149,20 +149,6 @@ static void rollout(const Step *s) {
   }
 }
 
-/* Ask the cache for stage k's share of the bytes from `start` to `end`. */
-INLINE void prefetch_share(const Step *s, int k, const void *start, const void *end) {
-  const size_t share = ((const char *)end - (const char *)start) / s->N;
-  for (size_t at = 0; at < share; at += 64)
-    __builtin_prefetch((const char *)start + k * share + at, 0, 2);
-}
-
-/* A batch's warm starts do not fit in cache. The network leaves the memory bus idle, so fetch them
- * meanwhile. */
-INLINE void prefetch_warm_starts(const Step *s, int k) {
-  prefetch_share(s, k, s->last.slack, s->last.plan);
-  prefetch_share(s, k, s->next.slack, s->next.gains + s->N);
-}
-
 /* The same rollout for up to LANES environments, which share each read of the network's weights. */
 static void rollout_together(Step *const *steps, int count) {
   Stage *w[LANES];
@@ -181,10 +167,7 @@ static void rollout_together(Step *const *steps, int count) {
       evaluate_batch(steps[0]->solver->network, &observations[l], actions[l], steps[0]->units,
                      pass);
     }
-    for (int l = 0; l < count; l++) {
-      set_control(steps[l], k, actions[l]);
-      prefetch_warm_starts(steps[l], k);
-    }
+    for (int l = 0; l < count; l++) set_control(steps[l], k, actions[l]);
     advance_together(steps, w, count, k);
   }
 }

@@ -53,6 +53,7 @@ INLINE bool multiply_rounded(const Layer *layer, const Units *in, Units *out, co
     const int first = PANEL * (backwards ? panels - 1 - panel : panel);
     const ints *weight = layer->rounded + first * pairs;
     ints total[BATCH][PANEL] = {{{0}}};
+#pragma GCC unroll 4
     for (ptrdiff_t n = 0, i = backwards ? pairs - 1 : 0; n < pairs; n++, i += backwards ? -1 : 1)
       ALWAYS_UNROLL(r, rows)
         ALWAYS_UNROLL(v, PANEL)

@@ -128,15 +128,24 @@ INLINE void try_slip(const Inquiry *inquiry, Slip slip, Slip *best) {
 }
 
 static Slip likeliest_slip(const Inquiry *inquiry) {
-  Slip best = {SLIP_NONE};
-  try_slip(inquiry, (Slip){SLIP_CONTROL_SIGN, 0, NU - 1}, &best);
+  Slip best = {.kind = SLIP_NONE};
+  try_slip(inquiry, (Slip){.kind = SLIP_CONTROL_SIGN, .first = 0, .second = NU - 1}, &best);
   for (int a = 0; a < NU; a++)
     for (int b = a; b < NU; b++)
-      try_slip(inquiry, (Slip){a == b ? SLIP_CONTROL_SIGN : SLIP_CONTROL_ORDER, a, b}, &best);
+      try_slip(
+          inquiry,
+          (Slip){.kind = a == b ? SLIP_CONTROL_SIGN : SLIP_CONTROL_ORDER, .first = a, .second = b},
+          &best);
   for (int a = 0; a < PLANT_NX; a++)
     for (int b = a; b < PLANT_NX; b++)
-      try_slip(inquiry, (Slip){a == b ? SLIP_STATE_SCALE : SLIP_STATE_ORDER, a, b, -1}, &best);
-  for (int a = 0; a < PLANT_NX; a++) try_slip(inquiry, (Slip){SLIP_DRIFT_SIGN, a, a}, &best);
+      try_slip(inquiry,
+               (Slip){.kind = a == b ? SLIP_STATE_SCALE : SLIP_STATE_ORDER,
+                      .first = a,
+                      .second = b,
+                      .factor = -1},
+               &best);
+  for (int a = 0; a < PLANT_NX; a++)
+    try_slip(inquiry, (Slip){.kind = SLIP_DRIFT_SIGN, .first = a, .second = a}, &best);
   for (double factor = 2; factor <= MOST_GAIN; factor++) {
     try_slip(inquiry, (Slip){SLIP_TIME_STEP, .factor = factor}, &best);
     try_slip(inquiry, (Slip){SLIP_TIME_STEP, .factor = 1 / factor}, &best);

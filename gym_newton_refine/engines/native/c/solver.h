@@ -11,8 +11,13 @@
  * user's, and the others are hidden: see engines/hidden.py. */
 #define NW (NX + NU)
 #define NC (NG - NB) /* the rows that are not bounds come last */
+#define AT_LEAST_1(count) ((count) ? (count) : 1)
 #define X_QUADS ((NX + 3) / 4)
 #define W_QUADS ((NW + 3) / 4)
+
+#ifndef MEMBERS /* the environments that a thread can step together */
+#define MEMBERS LANES
+#endif
 
 /* Unrolling a loop over a sparsity pattern removes its zeros at compile time. Large models keep
  * their loops, or they would take minutes to compile. */
@@ -53,16 +58,38 @@ typedef struct Solver {
   double *seconds;
 } Solver;
 
+/* The dynamics' Jacobian is most of a block, so an export keeps it in single precision. That only
+ * changes the model by a part in ten million: the program is still solved in double precision. */
+#ifndef SLOPE
+#define SLOPE double
+#endif
+typedef SLOPE slopes __attribute__((vector_size(sizeof(SLOPE) * LANES)));
+
 /* LANES consecutive stages of the quadratic program, one in each lane. */
 typedef struct {
-  lanes F[F_NONZEROS];                   /* dx+ = F dw */
-  lanes h[NW], H[H_NONZEROS];            /* the cost is h'dw + dw'H dw / 2 */
-  lanes g[NG], G[G_NONZEROS];            /* the rows are g + G dw <= 0 */
-  lanes least[NC + 1], greatest[NC + 1]; /* that the size of such a row may be */
-  lanes d[NG], c[NG];                    /* what is left of each row's slack and multiplier */
-  lanes m[NW], M[H_NONZEROS];            /* h + G'c and H + G'dG */
+  slopes F[AT_LEAST_1(F_STORED)];                        /* dx+ = F dw */
+  lanes h[NW], H[AT_LEAST_1(H_NONZEROS)];                /* the cost is h'dw + dw'H dw / 2 */
+  lanes g[AT_LEAST_1(NG)], G[AT_LEAST_1(G_STORED)];      /* the rows are g + G dw <= 0 */
+  lanes least[AT_LEAST_1(NC)], greatest[AT_LEAST_1(NC)]; /* that the size of such a row may be */
   lanes dw[NW];
 } Block;
+
+/* A matrix's INDEX gives each entry's place among its nonzeros, or -1. The first of those are
+ * STORED, and the others are FIXED numbers. */
+#define F_AT(F, i, j, lane)                                      \
+  (F_INDEX[i][j] < 0          ? 0                                \
+   : F_INDEX[i][j] < F_STORED ? (double)(F)[F_INDEX[i][j]][lane] \
+                              : F_FIXED[F_INDEX[i][j] - F_STORED])
+
+INLINE lanes G_at(const Block *block, int i, int j) {
+  const int at = G_INDEX[i][j];
+  return at < 0 ? splat(0) : at < G_STORED ? block->G[at] : splat(G_FIXED[at - G_STORED]);
+}
+
+/* A block's cost with its rows folded in: h + G'c and H + G'dG. See duals.h. */
+typedef struct {
+  lanes m[NW], M[H_NONZEROS + 1];
+} Condensed;
 
 /* The cost-to-go p'dx + dx'P dx / 2. */
 typedef struct {
@@ -70,10 +97,10 @@ typedef struct {
   double p[NX];
 } Value;
 
-/* A stage's control law, left in the triangular form that elimination gives: see `control_law`. */
+/* A stage's control law, left in the triangular form that elimination gives: see `control_law`.
+ * Each row has its offset in place of the 1 on the diagonal. */
 typedef struct {
   quad L[NU][W_QUADS];
-  double l[NU];
 } Gain;
 
 typedef double Stage[NW];
@@ -104,6 +131,7 @@ typedef struct {
 
 /* The host may time the phases of a step. */
 typedef struct Stopwatch Stopwatch;
+static Stopwatch *start_stopwatch(Stopwatch *watch);
 static void end_phase(Stopwatch *watch, Phase phase);
 
 /* Everything that one environment's step touches. arena.h lays it out. */
@@ -118,8 +146,8 @@ typedef struct {
 
   /* The thread's own: one set for each of the LANES environments that it steps together... */
   Stage *rollout, *trial;
-  lanes *references;
-  double *view;            /* the rollout's table */
+  double *view;            /* the rollout's table, */
+  const double *seen;      /* and the one that it starts from */
   Value *first, *terminal; /* the cost-to-go from stage 0, and the `boundary` that is reported */
 
   /* ...and one that they take turns with. */

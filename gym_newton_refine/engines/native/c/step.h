@@ -15,7 +15,6 @@ static void begin(Step *s) {
   const bool overdue = s->solver->insists && slot->status == STATUS_REFINED && slot->step_size == 0;
   slot->iterations = 0;
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
-  load_references(s);
   tune(s, slot->planned ? slot->cost_spread : 0, slot->planned ? slot->cost_level : 0);
   s->first_merit = merit(s, s->rollout);
   return_to_rollout(s);
@@ -136,7 +135,7 @@ static void conclude(Step *s) {
 static void refine(Step *const *steps, int count) {
   const Solver *solver = steps[0]->solver;
   Stopwatch *watch = steps[0]->watch;
-  if (solver->network && count > 1)
+  if (MEMBERS > 1 && solver->network && count > 1)
     rollout_together(steps, count);
   else
     for (int l = 0; l < count; l++) rollout(steps[l]);

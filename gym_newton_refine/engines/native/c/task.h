@@ -2,7 +2,7 @@
 #pragma once
 
 #include "table.h"
-#include "vector.h"
+#include "trigonometry.h"
 
 #include "constants.h" /* from definitions.py */
 

@@ -17,6 +17,10 @@
 #define FLOATS (2 * LANES)
 #endif
 
+#if __FINITE_MATH_ONLY__
+#error "The step's fallbacks must see NaN. Build it without -ffast-math and -Ofast."
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 #define EACH_LANE(l) for (int l = 0; l < LANES; l++)
 #define ALWAYS_UNROLL(i, count) _Pragma("GCC unroll 128") for (int i = 0; i < (count); i++)
@@ -51,11 +55,11 @@ INLINE double larger(double a, double b) { return a > b ? a : b; }
 INLINE double smaller(double a, double b) { return a < b ? a : b; }
 
 INLINE double largest(lanes values) {
-  double pairs[LANES / 2];
-  for (int l = 0; l < LANES / 2; l++) pairs[l] = larger(values[l], values[l + LANES / 2]);
-  for (int half = LANES / 4; half; half /= 2)
-    for (int l = 0; l < half; l++) pairs[l] = larger(pairs[l], pairs[l + half]);
-  return pairs[0];
+  double each[LANES];
+  memcpy(each, &values, sizeof each);
+  for (int half = LANES / 2; half; half /= 2)
+    for (int l = 0; l < half; l++) each[l] = larger(each[l], each[l + half]);
+  return each[0];
 }
 
 INLINE double smallest(lanes values) { return -largest(-values); }
@@ -93,50 +97,16 @@ INLINE void transpose(const quad *from, int from_stride, quad *to, int to_stride
 
 /* Turn LANES rows of `width` values into `width` lanes. */
 INLINE void to_lanes(const double *const rows[LANES], lanes *out, const int width) {
+  const int tiled = LANES < 4 ? 0 : width / 4 * 4;
   for (int l = 0; l < LANES; l += 4)
-    for (int i = 0; i + 4 <= width; i += 4) {
+    for (int i = 0; i < tiled; i += 4) {
       quad tile[4];
       ALWAYS_UNROLL(j, 4) memcpy(&tile[j], rows[l + j] + i, sizeof(quad));
       transpose(tile, 1, (quad *)&out[i] + l / 4, LANES / 4);
     }
-  for (int i = width / 4 * 4; i < width; i++)
-    EACH_LANE(l) out[i][l] = rows[l][i];
-}
-
-/* Sine and cosine together, without a branch or a call, so that a loop over it vectorizes.
- * Within 2 ulp of 1 for angles up to 1e6. */
-INLINE void sine_cosine(double angle, double *sine, double *cosine) {
-  typedef union {
-    double real;
-    uint64_t bits;
-  } word;
-
-  /* Adding 1.5 * 2^52 leaves the nearest number of quarter turns in the low bits. */
-  const word turns = {angle * M_2_PI + 0x1.8p52};
-  const double n = turns.real - 0x1.8p52;
-  const double r = (angle - n * 0x1.921fb544p0) - n * 0x1.0b4611a626331p-34; /* pi/2 in two parts */
-
-  /* Taylor series on |r| <= pi/4, grouped for a short dependency chain. */
-  const double r2 = r * r, r4 = r2 * r2, r8 = r4 * r4;
-  const word s = {
-      r + r * r2 *
-              (((-1. / 6 + r2 * (1. / 120)) + r4 * (-1. / 5040 + r2 * (1. / 362880))) +
-               r8 * ((-1. / 39916800 + r2 * (1. / 6227020800)) + r4 * (-1. / 1307674368000)))};
-  const word c = {1 + r2 * (((-1. / 2 + r2 * (1. / 24)) + r4 * (-1. / 720 + r2 * (1. / 40320))) +
-                            r8 * ((-1. / 3628800 + r2 * (1. / 479001600)) +
-                                  r4 * (-1. / 87178291200 + r2 * (1. / 20922789888000))))};
-
-  /* An odd quarter turn swaps the two; the next bit gives the sign. */
-  const uint64_t swap = (s.bits ^ c.bits) & -(turns.bits & 1);
-  *sine = (word){.bits = s.bits ^ swap ^ (turns.bits & 2) << 62}.real;
-  *cosine = (word){.bits = c.bits ^ swap ^ ((turns.bits + 1) & 2) << 62}.real;
-}
-
-static __attribute__((noinline, unused)) void sine_cosine_lanes(lanes angle, lanes *sine,
-                                                                lanes *cosine) {
-  double in[LANES], s[LANES], c[LANES];
-  memcpy(in, &angle, sizeof in);
-  EACH_LANE(l) sine_cosine(in[l], &s[l], &c[l]);
-  memcpy(sine, s, sizeof s);
-  memcpy(cosine, c, sizeof c);
+  for (int i = tiled; i < width; i++) {
+    lanes column = {0};
+    EACH_LANE(l) column[l] = rows[l][i];
+    out[i] = column;
+  }
 }

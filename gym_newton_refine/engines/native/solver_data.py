@@ -1,0 +1,63 @@
+"""The fields of `Solver` in solver.h that a model fixes, for the engine and for an export."""
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native.structs import control_type, row_type, state_cost_type, table
+
+
+def solver_settings(model: Model) -> dict[str, int | float]:
+    settings, tuning = model.settings, model.tuning
+    whole = {
+        "horizon": model.horizon,
+        "max_iterations": model.max_iterations,
+        "optimized_stages": settings.optimized_stages,
+        "linearizations": model.linearizations,
+        "most_linearizations": model.most_linearizations,
+        "insists": settings.insists,
+        "stated_barrier": settings.barrier is not None,
+        "shared_step": bool(settings.shared_step),
+        "line_search": settings.line_search is not False,
+        "fixed_barrier": settings.constraints == "barrier",
+        "keep_plan": model.keep_plan,
+        "known_delay": settings.delay is not None,
+        "known_lag": settings.lag is not None,
+        "periodic": model.task.periodic,
+    }
+    real = "barrier converged_barrier least_barrier cost_scale cost_weight violation_weight".split()
+    return {k: int(v) for k, v in whole.items()} | {k: float(getattr(tuning, k)) for k in real}
+
+
+def solver_tables(model: Model) -> dict[str, Array]:
+    rows, tuning = model.rows, model.tuning
+    least, greatest = (np.pad(sizes, (0, rows.count - sizes.size)) for sizes in rows.bound_sizes)
+    return {
+        "rows": table(
+            row_type(),
+            scale=tuning.row_scale,
+            inverse_scale=1 / tuning.row_scale,
+            softness=tuning.softness,
+            least=least,
+            greatest=greatest,
+            priority=rows.priority,
+            first=rows.first,
+            last=rows.last,
+            bounds_control=rows.bounds_control,
+        ),
+        "controls": table(
+            control_type(model.nu),
+            low=model.low,
+            high=model.high,
+            least_change=model.plant.rate_bounds[0],
+            most_change=model.plant.rate_bounds[1],
+            neutral=tuning.neutral,
+            rest=tuning.rest,
+            scale=tuning.control_scale,
+            curvature=tuning.control_curvature,
+            proximity=tuning.proximity,
+        ),
+        "state_costs": table(
+            state_cost_type(), stage=tuning.state_curvature, to_go=tuning.state_weights
+        ),
+    }

@@ -1,0 +1,1 @@
+"""Write a controller as a CMake project of plain C."""

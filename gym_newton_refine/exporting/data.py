@@ -1,0 +1,83 @@
+"""The headers that hold an export's numbers."""
+
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native.packing import end_tables, packed_layers
+from gym_newton_refine.engines.native.solver_data import solver_settings, solver_tables
+from gym_newton_refine.engines.native.structs import link_table
+from gym_newton_refine.engines.slot import fresh_slot
+from gym_newton_refine.engines.view import View
+from gym_newton_refine.exporting.literals import array, constant, initializer
+from gym_newton_refine.policies.network import NetworkPolicy
+
+FLOATS = 4  # in a vector: see template/src/target.h
+TOLERANCE = 1e-3  # of the self-check, as a share of how far each action ranges in the episode
+_KINDS = {"rows": "Row", "controls": "Control", "state_costs": "StateCost"}
+
+
+def settings_header(model: Model) -> list[str]:
+    """One model's share of its `Solver`."""
+    tables = solver_tables(model)
+    fields = solver_settings(model) | {name: name.upper() for name in tables}
+    return [
+        *(array(_KINDS[name], name.upper(), values) for name, values in tables.items()),
+        f"#define SETTINGS {initializer(fields)[1:-1]}".replace(", ", ", \\\n    "),
+    ]
+
+
+def task_header(model: Model) -> list[str]:
+    """The reference, and the numbers of a fresh slot up to the last that is not zero."""
+    task, slot = model.plant, fresh_slot(model)
+    slot["scored"] = True  # for the report's `model_error`
+    return [
+        f"#define REFERENCE_LENGTH {len(task.reference)}",
+        array("double", "REFERENCE", task.reference.ravel()),
+        array("bool", "REFERENCE_MAY_BE_INFINITE", task.may_be_infinite[0]),
+        array("bool", "PARAMETER_MAY_BE_INFINITE", task.may_be_infinite[1]),
+        array("double", "FRESH_SLOT", np.trim_zeros(slot.view(float), "b")),
+    ]
+
+
+def policy_header(policy: NetworkPolicy | None, view: View | None) -> list[str]:
+    lines = [f"#define HAS_POLICY {int(bool(policy))}", f"#define HAS_VIEW {int(bool(view))}"]
+    return lines + (_network(policy) if policy else []) + (_view(view) if view else [])
+
+
+def _network(policy: NetworkPolicy) -> list[str]:
+    ends = end_tables(policy)
+    lines = [array("double", f"NETWORK_{name.upper()}", values) for name, values in ends.items()]
+    layers = []
+    for i, layer in enumerate(packed_layers(policy, FLOATS)):
+        fields: dict[str, Any] = {k: v for k, v in vars(layer).items() if v is not None}
+        for part in ("weight", "bias"):
+            name = f"{part.upper()}_{i}"
+            lines.append(array("floats", name, fields[part].reshape(-1, FLOATS)))
+            fields[part] = name
+        layers.append(fields)
+    network = {name: f"NETWORK_{name.upper()}" for name in ends}
+    return [
+        *lines,
+        constant("Network NETWORK", {**network, "depth": len(layers), "layers": layers}),
+    ]
+
+
+def _view(view: View) -> list[str]:
+    return [
+        f"#define VIEW_COLUMNS {view.memory.shape[-1]}",
+        f"#define VIEW_INPUTS {view.inputs}",
+        array("Link", "LINKS", link_table(view)),
+        array("Link", "FIRST_LINKS", link_table(view, restarted=True)),
+        array("double", "FRESH_VIEW", view.memory.ravel()),
+    ]
+
+
+def episode_header(steps: Array) -> list[str]:
+    actions = np.concatenate([steps["action"], steps["applied"]])
+    tolerance = TOLERANCE * np.maximum(
+        np.ptp(actions, axis=0), TOLERANCE * abs(actions).max(axis=0)
+    )
+    return [array("double", "TOLERANCE", tolerance), array("Recorded", "EPISODE", steps)]
