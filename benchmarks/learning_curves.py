@@ -42,6 +42,7 @@ METHODS = {
     "SAC, relabelled": Method(SAC, {"gamma": 0.98}, 100_000, {}, relabel=True),
     "Imitation": Method(PPO, PLAIN_PPO, 20_000, {}),
 }
+FAILURES = ("PPO, no proximity or penalty", "SAC, relabelled")
 COLUMNS = ("steps", "bare cost", "refined cost", "crashes so far", "mean violation so far")
 
 
@@ -144,12 +145,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--plot", default="learning_curves.png")
+    parser.add_argument("--all", action="store_true", help="with the set-ups that do not learn")
     args = parser.parse_args()
+    methods = [name for name in METHODS if args.all or name not in FAILURES]
     describe_machine()
-    jobs = [(method, seed) for method in METHODS for seed in range(args.seeds)]
+    jobs = [(method, seed) for method in methods for seed in range(args.seeds)]
     with multiprocessing.get_context("spawn").Pool() as pool:
         results = np.array(pool.starmap(train, jobs, chunksize=1))
-    curves = dict(zip(METHODS, np.split(results, len(METHODS)), strict=True))
+    curves = dict(zip(methods, np.split(results, len(methods)), strict=True))
     rows = []
     for method, runs in curves.items():
         first, last = runs[:, 0].mean(axis=0), runs[:, -1]

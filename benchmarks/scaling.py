@@ -1,4 +1,4 @@
-"""speed.py's last table: how time and memory grow with the horizon, the network and the state."""
+"""`speed.py --scaling`: how time and memory grow with the horizon, the network and the state."""
 
 import itertools
 import tracemalloc
@@ -46,15 +46,15 @@ def chain(states):
 def print_scaling():
     task, agent = quadrotor.quadrotor_task(), load_policy(AGENT)
     start = np.r_[quadrotor.STARTS[0], quadrotor.figure_eight()[1]]
-    cases = {f"Quadrotor, N = {n}": (task, agent, n, start) for n in (40, 10, 20, 100, 200, 400)}
-    for widths in ((64, 64), (256, 256), (400, 300)):
+    cases = {f"Quadrotor, N = {n}": (task, agent, n, start) for n in (40, 10, 100, 400)}
+    for widths in ((64, 64), (256, 256)):
         cases[f"Quadrotor, network {widths[0]} × {widths[1]}"] = (
             task,
             network(24, *widths, 4),
             40,
             start,
         )
-    for states in (4, 8, 16, 32, 64):
+    for states in (4, 16, 32, 64):
         cases[f"Pendulum chain, {states} states"] = (
             chain(states),
             network(states, 128, 128, 2),
@@ -65,7 +65,7 @@ def print_scaling():
     refiners, sizes = [], []
     for case, policy, horizon, _ in cases.values():
         tracemalloc.start()
-        refiners.append(Refiner(case, policy, horizon=horizon, max_iterations=1))
+        refiners.append(Refiner(case, policy, horizon=horizon))
         sizes.append(tracemalloc.get_traced_memory()[0] / 1e6)
         tracemalloc.stop()
     starts = [case[-1] for case in cases.values()]
@@ -79,7 +79,7 @@ def print_scaling():
     ]
     print_table(
         [
-            "Case (one iteration; 128 × 128 and N = 40 unless named)",
+            "Case (128 × 128 and N = 40 unless named)",
             "Step (µs)",
             "Of the first",
             "Memory (MB)",

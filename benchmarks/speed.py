@@ -1,4 +1,6 @@
-"""The wrapper's whole added time against acados, Fatrop and SB3's `predict`. Needs acados.
+"""The wrapper's whole added time against acados, Fatrop and SB3's `predict`.
+
+It uses the acados whose `acados_template` imports, or else the pinned one.
 
 Each controller flies the paper's task in closed loop, in turns, so that the ratios hold on a
 machine whose speed drifts.
@@ -18,6 +20,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from batch import batch
 from common import QUADROTOR, describe_machine, fly_starts, microseconds, print_table
 from fatrop import fly_fatrop
 from scaling import print_scaling
@@ -29,6 +32,8 @@ from gym_newton_refine.engines.native.build import compiler
 from gym_newton_refine.evaluation.demo import AGENT
 
 OURS = "`NewtonRefine`, whole added time"
+PREDICT = "SB3 `predict`"
+FULL_RTI, BATCH = "acados, full RTI, solver only", 64
 RTI = {"engine": "acados", "start": "previous", "constraints": "hard"}
 
 
@@ -52,14 +57,18 @@ def race(model, rounds):
     env = gym.make(QUADROTOR)
     ours = NewtonRefine(env, model)
     rivals = {
-        "acados, full RTI, solver only": NewtonRefine(env, optimized_stages=40, **RTI),
+        FULL_RTI: NewtonRefine(env, optimized_stages=40, **RTI),
         "acados, one-iteration RTI, solver only": NewtonRefine(env, **RTI),
+    }
+    batches = {
+        f"A batch of {BATCH} on {name}, for each environment": batch(BATCH, model, threads)
+        for threads, name in ((1, "one thread"), (2, "two threads"))
     }
     times, phases = collections.defaultdict(list), collections.defaultdict(list)
     for _ in range(rounds):
         flights = fly_starts(ours, model)
         times[OURS].append(microseconds(flights))
-        times["SB3 `predict`"].append(microseconds(flights, "predict"))
+        times[PREDICT].append(microseconds(flights, "predict"))
         for phase in (member.name.lower() for member in Phase):
             phases[phase].append(microseconds(flights, phase))
         for name, rival in rivals.items():
@@ -67,20 +76,39 @@ def race(model, rounds):
             times[name].append(
                 microseconds(flights, "linearization") + microseconds(flights, "newton")
             )
+        for name, venv in batches.items():
+            times[name].append(fly_batch(venv, model))
         times["CasADi with Fatrop, converged, solver only"].append(1e6 * fly_fatrop(env))
     return ours, times, phases
 
 
+def fly_batch(venv, model):
+    observations, times = venv.reset(), []
+    for _ in range(250):
+        observations = venv.step(model.predict(observations, deterministic=True)[0])[0]
+        times.append(1e6 * venv.timings["total"] / BATCH)
+    return np.array(times)
+
+
 def print_race(times):
-    rows = []
-    for name, runs in times.items():
-        ratios = [
-            np.median(run) / np.median(ours) for run, ours in zip(runs, times[OURS], strict=True)
+    """A ratio is of the medians in one round. It reads median (least to most) over the rounds."""
+    medians = {name: np.array([np.median(run) for run in runs]) for name, runs in times.items()}
+
+    def cell(ratios, digits):
+        middle, low, high = (f"{r:.{digits}f}" for r in np.quantile(ratios, [0.5, 0, 1]))
+        return middle if low == high else f"{middle} ({low} to {high})"
+
+    rows = [
+        [
+            name,
+            *(f"{t:.0f}" for t in np.quantile(np.concatenate(runs), [0.5, 0.99])),
+            cell(medians[name] / medians[PREDICT], 2),
+            cell(medians[FULL_RTI] / medians[name], 1),
         ]
-        median, p99 = np.quantile(np.concatenate(runs), [0.5, 0.99])
-        spread = "" if name == OURS else f" ({min(ratios):.1f} to {max(ratios):.1f})"
-        rows.append([name, f"{median:.0f}", f"{p99:.0f}", f"{np.median(ratios):.1f}{spread}"])
-    print_table(["Controller", "Median (µs)", "p99 (µs)", "Times ours (range over rounds)"], rows)
+        for name, runs in times.items()
+    ]
+    header = ["Controller", "Median (µs)", "p99 (µs)", "Of one `predict`"]
+    print_table([*header, "Times as fast as full RTI"], rows)
 
 
 def peak_rate():
@@ -141,14 +169,16 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--rounds", type=int, default=9)
-    rounds = parser.parse_args().rounds
+    parser.add_argument("--scaling", action="store_true", help="time other sizes instead")
+    options = parser.parse_args()
     describe_machine()
+    if options.scaling:
+        return print_scaling()
     model = PPO.load(AGENT, device="cpu")
     build_times(model)
-    wrapper, times, phases = race(model, rounds)
+    wrapper, times, phases = race(model, options.rounds)
     print_race(times)
     print_phases(wrapper, times, phases)
-    print_scaling()
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import abc
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
@@ -27,7 +28,14 @@ _warned_of_compiler = False
 
 
 class Controller(abc.ABC, Generic[Described, Stepping]):
-    """Checks what users pass in, and hands it to the engine."""
+    """Checks what users pass in, and hands it to the engine.
+
+    Attributes:
+        review: Warns of what keeps going wrong. Call it after each step, with the highest status
+            code. `_make_engine` sets it.
+    """
+
+    review: Callable[[float], None]
 
     def __init__(
         self,
@@ -60,10 +68,6 @@ class Controller(abc.ABC, Generic[Described, Stepping]):
     @abc.abstractmethod
     def measure(self, index: int, state: Any, name: str = "state") -> None:
         """Take one environment's state, as the task's `read_state` gives it."""
-
-    @abc.abstractmethod
-    def review(self, code: float) -> None:
-        """Warn of what keeps going wrong. Call it after each step, with the highest status code."""
 
     def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
         """Snapshot a policy, with these statistics or else those that were given before."""

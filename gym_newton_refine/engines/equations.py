@@ -29,11 +29,8 @@ class EquationController(Controller[Description, ModelEngine]):
         threads = min(threads or min(self.cores(), max(count // 8, 1)), count)
         engine = _engine_for(models_of(self.task, self.settings), count, threads)
         self.model = engine.model
-        self._diagnosis = Diagnosis(engine)
+        self.review = Diagnosis(engine).see
         return engine
-
-    def review(self, code: float) -> None:
-        self._diagnosis.see(code)
 
     def measure(self, index: int, state: Any, name: str = "state") -> None:
         self.engine.slots["state"][index] = vector(name, state, self.task.nx)

@@ -93,6 +93,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._proposal = self._engine.proposal.reshape(self._shape)
         self._refined = self._engine.action.reshape(self._shape)
         self._report = self._engine.report.data  # whose `tolist` is quicker than an array's
+        self._flat_shape = self._engine.observation.shape
         self._running = self._stepped = False
         if env.has_wrapper_attr("compute_reward"):  # which marks a goal environment
             self.compute_reward = self._compute_reward
@@ -204,8 +205,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     def _observe(self, observation: Any, restarted: bool = False) -> None:
         engine = self._engine
-        if engine.view is None and getattr(observation, "shape", None) == engine.observation.shape:
-            engine.observation[:] = observation
+        if engine.view is None and getattr(observation, "shape", None) == self._flat_shape:
+            engine.observation[...] = observation
         else:
             flat = flatten(observation, self._layout).ravel()
             seen = vector("observation", flat, self._controller.task.seen_size)

@@ -48,10 +48,13 @@ def packed_layers(
     """For vectors of that many floats.
 
     Given the `ranges` of the actions that a task allows, the weights are also rounded, where they
-    overflow the cache and each action has a finite range to judge the error by.
+    overflow the cache and each action has a finite range to judge the error by. A ReLU network
+    gains as much by skipping its zeros, and stays exact.
     """
     layers = [_packed(layer, floats) for layer in policy.layers]
-    if ranges is None or sum(layer.weight.nbytes for layer in layers) <= FIRST_LEVEL_CACHE:
+    is_large = sum(layer.weight.nbytes for layer in layers) > FIRST_LEVEL_CACHE
+    has_relu = any(k.activation == "clip" and k.constants[0] == 0 for k in policy.layers)
+    if ranges is None or has_relu or not is_large:
         return layers
     _, scale, low, high = policy.output_map
     ranges = np.fmin(ranges, high - low)

@@ -41,7 +41,7 @@ class SimulatorController(Controller[SimulatorDescription, SimulatorEngine]):
     def _make_engine(self, count: int, threads: int | None) -> SimulatorEngine:
         task, settings = self.task, self.settings
         _refuse_unsupported(settings)
-        compiled = None
+        self.review, compiled = self._review, None
         if settings.engine == "native" and task.plant.formula and mujoco_library():
             try:
                 compiled = CompiledDynamics(task, threads or min(self.cores(), MOST_THREADS))
@@ -78,7 +78,7 @@ class SimulatorController(Controller[SimulatorDescription, SimulatorEngine]):
             )
         self.engine.snapshots[index] = state
 
-    def review(self, code: float) -> None:
+    def _review(self, code: float) -> None:
         if code == CODES[Status.MODEL_MISMATCH] and not self._warned_of_mismatch:
             self._warned_of_mismatch = True
             warnings.warn(

@@ -93,6 +93,15 @@ static void condense(const Step *s, int b, double tau, Condensed *restrict out) 
   }
 }
 
+/* Whether the states' terms are finite at these stages. A control's would show in the recursion,
+ * but a state that no control moves would pass a NaN on to the duals unseen. */
+INLINE bool is_finite(const Condensed *cost, mask stages) {
+  lanes nan_if_not = {0};
+  UNROLL(i, NX)
+    nan_if_not += 0 * (cost->m[i] + (H_INDEX[i][i] < 0 ? splat(0) : cost->M[H_INDEX[i][i]]));
+  return !any(stages & (nan_if_not != 0));
+}
+
 /* The slacks and multipliers of a block after the full step. */
 static void full_step(const Step *s, int b, double tau, lanes *restrict sigma, lanes *restrict mu) {
   const Block *block = &s->blocks[b];

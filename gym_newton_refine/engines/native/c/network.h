@@ -26,7 +26,9 @@ INLINE void multiply(const Network *network, const Layer *layer, const Units *in
     for (int r = 0; r < rows; r++) multiply_rows(layer, &in[r], &out[r]);
   else if (layer > network->layers && is_relu(layer - 1))
     multiply_sparse(layer, in, out, rows, pass.backwards);
-  else if (pass.exact || !layer->rounded || !multiply_rounded(layer, in, out, rows, pass.backwards))
+  else if (CAN_ROUND && layer->rounded && !pass.exact)
+    multiply_rounded(layer, in, out, rows, pass.backwards);
+  else
     multiply_panels(layer, in, out, rows, NULL, layer->inputs, pass.backwards);
 }
 

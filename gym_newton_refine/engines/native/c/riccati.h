@@ -161,7 +161,10 @@ static bool riccati_recursion(Step *s, int first, int end, double tau) {
     bool convex = true;
     if (end <= s->N) value = *s->boundary;
     for (int k = end - 1; k >= first && convex; k--) {
-      if (k == end - 1 || k % LANES == LANES - 1) condense(s, k / LANES, tau, &cost);
+      if (k == end - 1 || k % LANES == LANES - 1) {
+        condense(s, k / LANES, tau, &cost);
+        if (!is_finite(&cost, within(k / LANES, first ? first : 1, end))) return false;
+      }
       if (s->has_gaps && k < s->N) close_gap(s, k, &value);
       if (k == s->N)
         terminal_value(s, &cost, &value);

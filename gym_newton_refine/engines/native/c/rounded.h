@@ -9,7 +9,6 @@
 
 #if (defined(__AVX512BW__) && FLOATS == 16) || (defined(__AVX2__) && FLOATS == 8)
 #define CAN_ROUND 1
-#include <immintrin.h>
 
 typedef int16_t shorts __attribute__((vector_size(2 * FLOATS)));
 
@@ -18,14 +17,16 @@ typedef union {
   int32_t pairs[UNIT_VECTORS * FLOATS / 2];
 } RoundedUnits;
 
-/* Add to each total the dot product of its pair of weights with the pair of inputs. */
+/* Add to each total the dot product of its pair of weights with the pair of inputs. The header of
+ * intrinsics would add half a second to every build. */
 INLINE ints add_products(ints total, ints weights, int32_t pair) {
-#if FLOATS == 8
-  return total + (ints)_mm256_madd_epi16((__m256i)weights, _mm256_set1_epi32(pair));
-#elif defined(__AVX512VNNI__)
-  return (ints)_mm512_dpwssd_epi32((__m512i)total, _mm512_set1_epi32(pair), (__m512i)weights);
+  ints inputs = pair - (ints){0};
+#if defined(__AVX512VNNI__) && FLOATS == 16
+  __asm__("vpdpwssd %2, %1, %0" : "+v"(total) : "v"(inputs), "vm"(weights));
+  return total;
 #else
-  return total + (ints)_mm512_madd_epi16((__m512i)weights, _mm512_set1_epi32(pair));
+  __asm__("vpmaddwd %2, %1, %0" : "=v"(inputs) : "v"(inputs), "vm"(weights));
+  return total + inputs;
 #endif
 }
 
@@ -39,15 +40,12 @@ INLINE float round_units(const Units *in, int count, RoundedUnits *out) {
   return norm;
 }
 
-/* As `multiply_panels`. Returns false, and does nothing, if an input is too large for accuracy. */
-INLINE bool multiply_rounded(const Layer *layer, const Units *in, Units *out, const int rows,
+/* As `multiply_panels`. A row whose input is too large for accuracy is done again in floats. */
+INLINE void multiply_rounded(const Layer *layer, const Units *in, Units *out, const int rows,
                              bool backwards) {
   RoundedUnits inputs[BATCH];
   float norms[BATCH];
-  ALWAYS_UNROLL(r, rows) {
-    norms[r] = round_units(&in[r], layer->inputs, &inputs[r]);
-    if (!(norms[r] <= layer->largest_norm)) return false;
-  }
+  ALWAYS_UNROLL(r, rows) norms[r] = round_units(&in[r], layer->inputs, &inputs[r]);
   const int panels = panels_in(layer->outputs), pairs = (layer->inputs + 1) / 2;
   for (int panel = 0; panel < panels; panel++) {
     const int first = PANEL * (backwards ? panels - 1 - panel : panel);
@@ -65,9 +63,11 @@ INLINE bool multiply_rounded(const Layer *layer, const Units *in, Units *out, co
             layer->bias[first + v] + quantum * __builtin_convertvector(total[r][v], floats);
       }
   }
-  return true;
+  for (int r = 0; r < rows; r++)
+    if (!(norms[r] <= layer->largest_norm))
+      multiply_panels(layer, &in[r], &out[r], 1, NULL, layer->inputs, backwards);
 }
 #else
 #define CAN_ROUND 0
-#define multiply_rounded(...) false
+#define multiply_rounded(...) (void)0
 #endif
