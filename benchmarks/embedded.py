@@ -17,11 +17,11 @@ from exported import TOOLS, Exported, build, run, self_check
 from footprint import CALL_GRAPH, deepest_stack, flash_and_ram
 
 from gym_newton_refine import NewtonRefine, export, load_policy
-from gym_newton_refine.evaluation.demo import AGENT, FAULTS, fly
+from gym_newton_refine.evaluation.demo import AGENT, fly
 from gym_newton_refine.exporting.literals import array
 from gym_newton_refine.tasks.quadrotor import STARTS
 
-DRONES = {"Ideal": {}, "Faulty, as in the demo": FAULTS}
+DRONES = {"Ideal": {}, "Delay 1, lag 30 ms": {"delay": 1, "motor_lag": 0.03}}
 QEMU = "qemu-system-arm -machine mps2-an500 -display none -serial none -monitor none -semihosting"
 # The least that links the whole controller, with no printf and no episode.
 BARE = """#include "quadrotor_refine.h"

@@ -2,6 +2,7 @@
 
 import ctypes
 import re
+import shutil
 
 import casadi as ca
 import gymnasium as gym
@@ -14,7 +15,7 @@ from support import QUADROTOR, double_integrator, random_policy, random_task
 
 from gym_newton_refine import NewtonRefine, Problem, Refiner, Status, cli, export
 from gym_newton_refine.engines.native.build import SOURCES
-from gym_newton_refine.evaluation.demo import AGENT, FAULTS, fly
+from gym_newton_refine.evaluation.demo import AGENT, fly
 from gym_newton_refine.tasks.quadrotor import STARTS
 
 SHARED = "-DBUILD_SHARED_LIBS=ON"
@@ -47,7 +48,7 @@ def test_the_quadrotor_flies_as_it_does_in_python(drone, agent):
     built = checked(drone, "gcc", SHARED)
     assert run(built / "drone_example").count("refined") == 5
     controller = Exported(built, "drone", 12, 4)
-    for faults in ({}, FAULTS):
+    for faults in ({}, {"delay": 1, "motor_lag": 0.03}):
         env = gym.make(QUADROTOR, **faults)
         refined = NewtonRefine(env, agent)
         for start in STARTS:
@@ -175,6 +176,8 @@ def test_unusual_plants_build_and_pass(name, target, tmp_path):
 
 
 def test_two_exports_link_into_one_program_and_a_wrong_weight_fails_the_check(tmp_path):
+    if not shutil.which("c++"):
+        pytest.skip("needs a C++ compiler")
     needs("gcc")
     policy, problems = random_policy([2, 8, 1]), [double_integrator(dt=dt) for dt in (0.1, 0.3)]
     settings = {"horizon": 3, "tail": 0, "proximity": 1.0}

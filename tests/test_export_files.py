@@ -1,5 +1,7 @@
 """What `export` refuses, and what it does to a folder."""
 
+import importlib.util
+
 import gymnasium as gym
 import pytest
 from support import QUADROTOR, double_integrator, random_policy
@@ -31,7 +33,7 @@ def test_what_cannot_be_exported_is_named(tmp_path, elsewhere):
         (problem, POLICY, {"name": "x(); int y"}, "cannot start a C name"),
         (problem, POLICY, {"name": "status"}, "STATUS_.*already uses"),
     ]
-    if pytest.importorskip("mujoco"):
+    if importlib.util.find_spec("mujoco"):
         attempts.append(("InvertedPendulum-v5", random_policy([4, 1]), {}, "simulator's task"))
     for task, policy, options, message in attempts:
         with pytest.raises(ValueError, match=message):

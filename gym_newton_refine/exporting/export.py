@@ -48,8 +48,8 @@ def export(
         policy: Anything that `load_policy` takes and can compile. It may be `None` with
             ``start="previous"``.
         folder: Where to write. It is made if need be.
-        env: The environment that the agent acts in, if `task` is none. The controller then works
-            in the units of its wrappers, as `NewtonRefine` does.
+        env: The environment that the agent acts in, to go with a `Task` or a `Problem`. The
+            controller then works in the units of its wrappers, as `NewtonRefine` does.
         name: The prefix of the controller's C names. By default, the folder's name if that can be
             one, and otherwise ``controller``.
         overwrite: Replace files that differ from the export's. No other file is ever touched.

@@ -7,11 +7,12 @@
 
 /* Each list applies X to the name and the length of some arrays, for a horizon N. So one list gives
  * both their size, which an export needs as a constant, and their places. */
-#define WARM_START_ARRAYS(X, N)                 \
-  X(last.slack, NG *BLOCKS(N))                  \
-  X(last.multiplier, NG *BLOCKS(N))             \
-  X(last.costate, EXACT_HESSIAN *NX *BLOCKS(N)) \
-  X(last.plan, (N) + 1)                         \
+/* clang-format off */
+#define WARM_START_ARRAYS(X, N)                   \
+  X(last.slack, NG * BLOCKS(N))                   \
+  X(last.multiplier, NG * BLOCKS(N))              \
+  X(last.costate, EXACT_HESSIAN * NX * BLOCKS(N)) \
+  X(last.plan, (N) + 1)                           \
   X(last.gains, N)
 
 #define MEMBER_ARRAYS(X, N) \
@@ -20,25 +21,26 @@
   X(first, 1)               \
   X(terminal, MEMBERS > 1)
 
-#define SHARED_ARRAYS(X, N)           \
-  X(blocks, BLOCKS(N))                \
-  X(guess, (N) + 1)                   \
-  X(boundary, 1)                      \
-  X(values, EXACT_HESSIAN *((N) + 1)) \
+#define SHARED_ARRAYS(X, N)            \
+  X(blocks, BLOCKS(N))                 \
+  X(guess, (N) + 1)                    \
+  X(boundary, 1)                       \
+  X(values, EXACT_HESSIAN * ((N) + 1)) \
   X(units, 2 * BATCH)
 
 /* Every array starts on a cache line. */
 #define IN_LINES(bytes) (((size_t)(bytes) + 63) / 64 * 64)
-#define ARRAY_BYTES(name, length) +IN_LINES(sizeof *((Step *)0)->name *(length))
-#define PLACE_ARRAY(name, length) \
-  s->name = (void *)buffer;       \
-  buffer += ARRAY_BYTES(name, length);
+#define ARRAY_BYTES(name, length) + IN_LINES(sizeof(*((Step *)0)->name) * (length))
+#define PLACE_ARRAY(name, length) s->name = (void *)buffer, buffer += ARRAY_BYTES(name, length);
 
 #define WARM_START_BYTES(N) (WARM_START_ARRAYS(ARRAY_BYTES, N))
 #define MEMBER_BYTES(N) (MEMBER_ARRAYS(ARRAY_BYTES, N))
-#define MEMORY_BYTES(N) (2 * WARM_START_BYTES(N)) /* for each environment */
-#define WORKSPACE_BYTES(N) \
-  (MEMBERS * MEMBER_BYTES(N) SHARED_ARRAYS(ARRAY_BYTES, N)) /* and thread */
+#define SHARED_BYTES(N) (SHARED_ARRAYS(ARRAY_BYTES, N))
+/* clang-format on */
+
+/* Each environment has its memory, and each thread its workspace. */
+#define MEMORY_BYTES(N) (2 * WARM_START_BYTES(N))
+#define WORKSPACE_BYTES(N) (MEMBERS * MEMBER_BYTES(N) + SHARED_BYTES(N))
 
 static void place_last(Step *s, char *buffer) { WARM_START_ARRAYS(PLACE_ARRAY, s->N) }
 

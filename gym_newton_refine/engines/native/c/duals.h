@@ -61,8 +61,8 @@ INLINE lanes row_barrier(const Step *s, int i, lanes mu, double tau) {
   return at_least(SLIVER * surplus, splat(tau));
 }
 
-/* What is left of a row once its slack and multiplier are eliminated: mu = c + d G dw. Working it
- * out twice is quicker than storing it. */
+/* What is left of a row once its slack and multiplier are eliminated: mu = c + d G dw. It is worked
+ * out twice, as storing it would take a fifth of the blocks' memory. */
 typedef struct {
   lanes c, d;
 } Pull;

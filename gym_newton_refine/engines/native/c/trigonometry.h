@@ -9,23 +9,23 @@
  * Adding 1.5 * 2^52 leaves the nearest number of quarter turns in the low bits. Those are taken off
  * in two parts, which leaves |r| <= pi/4 for the Taylor series. An odd quarter turn swaps the two
  * results, and the next bit gives their signs. */
-#define SINE_COSINE(real, angle, sine, cosine)                                                     \
-  typedef uint64_t word __attribute__((vector_size(sizeof(real))));                                \
-  const real turns = (angle)*0.6366197723675814 + 0x1.8p52, n = turns - 0x1.8p52;                  \
-  const real r = ((angle)-n * 0x1.921fb544p0) - n * 0x1.0b4611a626331p-34;                         \
-  const real r2 = r * r, r4 = r2 * r2, r8 = r4 * r4;                                               \
-  const word s =                                                                                   \
-      (word)(r +                                                                                   \
-             r * r2 *                                                                              \
-                 (((-1. / 6 + r2 * (1. / 120)) + r4 * (-1. / 5040 + r2 * (1. / 362880))) +         \
-                  r8 * ((-1. / 39916800 + r2 * (1. / 6227020800)) + r4 * (-1. / 1307674368000)))); \
-  const word c =                                                                                   \
-      (word)(1 + r2 * (((-1. / 2 + r2 * (1. / 24)) + r4 * (-1. / 720 + r2 * (1. / 40320))) +       \
-                       r8 * ((-1. / 3628800 + r2 * (1. / 479001600)) +                             \
-                             r4 * (-1. / 87178291200 + r2 * (1. / 20922789888000)))));             \
-  const word quarters = (word)turns, swap = (s ^ c) & -(quarters & 1);                             \
-  (sine) = (real)(s ^ swap ^ (quarters & 2) << 62);                                                \
+/* clang-format off */
+#define SINE_COSINE(real, angle, sine, cosine)                                        \
+  typedef uint64_t word __attribute__((vector_size(sizeof(real))));                   \
+  const real turns = (angle) * 0.6366197723675814 + 0x1.8p52, n = turns - 0x1.8p52;   \
+  const real r = ((angle) - n * 0x1.921fb544p0) - n * 0x1.0b4611a626331p-34;          \
+  const real r2 = r * r, r4 = r2 * r2, r8 = r4 * r4;                                  \
+  const word s = (word)(r + r * r2 * (                                                \
+      ((-1. / 6 + r2 * (1. / 120)) + r4 * (-1. / 5040 + r2 * (1. / 362880))) +        \
+      r8 * ((-1. / 39916800 + r2 * (1. / 6227020800)) + r4 * (-1. / 1307674368000)))); \
+  const word c = (word)(1 + r2 * (                                                    \
+      ((-1. / 2 + r2 * (1. / 24)) + r4 * (-1. / 720 + r2 * (1. / 40320))) +           \
+      r8 * ((-1. / 3628800 + r2 * (1. / 479001600)) +                                 \
+            r4 * (-1. / 87178291200 + r2 * (1. / 20922789888000)))));                 \
+  const word quarters = (word)turns, swap = (s ^ c) & -(quarters & 1);                \
+  (sine) = (real)(s ^ swap ^ (quarters & 2) << 62);                                   \
   (cosine) = (real)(c ^ swap ^ ((quarters + 1) & 2) << 62)
+/* clang-format on */
 
 static __attribute__((noinline, unused)) void sine_cosine_lanes(lanes angle, lanes *sine,
                                                                 lanes *cosine) {

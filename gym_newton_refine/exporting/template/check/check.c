@@ -3,8 +3,8 @@
 
 #include "recorded.h"
 
-/* Returns the largest error, in tolerances. Where a step failed in Python, its search went far enough
- * for rounding to matter, so only a finite action is asked for. */
+/* Returns the largest error, in tolerances. Where a step failed in Python, its search went far
+ * enough for rounding to matter, so only a finite action is asked for. */
 static double replay(const Recorded *step) {
   double action[EXPORTED_ACTIONS], worst = 0;
   if (step->restarts) exported_reset();

@@ -1,4 +1,4 @@
-/* A control loop. The recorded episode stands in for your sensors, and printf for your actuators. */
+/* A control loop. The recorded episode stands in for the sensors, and printf for the motors. */
 #include <stdio.h>
 
 #include "exported_refine.h"

@@ -4,7 +4,8 @@
  * exported_prepare while you wait for the next observation, and then exported_feedback.
  *
  * All the memory is static, so there is one controller, for one thread at a time. Nothing here
- * allocates, waits or reads a clock. Observations are raw: the policy's normalization is built in. */
+ * allocates, waits or reads a clock. Observations are raw: the policy's normalization is built
+ * in. */
 #ifndef EXPORTED_REFINE_H
 #define EXPORTED_REFINE_H
 
@@ -29,7 +30,7 @@ typedef enum {
   EXPORTED_REFINED,          /* The action is the refined one. */
   EXPORTED_NO_IMPROVEMENT,   /* Nothing beat the policy's action. The others are failures: */
   EXPORTED_BAD_ACTION,       /* The proposal was not finite, so the policy's action was refined. */
-  EXPORTED_BAD_OBSERVATION,  /* It was not finite. The action is the proposal, or the last plan's. */
+  EXPORTED_BAD_OBSERVATION,  /* It was not finite. The action is the proposal, or as planned. */
   EXPORTED_ROLLOUT_DIVERGED, /* The model's prediction overflowed. The action is not refined. */
   EXPORTED_SOLVER_FAILED,    /* The Newton system had no solution. The action is not refined. */
   EXPORTED_LIMIT_BROKEN,     /* No plan keeps every limit. The action breaks them least. */
@@ -64,8 +65,8 @@ exported_status exported_refine(const double *observation, const double *proposa
  * changes something, other than exported_feedback, drops that work. */
 void exported_prepare(void);
 
-/* Finish a prepared step. This takes a whole step instead if none is prepared, or if the observation
- * is far from the predicted one. So a deadline must allow for a whole step. */
+/* Finish a prepared step. This takes a whole step instead if none is prepared, or if the
+ * observation is far from the predicted one. So a deadline must allow for a whole step. */
 exported_status exported_feedback(const double *observation, double *action);
 
 /* Say that the plant got another action than the last step's, so that the estimator does not blame

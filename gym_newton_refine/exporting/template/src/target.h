@@ -12,4 +12,4 @@
 
 #define HORIZON @HORIZON@
 #define ADAPTS @ADAPTS@
-#define HAS_CORRECTED @HAS_CORRECTED@ /* a second model, which plans with what the estimator finds */
+#define HAS_CORRECTED @HAS_CORRECTED@ /* a second model, which plans with what is found */
