@@ -95,7 +95,7 @@ def _with_rounding(
         quantum**2 + (norms / ROUNDED_NORM) ** 2
     ) / 12  # of an output, for an input of norm 1
     spread = np.sqrt(max((influence @ variance).max(), variance.max() / _UNIT_RANGE**2))
-    pairs = _padded(np.round(weight / quantum[:, None]).astype(np.int16), 2)
+    pairs = _padded(np.round(weight / quantum[:, None]).astype(np.int16), 4)
     return replace(
         packed,
         rounded=_panels(np.ascontiguousarray(pairs).view(np.int32), floats).ravel(),

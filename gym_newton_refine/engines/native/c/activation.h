@@ -32,12 +32,12 @@ INLINE floats sigmoid(floats z) {
 
 /* A minimax ratio of polynomials, within 3e-7. */
 INLINE floats hyperbolic_tangent(floats z) {
-  z = clamp(z, -8.2f, 8.2f);
-  const floats s = z * z;
-  return z *
-         (1 +
-          s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)))) /
-         (1 + s * (0.467646927f + s * (0.0261048824f + s * (3.38497426e-4f + s * 8.36223705e-7f))));
+  const floats s = z * z, sign = (floats)(((bits)z & 1u << 31) | (bits)(1 - (floats){0}));
+  const floats top =
+      1 + s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)));
+  const floats bottom =
+      1 + s * (0.467646927f + s * (0.0261048824f + s * (3.38497426e-4f + s * 8.36223705e-7f)));
+  return choose(s > 8.2f * 8.2f, sign, z * top / bottom);
 }
 
 INLINE floats activation(const Layer *layer, int kind, floats z) {

@@ -65,8 +65,9 @@ static bool turns_out_as_predicted(const Step *s) {
   double miss[NX], linear = 0, quadratic = 0;
   dynamics_difference(s->start, s->next.plan[0], miss);
   for (int i = 0; i < NX; i++) {
-    linear += s->first->p[i] * miss[i];
-    for (int j = 0; j < NX; j++) quadratic += miss[i] * AT(s->first->P[i], j) * miss[j] / 2;
+    const double *row = s->first->P[i].entries;
+    linear += row[NX] * miss[i];
+    for (int j = 0; j < NX; j++) quadratic += miss[i] * row[j] * miss[j] / 2;
   }
   const Merit prepared = s->merit, found = merit(s, s->trial);
   const double doubt = DOUBT * (fabs(linear) + fabs(quadratic)) + SETBACK * s->scales.swing;

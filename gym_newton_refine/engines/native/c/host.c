@@ -78,8 +78,8 @@ void nr_export(const Solver *solver, double *record) {
   record = export_stages(&s, s.rollout, record);
   record = export_stages(&s, s.last.plan, record);
   for (int i = 0; i < PLANT_NX; i++, record += PLANT_NX)
-    memcpy(record, s.terminal->P[i], sizeof(double) * PLANT_NX);
-  memcpy(record, s.terminal->p, sizeof(double) * PLANT_NX);
+    memcpy(record, s.terminal->P[i].entries, sizeof(double) * PLANT_NX);
+  for (int i = 0; i < PLANT_NX; i++) record[i] = s.terminal->P[i].entries[NX];
 }
 
 /* Step one group of LANES consecutive environments. */

@@ -43,6 +43,10 @@ INLINE float sum_of_floats(floats values) {
   return (part[0] + part[2]) + (part[1] + part[3]);
 }
 
+/* A lone row has too few sums to keep the multipliers busy while each waits for its last term. So
+ * it gives every other input to a second set. */
+INLINE bool splits_sums(int rows) { return rows == 1 && BATCH > 1; }
+
 /* A wide layer: broadcast each input against a panel of outputs. Only the `count` inputs that are
  * `listed` take part, or the first `count` if that is NULL. Going `backwards` every other time
  * starts on the weights that are still in the first-level cache. */
@@ -52,16 +56,20 @@ INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, con
   for (int panel = 0; panel < panels; panel++) {
     const int first = PANEL * (backwards ? panels - 1 - panel : panel);
     const floats *weight = layer->weight + first * layer->inputs;
-    floats total[BATCH][PANEL];
+    floats total[BATCH][PANEL], second[PANEL] = {{0}};
     ALWAYS_UNROLL(r, rows)
       ALWAYS_UNROLL(v, PANEL) total[r][v] = layer->bias[first + v];
     for (int n = 0; n < count; n++) {
       const size_t i = listed ? listed[n] : n;
       ALWAYS_UNROLL(r, rows)
         ALWAYS_UNROLL(v, PANEL) total[r][v] += in[r].values[i] * weight[i * PANEL + v];
+      if (!splits_sums(rows) || ++n == count) continue;
+      const size_t j = listed ? listed[n] : n;
+      ALWAYS_UNROLL(v, PANEL) second[v] += in->values[j] * weight[j * PANEL + v];
     }
     ALWAYS_UNROLL(r, rows)
-      ALWAYS_UNROLL(v, PANEL) out[r].vectors[first + v] = total[r][v];
+      ALWAYS_UNROLL(v, PANEL)
+        out[r].vectors[first + v] = splits_sums(rows) ? total[r][v] + second[v] : total[r][v];
   }
 }
 

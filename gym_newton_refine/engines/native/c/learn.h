@@ -14,8 +14,9 @@ static void plant_difference(const double *x, const double *origin, double *diff
   memcpy(difference, whole, sizeof(double) * PLANT_NX);
 }
 
-/* The last step's state, with the control that the plant is thought to have felt. */
-static void last_stage(const Slot *slot, Stage w) {
+/* The last step's state, with the control that the plant is thought to have felt. Inlined, its
+ * table would stay on the stack beneath the estimator's, which are the deepest. */
+static __attribute__((noinline)) void last_stage(const Slot *slot, Stage w) {
   double delivered[WINDOW][NU];
   memcpy(delivered[0], sent(slot, 1), sizeof delivered[0]);
   if (slot->estimate.corrected) deliver(slot, delivered);

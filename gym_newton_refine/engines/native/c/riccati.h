@@ -10,8 +10,7 @@
 
 /* The lower triangle of one stage's quadratic in dw, and its gradient. */
 typedef struct {
-  quad M[4 * W_QUADS][W_QUADS];
-  double m[NW];
+  quad M[4 * W_QUADS][W_QUADS], m[W_QUADS];
 } Quadratic;
 
 /* Quad q of row j of the stage's own Hessian, which lies in lane l of its block. */
@@ -23,22 +22,28 @@ INLINE void own_curvature(const Condensed *cost, int l, int j, int q, quad *part
   }
 }
 
-/* Four columns of PF, from column `first` on, and the same entries of m = h + F'p. */
-INLINE void through_columns(const slopes *F, const Condensed *cost, int l, const Value *next,
-                            int first, quad *PF, double *m) {
+/* Four columns of PF, from column `first` on. Row NX of the result is p'F. */
+INLINE void through_columns(const slopes *F, int l, const Value *next, int first, quad *PF) {
   const int count = NW - first < 4 ? NW - first : 4;
-  quad columns[4][X_QUADS] = {{{0}}};
-  double gradient[4];
-  UNROLL(j, count) gradient[j] = cost->m[first + j][l];
+  span columns[4][SPANS] = {{{0}}};
   UNROLL(i, NX)
     UNROLL(j, count) {
       if (F_INDEX[i][first + j] < 0) continue;
       const double f = F_AT(F, i, first + j, l);
-      gradient[j] += f * next->p[i];
-      ALWAYS_UNROLL(q, X_QUADS) columns[j][q] += f * next->P[i][q];
+      ALWAYS_UNROLL(n, SPANS) columns[j][n] += f * next->P[i].spans[n];
     }
-  UNROLL(j, count) m[first + j] = gradient[j];
-  UNROLL(q, X_QUADS) transpose(&columns[0][q], X_QUADS, &PF[4 * q], 1);
+  UNROLL(q, NX / 4 + 1) {
+    quad tile[4];
+    ALWAYS_UNROLL(j, 4) memcpy(&tile[j], (const char *)columns[j] + q * sizeof(quad), sizeof(quad));
+    transpose(tile, 1, &PF[4 * q], 1);
+  }
+}
+
+/* Quad q of the stage's own gradient. */
+INLINE void own_gradient(const Condensed *cost, int l, int q, quad *part) {
+  *part = (quad){0};
+  ALWAYS_UNROLL(n, 4)
+    if (4 * q + n < NW) (*part)[n] = cost->m[4 * q + n][l];
 }
 
 /* Quad q of four rows of M = H + F'PF, from that quad of each row of PF. */
@@ -57,8 +62,10 @@ INLINE void through_rows(const slopes *F, const Condensed *cost, int l, const qu
 INLINE void add_cost_to_go(const slopes *F, const Condensed *cost, int l, const Value *next,
                            Quadratic *out) {
   UNROLL(q, W_QUADS) {
-    quad PF[4 * X_QUADS], tile[4];
-    through_columns(F, cost, l, next, 4 * q, PF, out->m);
+    quad PF[NX / 4 * 4 + 4], tile[4];
+    through_columns(F, l, next, 4 * q, PF);
+    own_gradient(cost, l, q, &out->m[q]);
+    out->m[q] += PF[NX];
     FORGET_LOADS;
     UNROLL(above, W_QUADS) {
       if (above > q) continue;
@@ -82,12 +89,13 @@ INLINE bool eliminate_controls(Quadratic *stage, const Step *s, Gain *gain) {
     convex &= pinned || (pivot > 0 && pivot < INFINITY);
     quad row[W_QUADS];
     UNROLL(q, W_QUADS) gain->L[a][q] = row[q] = q <= r / 4 ? inverse * stage->M[r][q] : (quad){0};
-    const double l = AT(gain->L[a], r) = inverse * stage->m[r];
+    const double l = AT(gain->L[a], r) = inverse * AT(stage->m, r);
+    UNROLL(q, W_QUADS)
+      if (4 * q < r) stage->m[q] -= l * stage->M[r][q];
     UNROLL(n, NW) {
       const int j = NW - 1 - n; /* the next pivot's row first */
       if (j >= r) continue;
       const double factor = AT(stage->M[r], j);
-      stage->m[j] -= factor * l;
       UNROLL(q, W_QUADS)
         if (q <= j / 4) stage->M[j][q] -= factor * row[q];
     }
@@ -108,19 +116,20 @@ INLINE void take_value(const Quadratic *stage, Value *value) {
       }
       transpose(tile, 1, mirror, 1);
       ALWAYS_UNROLL(i, 4) {
-        value->P[4 * q + i][j] = mirror[i];
-        value->P[4 * j + i][q] = q == j ? tile[i] + mirror[i] : tile[i];
+        value->P[4 * q + i].quads[j] = mirror[i];
+        value->P[4 * j + i].quads[q] = q == j ? tile[i] + mirror[i] : tile[i];
       }
     }
-  UNROLL(i, NX) value->p[i] = stage->m[i];
+  UNROLL(i, NX) value->P[i].entries[NX] = AT(stage->m, i);
 }
 
 static void terminal_value(const Step *s, const Condensed *cost, Value *value) {
   Quadratic stage;
-  for (int j = 0; j < NX; j++) {
-    for (int q = 0; q < X_QUADS; q++) own_curvature(cost, s->N % LANES, j, q, &stage.M[j][q]);
-    stage.m[j] = cost->m[j][s->N % LANES];
+  for (int q = 0; q < X_QUADS; q++) {
+    for (int j = 0; j < NX; j++) own_curvature(cost, s->N % LANES, j, q, &stage.M[j][q]);
+    own_gradient(cost, s->N % LANES, q, &stage.m[q]);
   }
+  memset(value, 0, sizeof *value);
   take_value(&stage, value);
 }
 
@@ -130,14 +139,14 @@ INLINE void add_proximity(const Step *s, Quadratic *stage) {
     UNROLL(j, NU) {
       const double weight = s->solver->controls[i].proximity[j];
       AT(stage->M[NX + i], NX + j) += weight;
-      stage->m[NX + i] += weight * (s->next.plan[0][NX + j] - s->anchor[j]);
+      AT(stage->m, NX + i) += weight * (s->next.plan[0][NX + j] - s->anchor[j]);
     }
 }
 
 /* Where stage k leads to the next one plus a gap, shift the next one's cost-to-go by that. */
 static void close_gap(const Step *s, int k, Value *value) {
   for (int i = 0; i < NX; i++)
-    for (int j = 0; j < NX; j++) value->p[i] += AT(value->P[i], j) * s->gaps[k][j];
+    for (int j = 0; j < NX; j++) value->P[i].entries[NX] += value->P[i].entries[j] * s->gaps[k][j];
 }
 
 /* Step the cost-to-go from stage k + 1 back to stage k. */
@@ -222,9 +231,9 @@ static bool forward_pass(const Step *s, int first, int end) {
 static void update_costates(const Step *s) {
   for (int k = 1; k <= s->N; k++)
     for (int i = 0; i < NX; i++) {
-      double costate = s->values[k].p[i];
+      double costate = s->values[k].P[i].entries[NX];
       for (int j = 0; j < NX; j++)
-        costate += AT(s->values[k].P[i], j) * s->blocks[k / LANES].dw[j][k % LANES];
+        costate += s->values[k].P[i].entries[j] * s->blocks[k / LANES].dw[j][k % LANES];
       s->next.costate[dual_at(s, i, (k - 1) / LANES)][(k - 1) % LANES] = costate;
     }
 }

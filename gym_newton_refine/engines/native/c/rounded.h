@@ -46,21 +46,26 @@ INLINE void multiply_rounded(const Layer *layer, const Units *in, Units *out, co
   RoundedUnits inputs[BATCH];
   float norms[BATCH];
   ALWAYS_UNROLL(r, rows) norms[r] = round_units(&in[r], layer->inputs, &inputs[r]);
-  const int panels = panels_in(layer->outputs), pairs = (layer->inputs + 1) / 2;
+  const int panels = panels_in(layer->outputs), pairs = (layer->inputs + 3) / 4 * 2;
   for (int panel = 0; panel < panels; panel++) {
     const int first = PANEL * (backwards ? panels - 1 - panel : panel);
     const ints *weight = layer->rounded + first * pairs;
     ints total[BATCH][PANEL] = {{{0}}};
-#pragma GCC unroll 4
-    for (ptrdiff_t n = 0, i = backwards ? pairs - 1 : 0; n < pairs; n++, i += backwards ? -1 : 1)
-      ALWAYS_UNROLL(r, rows)
-        ALWAYS_UNROLL(v, PANEL)
-          total[r][v] = add_products(total[r][v], weight[i * PANEL + v], inputs[r].pairs[i]);
+#pragma GCC unroll 2
+    for (ptrdiff_t n = 0, i = backwards ? pairs - 2 : 0; n < pairs; n += 2, i += backwards ? -2 : 2)
+      ALWAYS_UNROLL(odd, 2)
+        ALWAYS_UNROLL(r, rows) {
+          ints *sums = total[splits_sums(rows) ? odd : r];
+          ALWAYS_UNROLL(v, PANEL)
+            sums[v] =
+                add_products(sums[v], weight[(i + odd) * PANEL + v], inputs[r].pairs[i + odd]);
+        }
     ALWAYS_UNROLL(r, rows)
       ALWAYS_UNROLL(v, PANEL) {
+        const ints whole = splits_sums(rows) ? total[0][v] + total[1][v] : total[r][v];
         const floats quantum = layer->quantum[first + v] * (norms[r] * (1.f / ROUNDED_NORM));
         out[r].vectors[first + v] =
-            layer->bias[first + v] + quantum * __builtin_convertvector(total[r][v], floats);
+            layer->bias[first + v] + quantum * __builtin_convertvector(whole, floats);
       }
   }
   for (int r = 0; r < rows; r++)

@@ -91,10 +91,14 @@ typedef struct {
   lanes m[NW], M[H_NONZEROS + 1];
 } Condensed;
 
-/* The cost-to-go p'dx + dx'P dx / 2. */
+/* The cost-to-go p'dx + dx'P dx / 2. Row i of P ends with p[i], so one product serves both. */
+#define SPANS (NX / SPAN + 1)
 typedef struct {
-  quad P[4 * X_QUADS][X_QUADS];
-  double p[NX];
+  union {
+    span spans[SPANS];
+    quad quads[SPANS * SPAN / 4];
+    double entries[NX + 1];
+  } P[4 * X_QUADS];
 } Value;
 
 /* A stage's control law, left in the triangular form that elimination gives: see `control_law`.

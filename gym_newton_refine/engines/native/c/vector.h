@@ -29,8 +29,10 @@
 typedef double lanes __attribute__((vector_size(8 * LANES)));
 typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 
-/* Four neighbours in a matrix row. */
+/* Four neighbours in a matrix row; and as many as a vector holds, if that is more. */
+#define SPAN (LANES > 4 ? LANES : 4)
 typedef double quad __attribute__((vector_size(32)));
+typedef double span __attribute__((vector_size(8 * SPAN)));
 
 INLINE lanes splat(double value) { return value - (lanes){0}; }
 
@@ -42,7 +44,8 @@ INLINE lanes where(mask condition, lanes yes, lanes no) {
 INLINE lanes at_least(lanes value, lanes low) { return where(value < low, low, value); }
 INLINE lanes at_most(lanes value, lanes high) { return where(value > high, high, value); }
 INLINE double clip(double value, double low, double high) {
-  return value < low ? low : value > high ? high : value;
+  const double raised = value < low ? low : value;
+  return raised > high ? high : raised;
 }
 
 INLINE double sum(lanes values) {
