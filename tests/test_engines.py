@@ -65,8 +65,9 @@ def test_native_agrees_with_reference(nx, nu, settings):
     assert_engines_agree(random_task(nx, nu), random_policy([nx, 19, 70, nu]), settings)
 
 
-def test_they_agree_on_a_problem_too_large_to_unroll():
-    assert_engines_agree(random_task(21, 9), random_policy([21, 130, 9]), {}, steps=3)
+@pytest.mark.parametrize(("nx", "nu"), [(21, 9), (24, 1)])
+def test_they_agree_on_a_problem_too_large_to_unroll(nx, nu):
+    assert_engines_agree(random_task(nx, nu), random_policy([nx, 130, nu]), {}, steps=3)
 
 
 @pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ELU, torch.nn.ReLU])

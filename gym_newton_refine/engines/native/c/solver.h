@@ -21,7 +21,8 @@
 
 /* Unrolling a loop over a sparsity pattern removes its zeros at compile time. Large models keep
  * their loops, or they would take minutes to compile. */
-#if F_NONZEROS * W_QUADS <= 1200 && NW <= 24 && NG <= 64
+#define UNROLLED (F_NONZEROS * W_QUADS <= 1200 && NW <= 24 && NG <= 64)
+#if UNROLLED
 #define UNROLL(i, count) ALWAYS_UNROLL(i, count)
 #else
 #define UNROLL(i, count) _Pragma("GCC unroll 1") for (int i = 0; i < (count); i++)
