@@ -1,5 +1,7 @@
 """The paper's Tables I and II and Figure 1, beside the published values. Needs acados.
 
+The published violations match a division by the number of violating steps, so both are printed.
+
 python benchmarks/paper.py --checkpoint ppo_model_quadrotor_3D_track.pt
 """
 
