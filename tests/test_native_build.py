@@ -79,6 +79,8 @@ def test_ziglang_compiles_where_the_system_has_no_compiler(monkeypatch, tmp_path
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert_engines_agree(random_task(3, 2), random_policy([3, 70, 5, 2]), {})
+    # Two models are built side by side here, which Zig's own cache must not confuse.
+    assert_engines_learn_alike({"delay": 2, "lag": 1.5, "load": 0.2}, steps=15)
 
 
 @pytest.mark.parametrize(

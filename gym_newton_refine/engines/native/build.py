@@ -56,7 +56,9 @@ def _compile(command: tuple[str, ...], headers: dict[str, str], unit: str, libra
         for name, text in headers.items():
             Path(folder, name).write_text(text + "\n", encoding="utf-8")
         output = f"step{_SUFFIX}"
-        arguments = ["-I.", str(SOURCES / unit), "-shared", "-o", output, "-lm", "-pthread"]
+        # Zig caches by the arguments, and without this would give one model another's code.
+        arguments = [f"-DBUILD_KEY_{library.stem}", "-I.", str(SOURCES / unit), "-shared"]
+        arguments += ["-o", output, "-lm", "-pthread"]
         result = _run([*command, *arguments], folder)
         if result.returncode:
             raise RuntimeError(
