@@ -78,6 +78,7 @@ def run_demo(plot: Path, physics: str, engine: str) -> None:
             f" + {1e6 * added:.0f} us refinement" if added else ""
         )
         print(f"{name:<21}{costs:<30}{violations:<28}{times}")
+    print("That predict is a NumPy copy of the agent, which is several times as fast as SB3's.")
     print(f"The faulty drone has {', '.join(f'{k}={v}' for k, v in FAULTS.items())}.")
     print(f"Found in its last flight: {refined.estimate}.")
     plot_flights(flights, plot)
