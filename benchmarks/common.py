@@ -5,6 +5,7 @@ import os
 import platform
 import re
 import subprocess
+import sys
 from pathlib import Path
 
 import gymnasium as gym
@@ -19,6 +20,7 @@ from gym_newton_refine.tasks import quadrotor
 QUADROTOR = "gym_newton_refine/Quadrotor-v0"
 
 torch.set_num_threads(1)
+sys.path.append(str(Path(__file__).parents[1]))  # for `plants`, which the tests share
 
 
 def describe_machine():

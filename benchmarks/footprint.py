@@ -23,18 +23,13 @@ def deepest_stack(build):
     assert "(dynamic)" not in graph, "a frame has no bound"
     frames = {name: int(n) for name, n in re.findall(r'title: "(.*?)".*?(\d+) bytes', graph)}
     calls = re.findall(r'sourcename: "(.*?)" targetname: "(.*?)"', graph)
-    # The estimator's search is the only function that is called through a pointer.
-    searches = [name for name in frames if name.endswith(":adapt")]
-    calls += [("__indirect_call", name) for name in searches]
+    # The estimator is the only function that is called through a pointer, and it calls none so.
+    calls += [("__indirect_call", name) for name in frames if name.endswith(":update_estimate")]
     frames["__indirect_call"], depths = 0, {}
 
     def depth(name):
         if name not in depths:
-            below = [
-                depth(callee)
-                for caller, callee in calls
-                if caller == name and (callee != "__indirect_call" or "learn" in name)
-            ]
+            below = [depth(callee) for caller, callee in calls if caller == name]
             depths[name] = frames.get(name, LIBRARY_FRAME) + max(below, default=0)
         return depths[name]
 

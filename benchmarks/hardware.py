@@ -6,15 +6,13 @@ python benchmarks/hardware.py
 import argparse
 import warnings
 
-import faults
-import later_plants
 import numpy as np
-import plants
 from common import describe_machine, microseconds, print_table
-from faults import ACTUATORS, Failing, drone, fly_seeds
 
 from gym_newton_refine import NewtonRefine, load_policy
 from gym_newton_refine.evaluation.demo import AGENT, fly
+from plants import development, faults, held_out
+from plants.faults import ACTUATORS, Failing, drone, fly_seeds
 
 NOISES = (0, 0.01)
 agent = load_policy(AGENT)
@@ -57,7 +55,7 @@ def actuators():
             )
         )
     try:
-        from rotorpy_drone import rotorpy_drone
+        from plants.rotorpy_drone import rotorpy_drone
     except ImportError:
         print("rotorpy is not installed, so its row is left out.\n")
     else:
@@ -98,7 +96,7 @@ def wrong_models():
 
 def loads():
     rows = []
-    for make in plants.PLANTS + later_plants.PLANTS:
+    for make in development.PLANTS + held_out.PLANTS:
         plant = make().without_rate_limit()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -5,11 +5,11 @@ python benchmarks/limits.py
 
 import warnings
 
-import later_plants
 import numpy as np
-import plants
 from common import describe_machine, join, print_table
-from plant import POLICIES
+
+from plants import development, held_out
+from plants.plant import POLICIES
 
 STARTS = 10  # for each plant and policy, drawn widely, so that many are infeasible
 
@@ -53,7 +53,7 @@ def main():
     print(f"Costs: {' / '.join(POLICIES)}.")
     print("Iterations: median / mean / most. Step: median / worst.\n")
     counts = np.zeros(3, int)
-    for title, module in (("Developed on", plants), ("Written afterwards", later_plants)):
+    for title, module in (("Developed on", development), ("Written afterwards", held_out)):
         built = {make.__name__.replace("_", " "): make() for make in module.PLANTS}
         header = [title, "Cost, of IPOPT's", "Worst excess", "Iterations", "Step (µs)"]
         print_table(header, [compare(*each) for each in built.items()])

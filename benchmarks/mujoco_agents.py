@@ -18,8 +18,8 @@ from common import describe_machine, print_table
 from stable_baselines3 import SAC
 
 from gym_newton_refine import Evaluation, NewtonRefine, evaluate, find_task, load_policy, tune
-from gym_newton_refine.engines.simulator import search
 from gym_newton_refine.evaluation.rebuild import make
+from gym_newton_refine.simulators import search
 
 ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer")
 OTHERS = "Ant Humanoid HumanoidStandup InvertedPendulum InvertedDoublePendulum Pusher Reacher"
@@ -63,7 +63,7 @@ class Sampling(search.Search):
 
 
 def three_ways(job):
-    from gym_newton_refine.engines.simulator import engine
+    from gym_newton_refine.simulators import engine
 
     *which, seed = job
     env, policy = agent(*which)

@@ -27,7 +27,7 @@ from scaling import print_scaling
 from stable_baselines3 import PPO
 
 from gym_newton_refine import NewtonRefine
-from gym_newton_refine.engines.constants import Phase
+from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.native.build import compiler
 from gym_newton_refine.evaluation.demo import AGENT
 
@@ -126,7 +126,8 @@ def peak_rate():
 
 def print_phases(wrapper, times, phases):
     model, layers = wrapper._controller.model, wrapper._controller.policy.layers
-    N, nx, nu, nonzeros = model.horizon, model.nx, model.nu, model.dynamics.sparsity.sum()
+    N, nx, nu = model.horizon, model.nx, model.nu
+    nonzeros = model.dynamics.jacobian_function.nnz_out(0)
     motion, objective = model.dynamics, model.objective
     # A CasADi instruction is half a multiply-add, and so is one in float32.
     dynamics, values, jacobian, derivatives = (

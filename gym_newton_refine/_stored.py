@@ -3,6 +3,7 @@
 from typing import Any, ClassVar, TypeVar
 
 import casadi as ca
+import numpy as np
 
 _FUNCTION = "casadi.Function"
 Kind = TypeVar("Kind", bound="Stored")
@@ -65,3 +66,13 @@ def _unpacked(value: Any, what: str) -> Any:
             f"This {what} was stored with CasADi {value['version']}, and CasADi {ca.__version__} "
             f"cannot read it. Run `pip install 'casadi=={value['version']}'`, or build it again."
         ) from error
+
+
+def read_only(attribute: str, doc: str | None = None) -> Any:
+    """A property for a stored attribute. It gives a copy of an array or a dict."""
+
+    def read(self: Stored) -> Any:
+        value = getattr(self, attribute)
+        return value.copy() if isinstance(value, np.ndarray | dict) else value
+
+    return property(read, doc=doc)

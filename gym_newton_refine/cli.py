@@ -44,9 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     compare.set_defaults(run=_evaluate)
     _add_agent_arguments(compare)
     _add_episode_arguments(compare)
-    compare.add_argument(
-        "--episodes", type=int, default=20, help="the number of pairs (default: 20)"
-    )
+    compare.add_argument("--episodes", type=int, default=20, help="how many pairs (default: 20)")
     compare.add_argument("--json", type=Path, help="save the episodes here")
     compare.add_argument("--plot", type=Path, help="save a plot here")
 
@@ -54,9 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     search.set_defaults(run=_tune)
     _add_agent_arguments(search)
     _add_episode_arguments(search)
-    search.add_argument(
-        "--budget", type=float, default=300.0, help="the seconds to take (default: 300)"
-    )
+    search.add_argument("--budget", type=float, default=300.0, help="in seconds (default: 300)")
 
     write = commands.add_parser("export", help="write the agent and its refinement as plain C")
     write.set_defaults(run=_export)
@@ -65,9 +61,8 @@ def _parser() -> argparse.ArgumentParser:
     write.add_argument("--name", help="the prefix of its C names (default: the folder's name)")
     write.add_argument("--overwrite", action="store_true", help="replace files that differ")
 
-    commands.add_parser("setup-acados", help="download a ready build of acados").set_defaults(
-        run=_set_up_acados
-    )
+    acados = commands.add_parser("setup-acados", help="download a ready build of acados")
+    acados.set_defaults(run=_set_up_acados)
     return parser
 
 
@@ -79,14 +74,8 @@ def _add_agent_arguments(command: argparse.ArgumentParser) -> None:
         "checkpoint", metavar="CHECKPOINT", help="an SB3 .zip, an RL Zoo run folder or a .pt"
     )
     command.add_argument("--horizon", type=int, help="the number of stages (default: the task's)")
-    command.add_argument(
-        "--set",
-        type=_setting,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="any other setting",
-    )
+    listed: dict[str, Any] = {"type": _setting, "action": "append", "default": []}
+    command.add_argument("--set", **listed, metavar="NAME=VALUE", help="any other setting")
     command.add_argument("--vec-normalize", metavar="PKL", help="the agent's saved VecNormalize")
     command.add_argument(
         "--no-vec-normalize",
@@ -105,14 +94,8 @@ def _add_agent_arguments(command: argparse.ArgumentParser) -> None:
 def _add_episode_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
     command.add_argument("--engine", choices=_ENGINES, default="native")
-    command.add_argument(
-        "--ray",
-        nargs="?",
-        const=True,
-        default=False,
-        metavar="ADDRESS",
-        help="use a local Ray, or this cluster",
-    )
+    optional: dict[str, Any] = {"nargs": "?", "const": True, "default": False, "metavar": "ADDRESS"}
+    command.add_argument("--ray", **optional, help="use a local Ray, or this cluster")
 
 
 def _demo(options: argparse.Namespace) -> None:

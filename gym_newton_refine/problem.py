@@ -8,9 +8,9 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, check_names, whole_number
 from gym_newton_refine._stored import Stored
-from gym_newton_refine.integrator import MAX_SUBSTEPS, Integrator
-from gym_newton_refine.limits import read_bounds, read_rate_bounds, read_rate_weights, read_rows
-from gym_newton_refine.symbolic import Expression, symbols_of, total_cost, trace
+from gym_newton_refine.symbolic import limits
+from gym_newton_refine.symbolic.functions import Expression, symbols_of, total_cost, trace
+from gym_newton_refine.symbolic.integrator import MAX_SUBSTEPS, Integrator
 
 # The Riccati recursion is dense and keeps its matrices on the stack.
 MAX_STATES = 64
@@ -127,16 +127,16 @@ class Problem(Stored):
             )
             if value is not None
         }
-        self.constraints, self.equalities = read_rows(stage, constraints, equalities)
+        self.constraints, self.equalities = limits.read_rows(stage, constraints, equalities)
         rows = self.constraints.numel_out(0) + 2 * self.equalities.numel_out(0)
         _check_size("constraints", rows, 0, MAX_CONSTRAINTS)
         data = _inputs(self, "bounds")
-        self.state_bounds, states = read_bounds("state_bounds", state_bounds, self._nx, data)
-        self.control_bounds, controls = read_bounds(
+        self.state_bounds, states = limits.read_bounds("state_bounds", state_bounds, self._nx, data)
+        self.control_bounds, controls = limits.read_bounds(
             "control_bounds", control_bounds, self._nu, data
         )
-        self.rate_bounds, rates = read_rate_bounds(rate_bounds, self._nu, data)
-        self.rate_weights: Array = read_rate_weights(rate_weights, self._nu)
+        self.rate_bounds, rates = limits.read_rate_bounds(rate_bounds, self._nu, data)
+        self.rate_weights: Array = limits.read_rate_weights(rate_weights, self._nu)
         self._functions |= {f.name(): f for f in (states, controls, rates) if f is not None}
 
         self._numbers = {"dt": dt, "substeps": substeps}
@@ -207,7 +207,7 @@ class Problem(Stored):
             functions["next_state"] = attributes["dynamics"]
             attributes |= {"_functions": functions, "_numbers": {}, "substeps": None}
             stage = dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
-            rows = read_rows(stage, attributes["constraints"](*stage.values()), None)
+            rows = limits.read_rows(stage, attributes["constraints"](*stage.values()), None)
             attributes["constraints"], attributes["equalities"] = rows
         if version < 3:
             unbounded = np.full(attributes["_nu"], np.inf)
@@ -231,9 +231,8 @@ def integrator_of(problem: Problem, reference: Any, parameters: Any) -> Integrat
     ode, dt = trace("ode", _inputs(problem, "ode"), arguments["ode"]), arguments["dt"]
     if arguments["substeps"] is not None:
         return Integrator(ode, dt, whole_number("substeps", arguments["substeps"], 1, MAX_SUBSTEPS))
-    return Integrator(ode, dt).fitted(
-        problem.state_bounds, problem.control_bounds, reference, parameters
-    )
+    bounds = problem.state_bounds, problem.control_bounds
+    return Integrator(ode, dt).fitted(*bounds, reference, parameters)
 
 
 def varying_bounds(problem: Problem, name: str, values: ca.SX, r: ca.SX, p: ca.SX) -> list[ca.SX]:

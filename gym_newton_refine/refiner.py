@@ -7,15 +7,22 @@ from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine._stored import Stored
-from gym_newton_refine.engines.choose import controller_for
+from gym_newton_refine.choose import controller_type
 from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.engines.engine import Engine
-from gym_newton_refine.engines.estimate import Estimate
-from gym_newton_refine.engines.slot import unpack_plan
 from gym_newton_refine.engines.status import STATUSES, Status
+from gym_newton_refine.estimator.estimate import Estimate
+from gym_newton_refine.model.description import describe
+from gym_newton_refine.model.records import unpack_plan
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.simulator.task import describe_any
 from gym_newton_refine.task import Task
+
+
+def _part(name: str) -> Any:
+    def read(self: "Refinement") -> Array | None:
+        return None if self._record is None else unpack_plan(self._record, *self._sizes)[name]
+
+    return property(read)
 
 
 class Refinement(Stored):
@@ -27,50 +34,28 @@ class Refinement(Stored):
         iterations: The number of Riccati recursions.
         step_size: The accepted step length, or 0.
         predicted_gain: The rollout's cost and priced violation, minus the plan's.
+        states, controls: The plan's N + 1 states, and its N controls in the problem's units.
+        rollout_states, rollout_controls: The same, of what the step started from.
+        terminal_hessian: Of the cost-to-go from stage `optimized_stages`. NaN on acados.
+        terminal_gradient: Its gradient, at that stage's rollout state. NaN on acados.
     """
 
     def __init__(self, engine: Engine) -> None:
-        code, iterations, step_size, gain, _ = engine.report.tolist()
+        code, iterations, step_size, decrease, _ = engine.report.tolist()
         self.action: Array = engine.action.copy()
         self.status: Status = STATUSES[int(code)]
         self.iterations: int = int(iterations)
         self.step_size: float = step_size
-        self.predicted_gain: float = gain
+        self.predicted_gain: float = decrease
         self._record = engine.plan() if engine.planned[0] else None
         self._sizes = engine.sizes
 
-    @property
-    def states(self) -> Array | None:
-        """The plan's N + 1 states."""
-        return self._part("states")
-
-    @property
-    def controls(self) -> Array | None:
-        """The plan's N controls, in the problem's units."""
-        return self._part("controls")
-
-    @property
-    def rollout_states(self) -> Array | None:
-        """The N + 1 states that the step started from."""
-        return self._part("rollout_states")
-
-    @property
-    def rollout_controls(self) -> Array | None:
-        """The N controls that the step started from."""
-        return self._part("rollout_controls")
-
-    @property
-    def terminal_hessian(self) -> Array | None:
-        """The Hessian of the cost-to-go from stage `optimized_stages`. NaN on acados."""
-        return self._part("hessian")
-
-    @property
-    def terminal_gradient(self) -> Array | None:
-        """Its gradient, at that stage's rollout state. NaN on acados."""
-        return self._part("gradient")
-
-    def _part(self, name: str) -> Array | None:
-        return None if self._record is None else unpack_plan(self._record, *self._sizes)[name]
+    states: Array | None = _part("states")
+    controls: Array | None = _part("controls")
+    rollout_states: Array | None = _part("rollout_states")
+    rollout_controls: Array | None = _part("rollout_controls")
+    terminal_hessian: Array | None = _part("hessian")
+    terminal_gradient: Array | None = _part("gradient")
 
     def __repr__(self) -> str:
         return (
@@ -111,7 +96,8 @@ class Refiner:
         **settings: Any,
     ) -> None:
         settings = {"horizon": horizon, "engine": engine, **settings}
-        self._controller = controller_for(describe_any(task), settings, vec_normalize)
+        described = describe(task)
+        self._controller = controller_type(described)(described, settings, vec_normalize)
         self._engine = self._controller.engine
         self._needs_state = self._controller.task.read_state is not None
         self._seconds = 0.0

@@ -68,7 +68,7 @@ class Settings:
         return self.max_iterations == 1 or self.line_search is False or self.engine == "acados"
 
     @property
-    def insists(self) -> bool:
+    def enforces_limits(self) -> bool:
         """Whether the step scales itself, and spends more where that is needed to keep a limit.
 
         A stated penalty or a fixed barrier says by how much a limit may give way instead.

@@ -1,5 +1,6 @@
 """What ties a problem to an agent's observations and actions."""
 
+import abc
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +10,43 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, check_names, vector, whole_number
-from gym_newton_refine._stored import Stored
+from gym_newton_refine._stored import Stored, read_only
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.settings import MAX_HORIZON, Settings
-from gym_newton_refine.symbolic import Expression, symbols_of, trace
+from gym_newton_refine.symbolic.functions import Expression, symbols_of, trace
 from gym_newton_refine.task_data import check_values, may_be_infinite, reference_table
 
 
-class Task(Stored):
+class BaseTask(Stored, abc.ABC):
+    """What a task has, whether or not it has equations."""
+
+    def __init__(
+        self,
+        horizon: int,
+        settings: Mapping[str, Any] | None,
+        read_state: Callable[[Any], Any] | None,
+        reference: Array,
+        parameters: Array,
+        periodic: bool = False,
+        clip_actions: bool = True,
+    ) -> None:
+        self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
+        self._settings, self._read_state = check_settings(settings, self.horizon), read_state
+        self._reference, self._periodic = reference, bool(periodic)
+        self._parameters, self._clip_actions = parameters, clip_actions
+
+    reference: Array = read_only("_reference", "A copy of the reference, with a row for each step.")
+    periodic: bool = read_only("_periodic")
+    parameters: Array = read_only(
+        "_parameters",
+        "A copy of the parameters' first values. Those that the observation shows are zero.",
+    )
+    read_state: Callable[[Any], ArrayLike] | None = read_only("_read_state")
+    clip_actions: bool = read_only("_clip_actions")
+    settings: dict[str, Any] = read_only("_settings", "A copy of this task's default settings.")
+
+
+class Task(BaseTask):
     """A `Problem`, and how an environment's observations and actions relate to it.
 
     The maps are called once, on CasADi symbols, and are compiled into the step. Each defaults to
@@ -80,12 +110,10 @@ class Task(Stored):
             raise TypeError(f"A Task needs a Problem, not {type(problem).__name__}.")
         x, u, r, p = symbols_of(problem.dynamics)
         self.problem = problem
-        self.horizon = whole_number("horizon", horizon, 1, MAX_HORIZON)
-        self._settings = check_settings(settings, self.horizon)
-        self._periodic = bool(periodic)
-        self._read_state: Callable[[Any], Any] | None = read_state
-        self._clip_actions = clip_actions
-        self._reference = reference_table(reference, r.numel())
+        table = reference_table(reference, r.numel())
+        both = _Parameters.parse(parameters, p.numel())
+        values = vector("parameters", both.values, p.numel()).copy()
+        super().__init__(horizon, settings, read_state, table, values, periodic, clip_actions)
 
         predicted = x if observation is None else observation(x, r, p)
         self._observation = trace("observation", {"x": x, "r": r, "p": p}, predicted)
@@ -95,13 +123,10 @@ class Task(Stored):
                 "A Task with observation= also needs its inverse: state=, from the observation, "
                 "or read_state=, from the environment."
             )
-        measured = (
-            state(y) if state is not None else y if observation is None else ca.SX(x.shape[0], 1)
-        )
+        unread = y if observation is None else ca.SX(x.shape[0], 1)
+        measured = unread if state is None else state(y)
         self._state = trace("state", {"y": y}, measured, size=x.numel())
 
-        both = _Parameters.parse(parameters, p.numel())
-        self._parameters = vector("parameters", both.values, p.numel()).copy()
         self._shown_parameters = trace("parameters", {"y": y, "p": p}, both.shown(y, p), p.numel())
 
         limits_only = may_be_infinite(problem, self._observation)
@@ -113,57 +138,18 @@ class Task(Stored):
         inverse = _invert(self._control, u) if action is None else action(u)
         self._action = trace("action", {"u": u}, inverse, size=u.numel())
 
-    @property
-    def observation(self) -> ca.Function:
-        """``(x, reference, parameters) -> observation``."""
-        return self._observation
-
-    @property
-    def state(self) -> ca.Function:
-        """``observation -> x``. It gives zeros where only `read_state` can tell."""
-        return self._state
-
-    @property
-    def control(self) -> ca.Function:
-        """``action -> u``."""
-        return self._control
-
-    @property
-    def action(self) -> ca.Function:
-        """``u -> action``."""
-        return self._action
-
-    @property
-    def reference(self) -> Array:
-        """A copy of the reference, with a row for each step."""
-        return self._reference.copy()
-
-    @property
-    def periodic(self) -> bool:
-        return self._periodic
-
-    @property
-    def parameters(self) -> Array:
-        """A copy of the parameters' first values. Those that the observation shows are zero."""
-        return self._parameters.copy()
-
-    @property
-    def shown_parameters(self) -> ca.Function:
-        """``(observation, parameters) -> parameters``, with the shown ones filled in."""
-        return self._shown_parameters
-
-    @property
-    def read_state(self) -> Callable[[Any], ArrayLike] | None:
-        return self._read_state
-
-    @property
-    def clip_actions(self) -> bool:
-        return self._clip_actions
-
-    @property
-    def settings(self) -> dict[str, Any]:
-        """A copy of this task's default settings."""
-        return dict(self._settings)
+    observation: ca.Function = read_only(
+        "_observation", "``(x, reference, parameters) -> observation``."
+    )
+    state: ca.Function = read_only(
+        "_state", "``observation -> x``. It gives zeros where only `read_state` can tell."
+    )
+    control: ca.Function = read_only("_control", "``action -> u``.")
+    action: ca.Function = read_only("_action", "``u -> action``.")
+    shown_parameters: ca.Function = read_only(
+        "_shown_parameters",
+        "``(observation, parameters) -> parameters``, with the shown ones filled in.",
+    )
 
     def replace(self, **changes: Any) -> "Task":
         """Return a task with some of the constructor's arguments changed.
@@ -219,10 +205,8 @@ class Task(Stored):
     def _more_parameters(self, values: Array) -> "_Parameters":
         """This task's parameters, followed by some that the observation does not show."""
         shown, count = _on_first_entries(self._shown_parameters), self._parameters.size
-        return _Parameters(
-            np.concatenate([self._parameters, values]),
-            lambda y, p: [shown(y, p), *ca.vertsplit(p)[count:]],
-        )
+        joined = np.concatenate([self._parameters, values])
+        return _Parameters(joined, lambda y, p: [shown(y, p), *ca.vertsplit(p)[count:]])
 
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         if version == 1:  # its one default setting also held what the problem implies
@@ -290,9 +274,8 @@ def _on_first_entries(function: ca.Function) -> Callable[..., Expression]:
                 f"The task's {function.name()}= was written for longer vectors than it now gets. "
                 "Replace it too."
             )
-        return function(
-            *(ca.vertsplit(v, [0, n, v.numel()])[0] for v, n in zip(inputs, sizes, strict=True))
-        )
+        pairs = zip(inputs, sizes, strict=True)
+        return function(*(ca.vertsplit(v, [0, n, v.numel()])[0] for v, n in pairs))
 
     return narrowed
 

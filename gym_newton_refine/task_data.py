@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.symbolic import symbols_of
+from gym_newton_refine.symbolic.functions import symbols_of
 
 
 def reference_table(values: ArrayLike | None, width: int) -> Array:
@@ -52,4 +52,5 @@ def check_values(name: str, values: Array, may_be_infinite: Array) -> None:
 
 def reference_rows(table: Array, periodic: bool, steps: Any) -> Array:
     """The reference at the given steps since `reset`."""
+    steps = np.asarray(steps, int)
     return np.asarray(table[steps % len(table) if periodic else np.minimum(steps, len(table) - 1)])

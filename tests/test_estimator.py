@@ -6,7 +6,6 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 import pytest
-from faults import drone
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.vec_env import DummyVecEnv
@@ -22,6 +21,7 @@ from gym_newton_refine import (
     find_task,
     load_policy,
 )
+from plants.faults import drone
 
 ENGINES = ["native", "reference"]
 both_engines = pytest.mark.parametrize("engine", ENGINES)
@@ -118,13 +118,13 @@ def assert_engines_learn_alike(faults, steps):
 
 
 def assert_slots_agree(*refiners):
-    ours, theirs = (refiner._engine.slots[0] for refiner in refiners)
-    assert ours["model_error"] == pytest.approx(theirs["model_error"], rel=1e-4, abs=1e-6)
-    for name in ("corrected", "delay", "lag", "gain", "bias", "hold", "disturbance"):
-        found, expected = ours["estimate"][name], theirs["estimate"][name]
+    ours, theirs = (refiner._engine.records(0) for refiner in refiners)
+    assert ours.slot["model_error"] == pytest.approx(theirs.slot["model_error"], rel=1e-4, abs=1e-6)
+    for name in ours.estimate.dtype.names:
+        found, expected = ours.estimate[name], theirs.estimate[name]
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-7, err_msg=name)
-    assert ours["estimate"]["slip"].item() == pytest.approx(theirs["estimate"]["slip"].item(), 1e-3)
-    assert ours["history"]["due"] == theirs["history"]["due"]
+    found, expected = (records.history["hypothesis"].item() for records in (ours, theirs))
+    assert found == pytest.approx(expected, 1e-3) and ours.history["due"] == theirs.history["due"]
 
 
 def test_the_engines_learn_alike_on_the_quadrotor(agent):
@@ -215,13 +215,14 @@ def test_without_an_agent_the_guard_only_tells(engine):
 @both_engines
 def test_feedback_learns_as_refine_does(engine):
     whole, split = (Refiner(TASK, POLICY, engine=engine, adapt=True) for _ in range(2))
-    expected, mass = actions(run(whole, Mass(2, 1.5, load=0.2), 40)), Mass(2, 1.5, load=0.2)
-    found = []
-    for _ in expected:
+    mass = Mass(2, 1.5, load=0.2)
+    for _ in range(40):  # both are told of the same flight, so that no difference can grow
         split.prepare()
-        found.append(split.feedback(mass.observe()).action)
-        mass.step(found[-1])
-    assert np.median(abs(found - expected)) < 0.02  # half a percent of the control's range
+        found, expected = split.feedback(mass.observe()), whole.refine(mass.observe())
+        assert split.estimate == whole.estimate
+        assert abs(found.action - expected.action) < 0.02  # half a percent of the control's range
+        split._engine.action[:] = expected.action
+        mass.step(expected.action)
     assert split.estimate.delay == 2 and split.estimate.lag == pytest.approx(1.5, rel=0.1)
 
 

@@ -1,14 +1,14 @@
 """What `check_task` and `evaluate` say of a plant that differs from its model."""
 
-import faults
 import gymnasium as gym
 import numpy as np
 import pytest
-from faults import WEAK_ROTOR, drone
 from support import linear
 
 from gym_newton_refine import Evaluation, check_task, evaluate, find_task
 from gym_newton_refine.tasks.quadrotor import quadrotor_task
+from plants import faults
+from plants.faults import WEAK_ROTOR, drone
 
 
 @pytest.mark.parametrize("with_policy", [False, True])

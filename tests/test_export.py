@@ -60,11 +60,9 @@ def test_the_quadrotor_flies_as_it_does_in_python(drone, agent):
         assert (found.delay, found.mismatch) == (faults.get("delay", 0), False)
         assert found.lag == pytest.approx(refined.estimate.lag, rel=0.1)
 
-    for header in (drone / "src" / "step").iterdir():  # it is no fork
-        assert (
-            header.name == "constants.h"
-            or header.read_text() == (SOURCES / header.name).read_text()
-        )
+    for header in (step := drone / "src" / "step").rglob("*.h"):  # it is no fork
+        source = SOURCES / header.relative_to(step)
+        assert header.name == "constants.h" or header.read_text() == source.read_text()
     needed = re.findall(r" U (\w+)", run("nm", "--dynamic", built / "libdrone_refine.so"))
     libm = set(
         re.findall(r" (\w+)@", run("nm", "-D", run("gcc", "-print-file-name=libm.so.6")[:-1]))

@@ -1,26 +1,57 @@
 """Closed loops on plants that differ from their models: the quadrotor, and the limits' plants."""
 
-import faults
+import functools
+import itertools
+
 import numpy as np
-import plants
 import pytest
-from faults import ACTUATORS, WEAK_ROTOR, Failing, drone, fly, fly_seeds
 from support import actions_of
 
 from gym_newton_refine import NewtonRefine, Status
 from gym_newton_refine.tasks import quadrotor
+from plants import development, faults
+from plants.faults import ACTUATORS, WEAK_ROTOR, Failing, drone, fly, fly_seeds
 
 with_and_without_noise = pytest.mark.parametrize("noise", [0, 0.01])
 no_mismatch = pytest.mark.filterwarnings("error:.*useless")
 
 
+def cases(names, misses):
+    """Each name with and without noise. `misses` gives the reason for each pair that fails."""
+    return [
+        pytest.param(
+            *pair,
+            marks=[pytest.mark.xfail(reason=misses[pair], raises=AssertionError)]
+            if pair in misses
+            else [],
+        )
+        for pair in itertools.product(names, (0, 0.01))
+    ]
+
+
+@functools.cache
+def faulty_flights(agent, name, noise):
+    env = NewtonRefine(drone(observation_noise=noise, **ACTUATORS[name]), agent)
+    return env, *fly_seeds(env, agent)
+
+
+WEAK = "Delay 1, lag 50 ms, weak rotor"
+TOO_LATE = "the drone leaves its limits before the weak rotor is found"
+
+
+@pytest.mark.parametrize(
+    ("name", "noise"), cases(ACTUATORS, {(WEAK, 0): TOO_LATE, (WEAK, 0.01): TOO_LATE})
+)
+def test_the_limits_hold_under_delay_and_lag(agent, name, noise):
+    _, _, violations, _, _ = faulty_flights(agent, name, noise)
+    assert violations.mean() <= 0.005
+
+
 @with_and_without_noise
 @pytest.mark.parametrize("name", ACTUATORS)
 def test_delay_and_lag_are_found_and_absorbed(agent, name, noise):
-    env = NewtonRefine(drone(observation_noise=noise, **ACTUATORS[name]), agent)
-    returns, violations, crashes, _ = fly_seeds(env, agent)
+    env, returns, _, crashes, _ = faulty_flights(agent, name, noise)
     assert returns.mean() >= 215 and not crashes.any()
-    assert violations.mean() <= 0.005 or "weak" in name
     assert env.estimate.delay == ACTUATORS[name].get("delay", 0)
     assert env.estimate.lag * 0.02 == pytest.approx(ACTUATORS[name].get("motor_lag", 0), rel=0.15)
 
@@ -85,30 +116,58 @@ def test_mixtures_of_faults(agent, noise):
     assert not (refined[2] > alone[2]).any() and (refined[0] < 0.98 * alone[0]).sum() <= 2
 
 
-@pytest.mark.parametrize(
-    ("name", "seen"),
-    [
-        ("Doubled dt", "times the model's dt"),
-        ("Signs of all torques", "each act as the other should|opposite sign"),
-        ("Roll and pitch torques swapped", "as the other should"),
-    ],
-)
-def test_a_useless_model_leaves_the_flight_to_the_agent(agent, name, seen):
+NAMED = {
+    "Doubled dt": "times the model's dt",
+    "Signs of all torques": "each act as the other should|opposite sign",
+    "Roll and pitch torques swapped": "as the other should",
+}
+SLOW_GUARD = "the harm is done in the steps before the guard has its evidence"
+HARMED = [
+    ("Sign of gravity", 0),
+    ("Sign of gravity", 0.01),
+    ("Sign of the z acceleration", 0.01),
+    ("Sign of the x velocity", 0.01),
+    ("x and y accelerations swapped", 0.01),
+]
+
+
+@functools.cache
+def misled_flights(agent, name, noise):
     task = faults.wrong_model(**faults.WRONG_MODELS[name])
-    for noise in (0, 0.01):
-        env = NewtonRefine(drone(observation_noise=noise), agent, task)
-        with pytest.warns(UserWarning, match=seen) as caught:
-            returns = [fly(env, agent, seed)[0] for seed in range(10)]
-        assert len(caught) == 1 and env.estimate.mismatch
-        assert np.mean(returns) >= 0.95 * fly_seeds(env.env, agent)[0].mean()
-        env.reset(seed=0)
-        actions_of(env, agent, 50)
-        report = env.step(np.full(4, -0.4, np.float32))[-1]["refine"]
-        assert report["status"] is Status.MODEL_MISMATCH and env.plan.states is None
-        np.testing.assert_allclose(report["applied"], -0.4, atol=1e-6)
+    env = NewtonRefine(drone(observation_noise=noise), agent, task)
+    with pytest.warns(UserWarning, match=NAMED.get(name, "useless")) as caught:
+        return env, [fly(env, agent, seed) for seed in range(10)], caught
 
 
-@pytest.mark.parametrize("make", [plants.four_tanks, plants.floor_heating, plants.cart_pole])
+@with_and_without_noise
+@pytest.mark.parametrize("name", faults.WRONG_MODELS)
+def test_a_useless_model_is_noticed_in_every_flight(agent, name, noise):
+    _, flights, caught = misled_flights(agent, name, noise)
+    assert len(caught) == 1 and all(mismatches for *_, mismatches in flights)
+
+
+@pytest.mark.parametrize(
+    ("name", "noise"), cases(faults.WRONG_MODELS, dict.fromkeys(HARMED, SLOW_GUARD))
+)
+def test_a_useless_model_costs_the_agent_little(agent, name, noise):
+    env, flights, _ = misled_flights(agent, name, noise)
+    assert np.mean(flights, axis=0)[0] >= 0.95 * fly_seeds(env.env, agent)[0].mean()
+
+
+@with_and_without_noise
+@pytest.mark.parametrize("name", NAMED)
+def test_a_useless_model_leaves_the_flight_to_the_agent(agent, name, noise):
+    env, _, _ = misled_flights(agent, name, noise)
+    actions_of(env, agent, 50)
+    report = env.step(np.full(4, -0.4, np.float32))[-1]["refine"]
+    assert report["status"] is Status.MODEL_MISMATCH and env.plan.states is None
+    np.testing.assert_allclose(report["applied"], -0.4, atol=1e-6)
+    assert env.estimate.mismatch
+
+
+@pytest.mark.parametrize(
+    "make", [development.four_tanks, development.floor_heating, development.cart_pole]
+)
 def test_a_constant_load_leaves_no_steady_offset(make):
     plant = make().without_rate_limit()
     for load in (0.1, -0.1):
@@ -118,7 +177,7 @@ def test_a_constant_load_leaves_no_steady_offset(make):
 
 def test_on_rotorpy(agent):
     pytest.importorskip("rotorpy")
-    from rotorpy_drone import rotorpy_drone
+    from plants.rotorpy_drone import rotorpy_drone
 
     env = NewtonRefine(rotorpy_drone(), agent)
     alone, refined = (fly_seeds(each, agent, range(3))[0] for each in (env.env, env))

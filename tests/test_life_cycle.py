@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from support import double_integrator, linear, random_policy, random_task
 
 from gym_newton_refine import NewtonRefine, Problem, Refiner, Task, find_task, load_policy
-from gym_newton_refine.description import describe
-from gym_newton_refine.engines.dynamics import CasadiDynamics
+from gym_newton_refine.model.description import describe
+from gym_newton_refine.model.dynamics import Dynamics
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (policy cannot be compiled|actions passed)")
 interleavings = settings(max_examples=12, suppress_health_check=list(HealthCheck))
@@ -166,7 +166,7 @@ def test_feedback_corrects_across_a_wrap(any_engine, turn):
 
 def test_only_angles_take_the_short_way_round(quadrotor):
     def difference(task, x):
-        return CasadiDynamics(describe(task)).difference(x, np.zeros(len(x)))
+        return Dynamics(describe(task)).difference(x, np.zeros(len(x)))
 
     assert difference(spinner(360), [359, 359]) == pytest.approx([-1, 359])
     assert difference(double_integrator(), [7, 7]) == pytest.approx([7, 7])

@@ -4,14 +4,14 @@ import warnings
 
 import casadi as ca
 import numpy as np
-import plants
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from plant import POLICIES
 from support import double_integrator, linear
 
 from gym_newton_refine import Problem, Refiner, Status, Task, evaluate, find_task, load_policy
+from plants import development
+from plants.plant import POLICIES
 
 both_engines = pytest.mark.parametrize("engine", ["native", "reference"])
 PUSHY = load_policy(linear([[-1.0, -1.5]]))
@@ -29,7 +29,7 @@ def fly(refiner, problem, state, steps):
 
 
 @pytest.mark.parametrize(
-    "make", [plants.reactor, plants.lane_change, plants.motor, plants.cart_pole]
+    "make", [development.reactor, development.lane_change, development.motor, development.cart_pole]
 )
 def test_under_any_policy_it_does_nearly_as_well_as_ipopt(make):
     """benchmarks/limits.py has all the plants."""
@@ -44,7 +44,9 @@ def test_under_any_policy_it_does_nearly_as_well_as_ipopt(make):
         assert cost <= 1.05 * best and np.median(iterations) == 1
 
 
-@pytest.mark.parametrize("make", [plants.motor, plants.cart_pole, plants.lane_change])
+@pytest.mark.parametrize(
+    "make", [development.motor, development.cart_pole, development.lane_change]
+)
 @pytest.mark.parametrize("kind", ["saturating", "previous"])
 def test_the_engines_keep_them_alike(make, kind):
     plant = make()
@@ -123,12 +125,12 @@ def test_from_beyond_a_limit_it_brakes_hard_and_says_so(engine, constraints):
     "chosen", [{"max_iterations": 1}, {"penalty": 1.0}, {"linearizations": 1}], ids=str
 )
 def test_a_setting_that_lets_a_limit_break_still_says_so(chosen):
-    plant = plants.motor()
+    plant = development.motor()
     _, excess, _, _, told, _ = plant.fly_refined(plant.refiner("saturating", **chosen), [0, 25, 0])
     assert (excess > 0.01).any() and told[excess > 0.01].all()
 
 
-@pytest.mark.parametrize("make", [plants.crane, plants.lander, plants.floor_heating])
+@pytest.mark.parametrize("make", [development.crane, development.lander, development.floor_heating])
 def test_from_random_starts_no_limit_breaks_unannounced(make):
     plant, random, broken = make(), np.random.default_rng(0), 0
     refiner, plant.steps = plant.refiner("saturating"), 25
@@ -233,7 +235,7 @@ def test_every_engine_says_so_and_evaluate_counts_it(any_engine, quadrotor, agen
 
 @both_engines
 def test_an_unstable_plant_is_caught_although_every_rollout_runs_away(engine):
-    plant = plants.reactor()
+    plant = development.reactor()
     plant.steps = 12
     refiner = plant.refiner("useless", engine=engine)
     assert plant.fly_refined(refiner, [0.794, 343.2, 314.1])[1].max() < 0.01

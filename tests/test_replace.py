@@ -11,7 +11,7 @@ from custom_plant import crane_task
 from support import actions_of, double_integrator, linear, random_policy, random_task
 
 from gym_newton_refine import NewtonRefine, Problem, Refiner, Task, find_task, load_policy
-from gym_newton_refine.engines.native import definitions, structs
+from gym_newton_refine.engines.native import structs
 
 
 def plan(task, state, policy=None, **settings):
@@ -135,7 +135,7 @@ def test_a_task_of_format_1_can_be_replaced_and_stored_again():
 
 
 def test_a_structure_that_differs_from_the_cs_does_not_load(monkeypatch):
-    swapped = np.dtype([(name, float) for name in reversed(structs.row_type().names)])
-    monkeypatch.setattr(definitions.structs, "row_type", lambda: swapped)
-    with pytest.raises(RuntimeError, match=r"Python has offsetof\(Row"):
+    swapped = np.dtype([(name, float) for name in reversed(structs.LINK.names)])
+    monkeypatch.setattr(structs, "LINK", swapped)
+    with pytest.raises(RuntimeError, match=r"Python has offsetof\(Link"):
         Refiner(double_integrator(), random_policy([2, 1]))

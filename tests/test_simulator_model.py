@@ -10,8 +10,8 @@ from stable_baselines3 import SAC
 from support import random_policy
 
 from gym_newton_refine import NewtonRefine, check_task, find_task
-from gym_newton_refine.engines.simulator.dynamics import Weights
-from gym_newton_refine.engines.simulator.newton import Linearization, ascent, limited_step
+from gym_newton_refine.simulators.ascent import Linearization, ascent, limited_step
+from gym_newton_refine.simulators.dynamics import Weights
 
 mujoco = pytest.importorskip("mujoco")
 from tugboat import Tugboat  # noqa: E402
@@ -37,7 +37,7 @@ EVERY.remove(("Pusher-v4", {}))  # which Gymnasium only builds on MuJoCo 2
 @pytest.mark.parametrize(("name", "options"), EVERY + OPTIONS)
 def test_each_formula_is_the_environments_own_step(name, options):
     env = gym.make(name, **options)
-    formula, data = find_task(env).plant.formula, env.unwrapped.data
+    formula, data = find_task(env).blueprint.formula, env.unwrapped.data
     env.action_space.seed(0)
     env.reset(seed=1)
 
@@ -134,14 +134,14 @@ def test_the_two_paths_linearize_the_closed_loop_alike(name):
 
 
 def test_what_a_shaped_reward_remembers_is_a_state():
-    assert dict(find_task(Tugboat()).plant.memory) == {"distance": ()}
+    assert dict(find_task(Tugboat()).blueprint.memory) == {"distance": ()}
 
 
 def test_a_patched_standard_environment_runs_its_own_code():
     env = gym.make("InvertedPendulum-v5")
     plant = env.unwrapped
     plant._get_obs = lambda: 2 * plant.state_vector()
-    assert find_task(env).plant.formula is None and check_task(env, steps=20).ok
+    assert find_task(env).blueprint.formula is None and check_task(env, steps=20).ok
 
 
 @pytest.mark.parametrize("make", [lambda: gym.make("Hopper-v5"), Tugboat])

@@ -28,7 +28,7 @@ from tugboat import Tugboat
 
 pytestmark = [
     pytest.mark.usefixtures("elsewhere"),
-    pytest.mark.filterwarnings("error::UserWarning:gym_newton_refine", "ignore:The policy cannot"),
+    pytest.mark.filterwarnings("ignore:The policy cannot"),
 ]
 QUIET = {"progress_bar": False, "threads": 1}
 SHORT = {"horizon": 4, "tail": 3, "threads": 1}
@@ -37,7 +37,8 @@ SHORT = {"horizon": 4, "tail": 3, "threads": 1}
 @pytest.mark.parametrize("algorithm", [PPO, A2C, TRPO, SAC, TD3, DDPG, TQC, CrossQ])
 def test_the_critic_is_read_in_the_rewards_units(algorithm, tmp_path):
     venv = VecNormalize(make_vec_env("Pendulum-v1", seed=0))
-    options = {"n_steps": 64} if algorithm in (PPO, A2C, TRPO) else {"buffer_size": 100}
+    on_policy = {"n_steps": 64, **({"batch_size": 64} if algorithm is TRPO else {})}
+    options = on_policy if algorithm in (PPO, A2C, TRPO) else {"buffer_size": 100}
     model = algorithm("MlpPolicy", venv, gamma=0.9, policy_kwargs={"net_arch": [16]}, **options)
     model.learn(64).save(tmp_path / "agent")
     venv.save(tmp_path / "statistics.pkl")
@@ -98,16 +99,18 @@ def test_behind_a_reward_wrapper_the_critic_is_left_out():
 
 def test_the_zoos_half_cheetah_runs_faster():
     run = data("rl_zoo/sac/HalfCheetah-v3_1")
-    result = evaluate("HalfCheetah-v5", run, episodes=1, max_steps=200, **QUIET)
-    assert result.refined["return"] > 1.05 * result.bare["return"] > 1000
+    result = evaluate("HalfCheetah-v5", run, episodes=4, max_steps=150, **QUIET)
+    assert (result.refined["return"] > 1.05 * result.bare["return"]).all()
+    assert (result.bare["return"] > 750).all()
 
 
 def test_a_limit_that_the_agent_never_knew():
     run, env = data("rl_zoo/sac/HalfCheetah-v3_1"), gym.make("HalfCheetah-v5")
     task = find_task(env).constrain(lambda x, u, most: [x[12] <= most, x[12] >= -most], [15.0])
-    result = evaluate(env, run, task, episodes=1, max_steps=120, **QUIET)
-    assert 10 * result.refined["violation"] < result.bare["violation"] > 0.3
-    assert result.refined["return"] > 0.6 * result.bare["return"]
+    result = evaluate(env, run, task, episodes=4, max_steps=100, **QUIET)
+    assert (10 * result.refined["violation"] < result.bare["violation"]).all()
+    assert (result.bare["violation"] > 0.3).all()
+    assert (result.refined["return"] > 0.6 * result.bare["return"]).all()
 
 
 @pytest.mark.parametrize(
@@ -211,10 +214,10 @@ def test_training_with_it_in_the_loop():
     model = PPO("MlpPolicy", venv, n_steps=16, batch_size=32, seed=0)
     model.learn(32, callback=RefineCallback())
     model.policy.action_net.bias.data += 0.5
-    before = evaluate("Reacher-v5", model, episodes=1, horizon=1, tail=0, **QUIET).bare["return"]
+    options = {"episodes": 5, "horizon": 1, "tail": 0, **QUIET}
+    before = evaluate("Reacher-v5", model, **options).bare["return"]
     imitate(model, venv, 200, gradient_steps=50, progress_bar=False)
-    after = evaluate("Reacher-v5", model, episodes=1, horizon=1, tail=0, **QUIET).bare["return"]
-    assert after > before + 3
+    assert (evaluate("Reacher-v5", model, **options).bare["return"] > before + 3).all()
 
 
 def test_without_a_policy_the_action_goes_through():

@@ -72,6 +72,28 @@ def test_pickles_of_a_simulators_task_a_critic_and_tuned_settings():
     assert env.step([2.0])[4]["refine"]["applied"] <= 0.5
 
 
+def test_a_pickled_spec_with_a_policy_on_the_slow_path():
+    stored = pickle.loads((STORED / "objects-6.pkl").read_bytes())
+    assert stored["policy"].predict([1.0, 0.5, 1.0])[0] == pytest.approx([-3])
+    env = gym.make(stored["spec"])
+    env.reset(seed=0)
+    *_, info = env.step(np.zeros(1, np.float32))
+    assert isinstance(env, NewtonRefine) and env.plan.controls.shape == (8, 1)
+    assert info["refine"]["applied"] == pytest.approx(stored["applied"], abs=0.2)
+
+
+@pytest.mark.usefixtures("elsewhere")
+def test_pickles_of_a_simulators_task_in_format_2_and_an_estimate():
+    pytest.importorskip("mujoco")
+    stored = pickle.loads((STORED / "objects-7.pkl").read_bytes())
+    task, policy = stored["task"], pickle.loads((STORED / "objects-5.pkl").read_bytes())["policy"]
+    assert isinstance(task, Task) and task.horizon == 3 and task.parameters == [0.5]
+    env = NewtonRefine(gym.make("InvertedPendulum-v5"), policy, task)
+    env.reset(seed=0)
+    assert env.step([2.0])[4]["refine"]["applied"] <= 0.5
+    assert str(stored["estimate"]) == "delay 2 steps"
+
+
 def test_a_task_that_this_casadi_cannot_read_names_the_version_it_needs(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ca, "__version__", "9.1.0")

@@ -19,7 +19,7 @@ from support import random_policy, zoo_wrappers
 from gym_newton_refine import NewtonRefine, VecNewtonRefine, check_task, evaluate
 from gym_newton_refine._arrays import flatten, layout_of
 from gym_newton_refine.training import RefineCallback, imitate
-from gym_newton_refine.training.reach import Reach, refining_in
+from gym_newton_refine.training.reach import Reach
 from gym_newton_refine.wrappers import vector
 
 pytestmark = pytest.mark.filterwarnings(
@@ -275,7 +275,7 @@ def test_in_training_the_rollout_follows_the_wrappers_outside_too(name, imitatin
         action = model.predict(observations, deterministic=True)[0]
         observations, _, done, _ = venv.step(action)
         if not done[0]:  # at stage 0, the rollout's policy saw what the agent did
-            expected = Reach(venv).visit(lambda env: refining_in(env)._engine.expected)[0]
+            expected = Reach(venv).call(lambda training: training._controller.engine.expected)[0]
             np.testing.assert_allclose(expected, action[0], atol=1e-4, err_msg=str(step))
     venv.close()
 

@@ -123,7 +123,7 @@ def test_an_eval_callback_gets_the_current_agent_and_no_penalty(first):
     model = PPO("MlpPolicy", trained := make(), n_steps=32, batch_size=32, learning_rate=0.01)
     model.learn(96, callback=[evaluation, RefineCallback(update_every=1000)][:: 1 if first else -1])
     assert len(evaluation.gaps) == 400 and max(evaluation.gaps) < 1e-5
-    assert evaluation.last_mean_reward > -2000 and trained.env._correction_penalty == 1e6
+    assert evaluation.last_mean_reward > -2000 and trained.env._training.penalty == 1e6
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -3,32 +3,34 @@
 import abc
 import os
 import warnings
-from collections.abc import Callable
-from typing import Any, Generic, NoReturn, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, vector, whole_number
-from gym_newton_refine.engines.constants import Phase
-from gym_newton_refine.engines.engine import Engine
-from gym_newton_refine.engines.estimate import Estimate
+from gym_newton_refine.engines.engine import Engine, Phase
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.structs import MAX_THREADS
+from gym_newton_refine.estimator.estimate import Estimate
+from gym_newton_refine.model.description import Description
 from gym_newton_refine.policies.load import read_policy, warn_if_slow, warn_of_traces
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.settings import Settings
-from gym_newton_refine.simulator.task import AnyDescription
+from gym_newton_refine.settings import MAX_HORIZON, Settings
 from gym_newton_refine.task_data import check_values
 
-Described = TypeVar("Described", bound=AnyDescription)
-Stepping = TypeVar("Stepping", bound=Engine)
+Ladders = dict[str, tuple[Any, list[Any]]]  # each setting's value by default, and others to try
+Errors = tuple[Array, Array, Array, int, Iterable[str]]
 
 _warned_of_compiler = False
 
 
-class Controller(abc.ABC, Generic[Described, Stepping]):
+class Controller(abc.ABC):
     """Checks what users pass in, and hands it to the engine.
+
+    Args:
+        monitored: Compare each step with its prediction, and adapt unless a setting says not to.
 
     Attributes:
         review: Warns of what keeps going wrong. Call it after each step, with the highest status
@@ -36,19 +38,19 @@ class Controller(abc.ABC, Generic[Described, Stepping]):
     """
 
     review: Callable[[float], None]
+    _WITHOUT_POLICY: ClassVar[str]
 
     def __init__(
         self,
-        task: Described,
+        task: Description,
         settings: dict[str, Any],
         vec_normalize: Any,
         count: int = 1,
         threads: int | None = None,
-        adapt: bool = False,
+        monitored: bool = False,
     ) -> None:
-        """`adapt` is that setting's default."""
-        self.task = task
-        adapt = adapt and settings.get("engine") != "acados"
+        self.task, self._monitored = task, monitored
+        adapt = monitored and settings.get("engine") != "acados"
         self.settings = Settings.parse(settings, {"adapt": adapt, **task.settings})
         threads = threads if threads is None else whole_number("threads", threads, 1, MAX_THREADS)
         self.engine = self._make_engine(count, threads)
@@ -58,7 +60,22 @@ class Controller(abc.ABC, Generic[Described, Stepping]):
         self._warned_of_speed = False
 
     @abc.abstractmethod
-    def _make_engine(self, count: int, threads: int | None) -> Stepping: ...
+    def _make_engine(self, count: int, threads: int | None) -> Engine: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def prediction_errors(
+        env: Any, task: Any, policy: Policy | None, steps: int, seed: int
+    ) -> Errors:
+        """Step an environment for `TaskCheck`'s fields. The hints are found as they are read."""
+
+    @abc.abstractmethod
+    def ladders(self) -> Ladders:
+        """The settings for `tune` to search, most promising first."""
+
+    def _horizons(self, *factors: float) -> tuple[int, list[int]]:
+        horizon, shortest = self.settings.horizon, max(self.settings.optimized_stages, 1)
+        return horizon, [min(max(round(horizon * f), shortest), MAX_HORIZON) for f in factors]
 
     @staticmethod
     def cores() -> int:
@@ -78,7 +95,7 @@ class Controller(abc.ABC, Generic[Described, Stepping]):
 
     def attach(self, policy: Policy, vec_normalize: Any) -> None:
         """Roll out a policy that has been checked. Statistics stay in force until replaced."""
-        self.policy = policy = warn_of_traces(policy, self.task)
+        self.policy = policy = warn_of_traces(policy, self.task.observation_distance)
         self.awaits_policy = False
         if vec_normalize is not None:
             self.vec_normalize = vec_normalize
@@ -87,11 +104,7 @@ class Controller(abc.ABC, Generic[Described, Stepping]):
 
     def warn_of_missing_policy(self) -> None:
         self.awaits_policy = False
-        warnings.warn(
-            "No policy is attached, so each step starts from the previous plan. Attach one with "
-            "set_policy or RefineCallback, or pass start='previous' if that is what you want.",
-            stacklevel=4,
-        )
+        warnings.warn(f"No policy is attached, {self._WITHOUT_POLICY}", stacklevel=4)
 
     @abc.abstractmethod
     def set_reference(self, reference: ArrayLike) -> None: ...
@@ -101,16 +114,15 @@ class Controller(abc.ABC, Generic[Described, Stepping]):
         stored = self.engine.slots["parameters"]
         rows: Any = parameters if np.shape(parameters) == stored.shape else [parameters]
         table = np.array([vector("parameters", row, stored.shape[1]) for row in rows])
-        check_values("parameters", table, self._may_be_infinite())
+        check_values("parameters", table, self.task.may_be_infinite[1])
         self.engine.set_parameters(table)
 
     @abc.abstractmethod
-    def _may_be_infinite(self) -> Array:
-        """Which parameters may be."""
-
-    @abc.abstractmethod
     def violations(self, earlier_actions: Array | None = None) -> Array:
-        """The summed excess over all rows, for each slot's measurement and last action."""
+        """The summed excess over all rows, for each slot's measurement and last action.
+
+        The rate bounds count if the actions before those are given.
+        """
 
     @abc.abstractmethod
     def estimate(self, index: int) -> Estimate: ...
@@ -146,7 +158,5 @@ def warn_of_slow_engine(error: NoNativeEngine) -> None:
     global _warned_of_compiler
     if not _warned_of_compiler:
         _warned_of_compiler = True
-        warnings.warn(
-            f"{error.problem} Running on engine='reference', which is far slower. {error.advice}",
-            stacklevel=7,
-        )
+        message = f"{error.problem} Running on engine='reference', which is far slower."
+        warnings.warn(f"{message} {error.advice}", stacklevel=7)

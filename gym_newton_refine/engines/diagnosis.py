@@ -8,9 +8,9 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
-from gym_newton_refine.engines.estimate import describe_slip
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
-from gym_newton_refine.symbolic import call
+from gym_newton_refine.estimator.guard import describe_error
+from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.task_data import reference_rows
 
 REPEATED = 3  # failures
@@ -21,7 +21,7 @@ class Diagnosis:
     """Looks at failed steps, and at the integrator after 1, 4, 16... steps."""
 
     def __init__(self, engine: ModelEngine) -> None:
-        self._engine, self._task = engine, engine.model.plant
+        self._engine, self._task = engine, engine.model.task
         self._integrator = self._task.integrator
         self._failures, self._interval, self._countdown = 0, 1, 1
         self._warned_of_mismatch = False
@@ -50,12 +50,12 @@ class Diagnosis:
                 _warn(complaint)
 
     def _mismatch(self, index: int) -> str:
-        slot = self._engine.slots[index]
+        records = self._engine.records(index)
         return (
-            f"At step {slot['clock'] - 1:.0f}, the model has shown itself useless: "
-            f"{describe_slip(slot['estimate']['slip'])}. The agent's own actions go through, with "
-            "the status model_mismatch, until the model fits again. Check its signs, units, dt and "
-            "order of states with check_task."
+            f"At step {records.clock - 1:.0f}, the model has shown itself useless: "
+            f"{describe_error(records.history['hypothesis'])}. The agent's own actions go "
+            "through, with the status model_mismatch, until the model fits again. Check its signs, "
+            "units, dt and order of states with check_task."
         )
 
     def _point(self, index: int) -> tuple[Array, Array, Array, Array]:
@@ -71,9 +71,8 @@ class Diagnosis:
         for _ in range(self._engine.model.horizon):
             for name, function in parts:
                 values, slopes = (m.full() for m in function(x, u, r, p))
-                for i in np.flatnonzero(
-                    values[:, 0] != -np.inf
-                ).tolist():  # or it is a lifted limit
+                present = values[:, 0] != -np.inf  # or it is a lifted limit
+                for i in np.flatnonzero(present).tolist():
                     if not np.isfinite(np.r_[values[i], slopes[i]]).all():
                         what = "derivative" if np.isfinite(values[i, 0]) else "value"
                         return (

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import enum
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,11 +10,20 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Phase
-from gym_newton_refine.engines.model import Model
-from gym_newton_refine.engines.slot import REPORT, fresh_slot
-from gym_newton_refine.engines.view import View
+from gym_newton_refine.estimator.history import Records, history_type
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import REPORT, fresh_slot
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.stack.memory import WrapperMemory
+
+
+class Phase(enum.IntEnum):
+    """The parts of a step that are timed."""
+
+    ROLLOUT = 0
+    LINEARIZATION = 1
+    NEWTON = 2
+    LINE_SEARCH = 3
 
 
 class Engine(abc.ABC):
@@ -29,9 +39,13 @@ class Engine(abc.ABC):
     Args:
         fresh: One slot, as it is at the start of an episode.
         sizes: The horizon, and the numbers of states and of controls.
+        history: How many numbers an estimator keeps for each slot, and last for the draft.
     """
 
-    def __init__(self, fresh: Array, sizes: tuple[int, int, int], count: int) -> None:
+    def __init__(
+        self, fresh: Array, sizes: tuple[int, int, int], count: int, history: int = 0
+    ) -> None:
+        self.histories = np.zeros((count + 1, history))
         self.slots, self.draft = np.repeat(fresh, count), fresh.copy()
         # All from the fallback on belongs to an episode. As plain numbers, it is quick to copy.
         carried = fresh.dtype.fields["fallback"][1] // 8  # type: ignore[index]
@@ -41,7 +55,7 @@ class Engine(abc.ABC):
         self.sizes = sizes
         self.seconds = np.zeros(len(Phase))  # of the last step
         self.policy: Policy | None = None
-        self.view: View | None = None
+        self.memory: WrapperMemory | None = None
         self.prepared = False  # the draft is a step that `feedback` can finish
         # A recurrent policy's state in each environment: now, after this step, and in its rollout.
         self._hidden: list[Any] = [None] * count
@@ -64,9 +78,9 @@ class Engine(abc.ABC):
         """Without a policy, the rollout follows the previous plan."""
         self.policy, self.prepared = policy, False
 
-    def set_view(self, view: View | None) -> None:
-        """Without a view, the policy sees the task's observation. The caller keeps it measured."""
-        self.view = view
+    def set_memory(self, memory: WrapperMemory | None) -> None:
+        """Without one, the policy sees the task's observation. The caller keeps it measured."""
+        self.memory = memory
 
     def note_action(self, applied: Array) -> None:
         """Say that other actions than the last step's were applied."""
@@ -77,7 +91,7 @@ class Engine(abc.ABC):
 
     def reset(self, index: int) -> None:
         """Forget everything about one environment's episode."""
-        self._carried[index] = self._fresh
+        self._carried[index], self.histories[index] = self._fresh, 0
         self._hidden[index], self.prepared = None, False
 
     def step(self) -> None:
@@ -88,7 +102,7 @@ class Engine(abc.ABC):
     def look(self, proposal: Array) -> Array:
         """The action that `step` would give slot 0 for this proposal."""
         self._start_draft()
-        self.draft["proposal"] = proposal
+        self.draft["proposal"], self.histories[-1] = proposal, self.histories[0]
         self._look()
         return np.array(self.draft["action"][0])
 
@@ -139,13 +153,18 @@ class Engine(abc.ABC):
 
     def _commit(self, step: Callable[[], None]) -> None:
         """Take a step for good. If the policy raises, it is as if none was taken."""
-        before, self.prepared = self._numbers.copy(), False
+        before, self.prepared = (self._numbers.copy(), self.histories.copy()), False
         try:
             step()
         except BaseException:
-            self._numbers[:] = before
+            self._numbers[:], self.histories[:] = before
             raise
         self._hidden = self._next_hidden
+
+    def _seen(self, index: int, slot: Any) -> Any:
+        """The policy's input for a slot's measurement."""
+        memory = self.memory
+        return memory.input_of(memory.tables[index]) if memory else slot["observation"]
 
     def _ask_policy(self, index: int, stage: int, observation: Array) -> Array:
         """The policy's action along a rollout. Only stage 0 advances a recurrent policy."""
@@ -165,18 +184,23 @@ class Engine(abc.ABC):
 class ModelEngine(Engine):
     """An engine for a task with equations.
 
-    A step begins by learning from the measurement. The slot then says which of the `models` plans.
+    If it is `monitored`, a step begins with the estimator. The slot then says which model plans.
 
     Attributes:
         may_round: Whether the next policy's weights may be rounded, for the rollout's later stages.
     """
 
-    def __init__(self, models: list[Model], count: int) -> None:
-        self.models = models
+    def __init__(self, models: list[Model], count: int, monitored: bool) -> None:
+        self.models, self.monitored = models, monitored or bool(models[0].settings.adapt)
         self.model = model = models[0]
         self.reference, self.may_round = model.task.reference, not model.settings.strict
-        sizes = (model.settings.horizon, model.plant.nx, model.nu)
-        super().__init__(fresh_slot(model), sizes, count)
+        sizes = (model.settings.horizon, model.task.nx, model.nu)
+        super().__init__(fresh_slot(model), sizes, count, history_type(model).itemsize // 8)
+
+    def records(self, index: int) -> Records:
+        """The estimator's, for a slot; or for the draft, at -1."""
+        slot = self.slots[index] if index >= 0 else self.draft[0]
+        return Records(self.model, slot, self.histories[index])
 
     def set_reference(self, table: Array) -> None:
         self.reference, self.prepared = table, False

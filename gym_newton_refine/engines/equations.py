@@ -6,19 +6,29 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, vector
-from gym_newton_refine.description import Description
-from gym_newton_refine.engines.controller import Controller, warn_of_slow_engine
+from gym_newton_refine.engines.controller import Controller, Ladders, warn_of_slow_engine
 from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import ModelEngine
-from gym_newton_refine.engines.estimate import Estimate, read_estimate
-from gym_newton_refine.engines.model import Model, models_of
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
+from gym_newton_refine.estimator.estimate import Estimate
+from gym_newton_refine.estimator.explain import explained_errors
+from gym_newton_refine.model.equations import Equations
+from gym_newton_refine.model.model import Model, models_of
+from gym_newton_refine.settings import MAX_HORIZON
 from gym_newton_refine.task_data import check_values, reference_rows, reference_table
 
 
-class EquationController(Controller[Description, ModelEngine]):
+class EquationController(Controller):
+    task: Equations
+    engine: ModelEngine
+    prediction_errors = staticmethod(explained_errors)
+    _WITHOUT_POLICY = (
+        "so each step starts from the previous plan. Attach one with set_policy or RefineCallback, "
+        "or pass start='previous' if that is what you want."
+    )
+
     def _make_engine(self, count: int, threads: int | None) -> ModelEngine:
         if self.settings.critic:
             raise ValueError(
@@ -27,10 +37,21 @@ class EquationController(Controller[Description, ModelEngine]):
             )
         # Starting a thread costs about as much as one environment's step.
         threads = min(threads or min(self.cores(), max(count // 8, 1)), count)
-        engine = _engine_for(models_of(self.task, self.settings), count, threads)
+        engine = _engine_for(models_of(self.task, self.settings), count, threads, self._monitored)
         self.model = engine.model
         self.review = Diagnosis(engine).see
         return engine
+
+    def ladders(self) -> Ladders:
+        settings, horizon = self.settings, self.settings.horizon
+        ladders: Ladders = {
+            "horizon": self._horizons(0.25, 0.5, 2, 4),
+            "tail": (self.model.horizon - horizon, [0, horizon, min(3 * horizon, MAX_HORIZON)]),
+        }
+        if settings.engine != "acados":
+            ladders["proximity"] = (settings.proximity, [0.0, 1.0, 10.0, 100.0])
+            ladders["keep_plan"] = (bool(settings.keep_plan), [True])
+        return ladders
 
     def measure(self, index: int, state: Any, name: str = "state") -> None:
         self.engine.slots["state"][index] = vector(name, state, self.task.nx)
@@ -40,43 +61,32 @@ class EquationController(Controller[Description, ModelEngine]):
         check_values("reference", table, self.task.may_be_infinite[0])
         self.engine.set_reference(table)
 
-    def _may_be_infinite(self) -> Array:
-        return self.task.may_be_infinite[1]
-
     def violations(self, earlier_actions: Array | None = None) -> Array:
-        """The summed excess over all rows, for each slot's observation and last action.
-
-        The rate bounds count if the actions before those are given.
-        """
         task, slots = self.task, self.engine.slots
         observations = slots["observation"].T
         x = slots["state"].T if task.read_state else task.state(observations).full()
         earlier = slots["action"] if earlier_actions is None else earlier_actions
-        u, before = (
-            task.control(actions.T).full().T.clip(self.model.low, self.model.high)
-            for actions in (slots["action"], earlier)
-        )
+        controls = (task.control(actions.T).full().T for actions in (slots["action"], earlier))
+        u, before = (each.clip(self.model.low, self.model.high) for each in controls)
         x = np.vstack([x, before.T]) if task.has_rates else x
-        references = reference_rows(
-            self.engine.reference, task.periodic, slots["clock"].astype(int)
-        )
+        references = reference_rows(self.engine.reference, task.periodic, slots["clock"])
         parameters = task.shown_parameters(observations, slots["parameters"].T)
         rows = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
         return np.asarray(rows.clip(0).sum(axis=0))
 
     def estimate(self, index: int) -> Estimate:
-        return read_estimate(self.engine.slots[index], self.task.dt)
+        return Estimate(*self.engine.records(index).findings())
 
 
-def _engine_for(models: list[Model], count: int, threads: int) -> ModelEngine:
+def _engine_for(models: list[Model], count: int, threads: int, monitored: bool) -> ModelEngine:
     kind = models[0].settings.engine
     if kind == "acados":
         from gym_newton_refine.engines.acados.engine import AcadosEngine
 
-        return AcadosEngine(models, count)
+        return AcadosEngine(models, count, monitored)
     if kind == "native":
         try:
-            return NativeEngine(models, count, threads)
+            return NativeEngine(models, count, monitored, threads)
         except NoNativeEngine as error:
             warn_of_slow_engine(error)
-    return ReferenceEngine(models, count)
+    return ReferenceEngine(models, count, monitored)

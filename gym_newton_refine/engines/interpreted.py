@@ -6,25 +6,24 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import Duals
 from gym_newton_refine.engines.engine import ModelEngine
-from gym_newton_refine.engines.estimator.history import remember_command, sent
-from gym_newton_refine.engines.estimator.learn import learn
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import grown
-from gym_newton_refine.engines.slot import is_mismatched
-from gym_newton_refine.engines.start import carry_on
 from gym_newton_refine.engines.status import CODES, Status
 from gym_newton_refine.engines.step import Outcome, Step
-from gym_newton_refine.symbolic import call
+from gym_newton_refine.estimator.history import Records
+from gym_newton_refine.estimator.update import update_estimate
+from gym_newton_refine.model import start
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import Duals
+from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.task_data import reference_rows
 
 
 class InterpretedEngine(ModelEngine):
     """The same life cycle as in life_cycle.h and feedback.h."""
 
-    def __init__(self, models: list[Model], count: int) -> None:
-        super().__init__(models, count)
+    def __init__(self, models: list[Model], count: int, monitored: bool) -> None:
+        super().__init__(models, count, monitored)
         self._warm_starts: list[list[Any]] = [[None, None] for _ in range(count)]
 
     @abc.abstractmethod
@@ -40,7 +39,7 @@ class InterpretedEngine(ModelEngine):
         """Adjust a prepared outcome to the measured state. `None` if that is too far off."""
 
     def plan(self) -> Array:
-        last, nx, nu = self._outcome(0, self.slots[0]), self.model.plant.nx, self.model.nu
+        last, nx, nu = self._outcome(0, self.slots[0]), self.model.task.nx, self.model.nu
         assert last is not None
         value = np.full((nx + 1, nx), np.nan) if last.value is None else last.value
         stages = np.vstack([last.rollout, last.plan])
@@ -50,22 +49,22 @@ class InterpretedEngine(ModelEngine):
     def _step(self) -> None:
         self.seconds[:] = 0
         for index in np.flatnonzero(self.slots["idle"] == 0).tolist():
-            self._learn(self.slots[index])
+            self._measure(self.records(index))
             self._whole_step(self._open(index, self.slots[index]))
 
     @np.errstate(all="ignore")
     def _look(self) -> None:
         seconds = self.seconds.copy()
-        self._learn(self.draft[0])
+        self._measure(self.records(-1))
         self._whole_step(self._open(0, self.draft[0]))
         self.seconds[:] = seconds
 
     @np.errstate(all="ignore")
     def _prepare(self) -> None:
         self.seconds[:] = 0
-        draft, task = self.draft[0], self.model.plant
-        remember_command(self.model, draft)
-        x = carry_on(self._model_of(draft), draft, self.reference, draft["history"]["state"], 1, 1)
+        draft, task = self.draft[0], self.model.task
+        start.remember_command(self.model, draft)
+        x = start.predict_over_delay(self._model_of(draft), draft, self.reference, 1, 1)
         x, data = x[: task.nx], (self._reference_row(draft), draft["parameters"])
         if not draft["state_given"]:  # as it would be measured, which differs where an angle wraps
             x = call(task.state, task.observation(x, *data))
@@ -76,9 +75,9 @@ class InterpretedEngine(ModelEngine):
     @np.errstate(all="ignore")
     def _feedback(self) -> None:
         (step, prepared), slot, draft = self._prepared_step, self.slots[0], self.draft[0]
-        self._learn(slot)
+        self._measure(self.records(0))
         if prepared.planned and _was_prepared_for(draft, slot):
-            for name in ("state", "state_given", "model_error", "estimate", "history"):
+            for name in ("state", "state_given", "model_error", "estimate"):
                 draft[name] = slot[name]
             step.find_start()
             if (corrected := self._correct(step, prepared)) is not None:
@@ -89,10 +88,15 @@ class InterpretedEngine(ModelEngine):
         self._whole_step(self._open(0, slot))
 
     def _reference_row(self, slot: Any) -> Array:
-        return reference_rows(self.reference, self.model.task.periodic, int(slot["clock"]))
+        return reference_rows(self.reference, self.model.task.periodic, slot["clock"])
 
-    def _learn(self, slot: Any) -> None:
-        learn(self.model, slot, self._reference_row(slot))
+    def _measure(self, records: Records) -> None:
+        slot, was_corrected = records.slot, records.estimate["corrected"]
+        start.take_measurement(self.model, slot)
+        if self.monitored:
+            update_estimate(records, self._reference_row(slot))
+        if records.estimate["corrected"] != was_corrected:  # the other model's warm start is no use
+            slot["planned"], slot["duals"] = False, Duals.NONE
 
     def _model_of(self, slot: Any) -> Model:
         return self.models[int(slot["estimate"]["corrected"])]
@@ -106,9 +110,9 @@ class InterpretedEngine(ModelEngine):
 
     def _whole_step(self, step: Step) -> None:
         slot, proposal = step.slot, self._proposal(step.slot)
-        if not slot["history"]["measured"]:
+        if not slot["measured"]:
             outcome = None
-        elif is_mismatched(slot) and (proposal is not None or self.policy is not None):
+        elif slot["estimate"]["mismatch"] and (proposal is not None or self.policy is not None):
             # The guard leaves the step to the agent. Without one, a plan is all that there is.
             u = self._first_control(step, proposal).clip(self.model.low, self.model.high)
             w = np.r_[step.x, u][None]
@@ -119,13 +123,10 @@ class InterpretedEngine(ModelEngine):
 
     def _first_control(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, or else the policy's. That is asked either way, as it may have a state."""
+        slot = step.slot
         if self.policy is not None:
-            view = self.view
-            seen = view.input_of(view.memory[step.index]) if view else step.slot["observation"]
-            step.slot["expected"] = self._ask_policy(step.index, 0, seen)
-        return (
-            call(self.model.task.control, step.slot["expected"]) if proposal is None else proposal
-        )
+            slot["expected"] = self._ask_policy(step.index, 0, self._seen(step.index, slot))
+        return call(self.model.task.control, slot["expected"]) if proposal is None else proposal
 
     def _proposal(self, slot: Any) -> Array | None:
         if not (slot["proposed"] and np.isfinite(slot["proposal"]).all()):
@@ -138,23 +139,26 @@ class InterpretedEngine(ModelEngine):
         nx, slot = step.model.nx, step.slot
         control = slot["fallback"].copy() if proposal is None else proposal
         status = Status.BAD_OBSERVATION if outcome is None else outcome.status
-        slot["iterations"] = slot["step_size"] = slot["gain"] = slot["planned"] = 0
+        slot["iterations"] = slot["step_size"] = slot["predicted_decrease"] = slot["planned"] = 0
         slot["duals"] = Duals.NONE
         if outcome is not None and outcome.planned:
             control, slot["fallback"] = outcome.plan[:2, nx:]
             slot["iterations"], slot["step_size"] = outcome.iterations, outcome.step_size
-            slot["gain"], slot["cost_spread"] = outcome.gain, outcome.merit.spread
+            slot["predicted_decrease"] = outcome.predicted_decrease
+            slot["cost_spread"] = outcome.merit.spread
             slot["expected_cost"] = outcome.merit.cost + outcome.merit.trend
             slot["cost_level"] = outcome.merit.level
             slot["cost_scale"] = grown(slot["cost_scale"], outcome.merit.spread)
             slot["planned"], slot["duals"] = True, outcome.duals
             if slot["proposed"] and proposal is None:
                 status = Status.BAD_ACTION
-            if is_mismatched(slot):
+            if slot["estimate"]["mismatch"]:
                 status = Status.MODEL_MISMATCH
         elif outcome is not None and proposal is None and np.isfinite(outcome.rollout[0]).all():
             control = outcome.rollout[0, nx:]
-        control = control.clip(*(sent(slot, 1) + side for side in self.model.plant.rate_bounds))
+        control = control.clip(
+            *(start.sent(slot, 1) + side for side in self.model.task.rate_bounds)
+        )
         slot["status"], slot["action"] = CODES[status], call(self.model.task.action, control)
         slot["clock"] += 1
         slot["warm_start"] = 1 - slot["warm_start"]
@@ -164,6 +168,7 @@ class InterpretedEngine(ModelEngine):
 def _was_prepared_for(draft: Any, slot: Any) -> bool:
     """Whether a step was prepared for what is now known of the plant, but for a disturbance."""
     then, now = draft["estimate"], slot["estimate"]
-    same = all(np.all(then[name] == now[name]) for name in ("corrected", "delay", "lag", "gain"))
-    usable = slot["history"]["measured"] and not is_mismatched(slot)
+    names = ("corrected", "delay", "lag", "actuator_gain")
+    same = all(np.all(then[name] == now[name]) for name in names)
+    usable = slot["measured"] and not slot["estimate"]["mismatch"]
     return bool(same and usable and (draft["parameters"] == slot["parameters"]).all())

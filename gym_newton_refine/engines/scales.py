@@ -5,25 +5,38 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines import constants
-from gym_newton_refine.engines.constants import ABSENT
-from gym_newton_refine.engines.model import Model
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.rows import ABSENT
+
+HUGE_COST = 1e100  # a cost scale beyond this, or below its inverse, would overflow when squared
+LEAST_SPREAD = 1e-6  # as a share of the episode's cost scale
+GROWTH = 2.0  # the most that one step, which may be a glitch, enlarges an episode's scale by
+BARRIER_SHARE = 0.025  # the barrier's weight, as a share of the spread
+CONVERGED_SHARE = 1e-6  # the share of the barrier that stages solved to convergence keep
+EASE_AFTER = 5  # linearizations in a row along earlier plans, before the barrier eases
+EASING = 0.7  # the share of the barrier that each further such linearization keeps
+MOST_EASED = 0.1  # the least share of the barrier that easing leaves
+STIFFNESS = 1e6  # the penalty Z, in cost scales for each size squared
+SLACK_SHARE = 0.2  # the size of a row whose limit is zero, as a share of its largest slack
+RESCALE = 1.5  # a row's size only follows a change by more than this factor
+FIRST_TOLERANCE = 0.002  # the excess that a plan may have at its first stage, in sizes
+LAST_TOLERANCE = 0.01  # the excess that it may have at its last stage, with time to mend that
 
 
 class Scales:
-    """What the Newton step is tuned by. Unless the step insists, that is the model's fixed tuning.
+    """What the Newton step is tuned by. If it does not enforce limits, that is the fixed tuning.
 
     Attributes:
         size: What each row's excess is measured against.
         tolerance: The excess, in sizes, that a plan may have at each stage.
-        swing: N times the spread of the plan's stage costs.
+        horizon_cost_range: N times the spread of the plan's stage costs.
         cost: The cost scale.
         row: The scale of each row.
     """
 
     def __init__(self, model: Model, slot: Any) -> None:
         self._model, self._slot = model, slot
-        ends = constants.FIRST_TOLERANCE, constants.LAST_TOLERANCE
+        ends = FIRST_TOLERANCE, LAST_TOLERANCE
         self.tolerance = np.linspace(*ends, model.horizon + 1)[:, None]
         known = slot["cost_spread"], slot["cost_level"]
         self.tune(*known if slot["planned"] else (0, 0))
@@ -34,11 +47,11 @@ class Scales:
         # The proximity term's share of the level is what a move of one scale costs.
         level = tuning.cost_weight * abs(level) + (1 - tuning.cost_weight) * tuning.cost_scale
         cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_spread, level))
-        if not 1 / constants.HUGE_COST < cost < constants.HUGE_COST:
+        if not 1 / HUGE_COST < cost < HUGE_COST:
             cost = tuning.cost_scale
-        cost_spread = np.clip(cost_spread, constants.QUIET * cost, cost)
-        self.swing: float = self._model.horizon * cost_spread
-        self.cost: float = cost if settings.insists else tuning.cost_scale
+        cost_spread = np.clip(cost_spread, LEAST_SPREAD * cost, cost)
+        self.horizon_cost_range: float = self._model.horizon * cost_spread
+        self.cost: float = cost if settings.enforces_limits else tuning.cost_scale
         self._tune_rows()
 
     def tune_barrier(self, is_long: bool) -> None:
@@ -49,13 +62,13 @@ class Scales:
         """
         model, slot = self._model, self._slot
         slot["short_steps"] = 0 if is_long else slot["short_steps"] + 1
-        eased = constants.EASING ** max(slot["short_steps"] - constants.PATIENCE, 0)
-        eased = max(eased, constants.MOST_EASED)
+        eased = EASING ** max(slot["short_steps"] - EASE_AFTER, 0)
+        eased = max(eased, MOST_EASED)
         self.barrier, self.converged_barrier = model.tuning.barrier, model.tuning.converged_barrier
-        if model.settings.insists and model.settings.barrier is None:
-            share = constants.BARRIER_SHARE * eased * self.swing / model.horizon
+        if model.settings.enforces_limits and model.settings.barrier is None:
+            share = BARRIER_SHARE * eased * self.horizon_cost_range / model.horizon
             self.barrier = max(share, model.tuning.least_barrier)
-            self.converged_barrier = constants.CONVERGED_SHARE * self.barrier
+            self.converged_barrier = CONVERGED_SHARE * self.barrier
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:
         """Size the rows by a linearization, which has a row for each stage: see `Rows`.
@@ -73,9 +86,9 @@ class Scales:
         if remember:
             slot["row_slack"] = grown(slot["row_slack"], slack[0])
         most, limit = np.fmax(slot["row_slack"], np.fmax.reduce(slack)), np.fmin.reduce(greatest)
-        size = np.where(limit < ABSENT, np.fmin(most, limit), constants.SLACK_SHARE * most)
+        size = np.where(limit < ABSENT, np.fmin(most, limit), SLACK_SHARE * most)
         size = np.where(size > 0, size, np.fmax.reduce(g))
-        differs = (size > constants.RESCALE * old) | (constants.RESCALE * size < old)
+        differs = (size > RESCALE * old) | (RESCALE * size < old)
         changed = differs & (size > 1 / ABSENT) & (size < ABSENT)
         slot["row_size"] = np.where(changed, size, old)
         self._tune_rows()
@@ -86,12 +99,12 @@ class Scales:
         rows, tuning, known = self._model.rows, self._model.tuning, self._slot["row_size"]
         self.size: Array = np.where(known > 0, known, tuning.row_scale)
         self.row, self.softness = tuning.row_scale, tuning.softness
-        if self._model.settings.insists:
-            penalty = constants.STIFFNESS * self.cost * rows.priority / self.size**2
+        if self._model.settings.enforces_limits:
+            penalty = STIFFNESS * self.cost * rows.priority / self.size**2
             self.row, self.softness = self.size, np.where(rows.bounds_control, 0, 1 / penalty)
 
 
 def grown(remembered: Any, seen: Any) -> Any:
     """The larger of the two, but a single glitch must not set an episode's scale."""
-    most = np.where(remembered > 0, constants.GROWTH * remembered, np.inf)
+    most = np.where(remembered > 0, GROWTH * remembered, np.inf)
     return np.where((seen > remembered) & (seen < ABSENT), np.minimum(seen, most), remembered)

@@ -7,25 +7,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import BREACH_PRICE, NEGLIGIBLE, PROGRESS, REPORTED, Duals
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import Scales
-from gym_newton_refine.engines.start import carry_on, parameters_of
 from gym_newton_refine.engines.status import PLANNED, Status
-from gym_newton_refine.symbolic import call
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import Duals
+from gym_newton_refine.model.start import parameters_of, predict_over_delay
+from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.task_data import reference_rows
+
+REPORTED = 2.5  # beyond this many tolerances of excess, the status is `limit_broken`
+PROGRESS = 1e-3  # the share by which one weighted excess must be below another to count as less
+NEGLIGIBLE = 0.02  # an `excess_l1` that the paper's step disregards
+START_EXCESS_PRICE = 4.0  # of an `excess_l2` of 1 in a place to start from, in horizon cost ranges
 
 
 class Merit(NamedTuple):
     """How good a trajectory is."""
 
     cost: float = 0.0  # NaN if the trajectory is not finite
-    breach: float = 0.0  # the norm of the excess beyond its tolerance, in sizes
-    stray: float = 0.0  # the same, without the rows' priorities
-    violation: float = 0.0  # the summed excess, in the rows' fixed scales
-    spread: float = 0.0  # how far the mean stage cost is above the lowest,
-    level: float = 0.0  # that mean,
-    trend: float = 0.0  # and the last minus the first
+    excess_l1: float = 0.0  # the summed excess, in the rows' fixed scales
+    excess_l2: float = 0.0  # the norm of the excess beyond its tolerance, in sizes
+    weighted_excess: float = 0.0  # that norm, with each row weighted by its priority
+    spread: float = 0.0  # how far the mean stage cost is above the lowest
+    level: float = 0.0  # the mean stage cost
+    trend: float = 0.0  # the last stage cost minus the first
 
 
 @dataclass
@@ -40,13 +45,13 @@ class Outcome:
     plan: Array
     iterations: int = 0
     step_size: float = 0.0
-    gain: float = 0.0
+    predicted_decrease: float = 0.0
     merit: Merit = Merit()  # noqa: RUF009
     first_merit: Merit = Merit()  # noqa: RUF009
     duals: Duals = Duals.NONE
     guess: Array | None = None  # the first improved guess, while no trajectory is finite
     newton: Any = None  # the engine's last Newton step
-    gains: Any = None  # the feedback that goes with the plan
+    feedback: Any = None  # the feedback that goes with the plan
     value: Array | None = None  # the cost-to-go's Hessian, with its gradient as one more row
 
     @property
@@ -59,7 +64,7 @@ class Step:
 
     Attributes:
         last: The last step's outcome, if it left a plan. Read only.
-        lead: The steps until the plan's first control takes effect.
+        delay_steps: The steps until the plan's first control takes effect.
         anchor: What the proximity term pulls the first control towards.
         proposed: Whether that is the agent's action.
     """
@@ -68,18 +73,21 @@ class Step:
         self, model: Model, index: int, slot: Any, reference: Array, last: Outcome | None
     ) -> None:
         self.model, self.index, self.slot, self.last = model, index, slot, last
-        self._reference, self.lead = reference, int(slot["estimate"]["delay"])
+        self._reference, self.delay_steps = reference, int(slot["estimate"]["delay"])
         self.find_start()
-        stages = int(slot["clock"]) + self.lead + np.arange(model.horizon + 1)
+        stages = int(slot["clock"]) + self.delay_steps + np.arange(model.horizon + 1)
         self.r = reference_rows(reference, model.task.periodic, stages)
-        self.anchor, self.proposed = model.tuning.rest, False
+        self.anchor, self.proposed, self.has_policy = model.tuning.rest, False, False
         self.scales = Scales(model, slot)
         self.round = self.probes = 0  # how many linearizations, and probes, it has taken
 
     def find_start(self) -> None:
         """Carry the slot's state on to where the plan's first control takes effect."""
         self.p = parameters_of(self.model, self.slot)
-        self.x = carry_on(self.model, self.slot, self._reference, self.slot["state"], 0, self.lead)
+        self.x = self.predict(self.delay_steps)
+
+    def predict(self, steps: int) -> Array:
+        return predict_over_delay(self.model, self.slot, self._reference, 0, steps)
 
     def evaluate(self, w: Array) -> tuple[Array, Array]:
         """The N stage costs of a trajectory, and its rows g at each stage."""
@@ -92,7 +100,7 @@ class Step:
         costs, g = self.evaluate(w)
         excess = np.where(model.rows.active & ~model.rows.bounds_control, np.maximum(g, 0), 0)
         beyond = np.maximum(excess / self.scales.size - self.scales.tolerance, 0)
-        breach = np.sqrt((model.rows.priority * beyond**2).sum())
+        weighted_excess = np.sqrt((model.rows.priority * beyond**2).sum())
         terminal, if_stopped = (
             float(objective.terminal_value(w[k], self.r[k], self.p)) for k in (-1, 0)
         )
@@ -102,33 +110,34 @@ class Step:
         spread = np.fmax(costs.mean() - costs.min(), 0)
         spread += np.fmax(abs(terminal - if_stopped), 0) / model.horizon
         return Merit(
-            cost=cost if np.isfinite(w).all() and np.isfinite(cost + breach) else np.nan,
-            breach=breach,
-            stray=np.sqrt((beyond**2).sum()) if np.isfinite(cost) else np.inf,
-            violation=(excess / tuning.row_scale).sum(),
+            cost=cost if np.isfinite(w).all() and np.isfinite(cost + weighted_excess) else np.nan,
+            weighted_excess=weighted_excess,
+            excess_l2=np.sqrt((beyond**2).sum()) if np.isfinite(cost) else np.inf,
+            excess_l1=(excess / tuning.row_scale).sum(),
             spread=tuning.cost_weight * spread + proximity / model.horizon,
             level=total / model.horizon,
             trend=tuning.cost_weight * (costs[-1] - costs[0]),
         )
 
-    def priced(self, merit: Merit) -> float:
-        """The paper's merit: the cost, plus the violation at a fixed price."""
-        return merit.cost + self.model.tuning.violation_weight * merit.violation
+    def l1_merit(self, merit: Merit) -> float:
+        """The paper's merit: the cost, plus the excess at a fixed price."""
+        return merit.cost + self.model.tuning.violation_weight * merit.excess_l1
 
     def beats(self, one: Merit, other: Merit) -> bool:
         """Whether a trajectory is the better one to apply: the limits first, and then the cost."""
-        if not self.model.settings.insists:
-            keeps_limits = one.violation <= 2 * other.violation + NEGLIGIBLE
-            return self.priced(one) < self.priced(other) and keeps_limits
+        if not self.model.settings.enforces_limits:
+            keeps_limits = one.excess_l1 <= 2 * other.excess_l1 + NEGLIGIBLE
+            return self.l1_merit(one) < self.l1_merit(other) and keeps_limits
         if np.isnan(one.cost):
             return False
-        no_worse = one.breach <= (1 + PROGRESS) * other.breach
-        return one.breach < (1 - PROGRESS) * other.breach or (no_worse and one.cost < other.cost)
+        no_worse = one.weighted_excess <= (1 + PROGRESS) * other.weighted_excess
+        less = one.weighted_excess < (1 - PROGRESS) * other.weighted_excess
+        return less or (no_worse and one.cost < other.cost)
 
-    def distance(self, merit: Merit) -> float:
-        """How poor a trajectory is as a place to linearize, where a small breach is no harm."""
-        price = BREACH_PRICE * self.scales.swing
-        return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.stray
+    def start_merit(self, merit: Merit) -> float:
+        """How poor a trajectory is as a place to linearize, where a small excess is no harm."""
+        price = START_EXCESS_PRICE * self.scales.horizon_cost_range
+        return np.inf if np.isnan(merit.cost) else merit.cost + price * merit.excess_l2
 
     def breaks_limit(self, w: Array, anywhere: bool, tolerances: float = REPORTED) -> bool:
         """Whether a trajectory breaks a limit by enough to tell the user.
@@ -156,6 +165,6 @@ class Step:
 
     def observe(self, k: int, x: Array) -> Array:
         """What the policy would see in a state at stage k, which a delay can make negative."""
-        task, moment = self.model.task, int(self.slot["clock"]) + self.lead + k
+        task, moment = self.model.augmented, int(self.slot["clock"]) + self.delay_steps + k
         r = reference_rows(self._reference, task.periodic, moment)
         return call(task.observation, x, r, self.p)

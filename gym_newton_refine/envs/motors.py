@@ -18,9 +18,8 @@ class Motors:
         self._delay = whole_number("delay, in steps,", delay, 0)
         if not (isinstance(lag, numbers.Real) and 0 <= float(lag) < math.inf):
             raise ValueError(f"motor_lag must be zero or more seconds, not {lag!r}.")
-        self._gains: Array = finite_vector(
-            "rotor_gains", gains if np.ndim(gains) else [gains] * 4, 4
-        )
+        each = gains if np.ndim(gains) else [gains] * 4
+        self._gains: Array = finite_vector("rotor_gains", each, 4)
         if (self._gains < 0).any():
             raise ValueError(f"rotor_gains must be zero or more, with 1 as modelled, not {gains}.")
         self._decay: float = math.exp(-quadrotor.DT / lag) if lag else 0.0

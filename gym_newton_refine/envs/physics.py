@@ -57,14 +57,9 @@ class PyBulletPhysics:
         pybullet.setGravity(*(push / mass - [0, 0, quadrotor.GRAVITY]), **self._client)
         pybullet.setTimeStep(quadrotor.DT / self.SUBSTEPS, **self._client)
         self._body = pybullet.createMultiBody(mass, **self._client)
-        pybullet.changeDynamics(
-            self._body,
-            -1,
-            localInertiaDiagonal=quadrotor.INERTIA.tolist(),
-            linearDamping=0,
-            angularDamping=0,
-            **self._client,
-        )
+        undamped = {"linearDamping": 0, "angularDamping": 0, **self._client}
+        inertia = quadrotor.INERTIA.tolist()
+        pybullet.changeDynamics(self._body, -1, localInertiaDiagonal=inertia, **undamped)
 
     def place(self, state: Array) -> None:
         bullet, body, client = self._bullet, self._body, self._client

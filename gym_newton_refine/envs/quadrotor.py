@@ -120,13 +120,9 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
         self._path = [*self._path[-quadrotor.PERIOD :], state] if self.render_mode else [state]
 
         error, effort = state - self._target(self._steps), thrusts - quadrotor.HOVER
-        cost = (
-            float(error**2 @ quadrotor.STATE_WEIGHTS + quadrotor.THRUST_WEIGHT * effort @ effort)
-            / 2
-        )
-        excess = np.maximum(
-            np.maximum(state - quadrotor.STATE_HIGH, quadrotor.STATE_LOW - state), 0
-        )
+        squares = error**2 @ quadrotor.STATE_WEIGHTS + quadrotor.THRUST_WEIGHT * effort @ effort
+        cost = float(squares) / 2
+        excess = np.maximum(state - quadrotor.STATE_HIGH, quadrotor.STATE_LOW - state).clip(0)
         violation = float(excess.sum())
         crashed = bool(excess[0:6:2].any() or max(abs(state[6]), abs(state[7])) > _MAX_TILT)
         info = {"tracking_cost": cost, "violation": violation}

@@ -40,9 +40,8 @@ class SafeControlGymEnv(gym.Env[Array, Array]):
         self.metadata = {**self.metadata, "render_fps": env.CTRL_FREQ}
         self.render_mode = render_mode
         # safe-control-gym's own observations leave its declared bounds when an episode fails.
-        self.observation_space = gym.spaces.Box(
-            -np.inf, np.inf, env.observation_space.shape, np.float32
-        )
+        shape = env.observation_space.shape
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, shape, np.float32)
         self.action_space = gym.spaces.Box(env.action_space.low, env.action_space.high)
 
     def refine_task(self) -> Task:
@@ -65,9 +64,8 @@ class SafeControlGymEnv(gym.Env[Array, Array]):
             pybullet.changeDynamics(
                 raw.DRONE_ID, -1, linearDamping=0, angularDamping=0, physicsClientId=raw.PYB_CLIENT
             )
-        return observation.astype(np.float32), {
-            k: _own(v) for k, v in info.items() if k not in _SYMBOLIC
-        }
+        kept = {k: _own(v) for k, v in info.items() if k not in _SYMBOLIC}
+        return observation.astype(np.float32), kept
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         raw = self.raw
@@ -78,13 +76,8 @@ class SafeControlGymEnv(gym.Env[Array, Array]):
         effort = raw.current_clipped_action - raw.U_GOAL
         info["tracking_cost"] = float(error @ raw.Q @ error + effort @ raw.R @ effort) / 2
         info["violation"] = float(np.maximum(info.get("constraint_values", 0), 0).sum())
-        return (
-            observation.astype(np.float32),
-            float(reward),
-            bool(done) and not truncated,
-            truncated,
-            info,
-        )
+        terminated = bool(done) and not truncated
+        return observation.astype(np.float32), float(reward), terminated, truncated, info
 
     def render(self) -> Any:
         return None if self.render_mode is None else np.array(self.raw.render(), np.uint8)[..., :3]

@@ -9,11 +9,9 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, whole_number
 from gym_newton_refine._stored import Stored
-from gym_newton_refine.description import Description
+from gym_newton_refine.choose import controller_type
 from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.envs.safe_control_gym import adapted
-from gym_newton_refine.evaluation.explain import hints, reference_shift
-from gym_newton_refine.evaluation.transitions import errors, record, typical
 from gym_newton_refine.policies.load import read_policy
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.task import Task
@@ -103,14 +101,7 @@ def check_task(
     if policy is not None:
         policy = read_policy(policy, vec_normalize, action_space=env.action_space)
         check_sizes(policy, fitted.seen_size, fitted.nu)
-    if not isinstance(fitted, Description):
-        from gym_newton_refine.evaluation.check_simulator import simulator_errors
-
-        return TaskCheck(*simulator_errors(env, fitted, policy, steps, seed))
-    transitions = record(env, fitted, policy, steps, seed)
-    error, mismatch = errors(fitted, transitions)
-    change = typical([step.after.state - step.before.state for step in transitions])
-    size = typical([step.after.observation for step in transitions])
-    shift = reference_shift(fitted, transitions)
-    check = TaskCheck(error, change, mismatch / (size + 1e-6), reference_shift=shift)
-    return check if check.ok or shift else replace(check, hints=tuple(hints(fitted, transitions)))
+    found = controller_type(fitted).prediction_errors(env, fitted, policy, steps, seed)
+    error, change, observation_error, shift, hints = found
+    check = TaskCheck(error, change, observation_error, reference_shift=shift)
+    return check if check.ok or shift else replace(check, hints=tuple(hints))

@@ -14,12 +14,8 @@ from gym_newton_refine.tasks import quadrotor
 from gym_newton_refine.wrappers.single import NewtonRefine
 
 AGENT = Path(__file__).parent.parent / "assets" / "quadrotor_ppo.zip"
-FAULTS: dict[str, Any] = {
-    "delay": 1,
-    "motor_lag": 0.03,
-    "rotor_gains": (0.95, 1, 1, 1),
-    "wind": (1, 0, 0),
-}
+FAULTS: dict[str, Any] = {"delay": 1, "motor_lag": 0.03}
+FAULTS |= {"rotor_gains": (0.95, 1, 1, 1), "wind": (1, 0, 0)}
 
 
 @dataclass
@@ -74,9 +70,8 @@ def run_demo(plot: Path, physics: str, engine: str) -> None:
             np.median([t for run in runs for t in run.timings.get(key, [0])])
             for key in ("predict", "total")
         )
-        times = f"{1e6 * predict:.0f} us predict" + (
-            f" + {1e6 * added:.0f} us refinement" if added else ""
-        )
+        times = f"{1e6 * predict:.0f} us predict"
+        times += f" + {1e6 * added:.0f} us refinement" if added else ""
         print(f"{name:<21}{costs:<30}{violations:<28}{times}")
     print("That predict is a NumPy copy of the agent, which is several times as fast as SB3's.")
     print(f"The faulty drone has {', '.join(f'{k}={v}' for k, v in FAULTS.items())}.")
@@ -98,14 +93,8 @@ def plot_flights(flights: dict[str, list[Flight]], path: Path) -> None:
         for axes, i, label in zip(column[:2], (0, 2), ("x (m)", "y (m)"), strict=True):
             axes.plot(reference[:, i], reference[:, 4], "k--", linewidth=1, label="reference")
             for run in runs:
-                axes.plot(
-                    run.states[:, i],
-                    run.states[:, 4],
-                    "-o",
-                    markevery=[0],
-                    markersize=4,
-                    linewidth=1.2,
-                )
+                across, up = run.states[:, [i, 4]].T
+                axes.plot(across, up, "-o", markevery=[0], markersize=4, linewidth=1.2)
             axes.set_xlabel(label)
         for axes, i in zip(column[2:], (1, 5), strict=True):
             axes.plot(times[:-1], reference[:, i], "k--", linewidth=1, label="reference")

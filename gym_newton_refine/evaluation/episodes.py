@@ -11,10 +11,10 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of
 from gym_newton_refine.engines.controller import Controller
-from gym_newton_refine.engines.estimate import Estimate
 from gym_newton_refine.engines.status import PLANNED, Status
+from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.evaluation.rebuild import make
-from gym_newton_refine.policies.load import is_of_a_run, load_policy
+from gym_newton_refine.policies.load import load_if_of_a_run
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.wrappers.single import NewtonRefine
 
@@ -32,7 +32,7 @@ class _Evaluated(NewtonRefine):
     """The wrapper, with its policy and its task's limits put to use for the bare episodes too."""
 
     @property
-    def controller(self) -> Controller[Any, Any]:
+    def controller(self) -> Controller:
         return self._controller
 
     def violation(self, observation: Any, actions: list[Array]) -> float:
@@ -52,8 +52,7 @@ class Pairs:
                 "evaluate wraps the environment itself, and so does tune. Pass the one inside "
                 "NewtonRefine, env.env."
             )
-        if is_of_a_run(policy):
-            policy = load_policy(policy, vec_normalize=options.get("vec_normalize"))
+        policy = load_if_of_a_run(policy, options.get("vec_normalize"))
         self._source = source
         self._changes: dict[str, Any] = {}
         self._options: dict[str, Any] = options | {"correction_penalty": 0}
@@ -86,9 +85,8 @@ class Pairs:
 
     def check_copy(self, seed: int, copied: Episode) -> None:
         """Compare a bare episode in a copy of the environment with one in the original."""
-        here, there = (
-            e.measures["return"] for e in (self._episode(self.wrapper.env, seed), copied)
-        )
+        here = self._episode(self.wrapper.env, seed).measures["return"]
+        there = copied.measures["return"]
         if not np.isclose(here, there, equal_nan=True):
             warnings.warn(
                 f"With seed {seed}, the agent returns {there:g} in the environment's copy on Ray, "
@@ -100,8 +98,6 @@ class Pairs:
     def fly(self, seed: int) -> tuple[Episode, Episode]:
         """The bare episode, then the refined one."""
         return self._episode(self.wrapper.env, seed), self.refined(seed)
-
-    __call__ = fly
 
     def refined(self, seed: int) -> Episode:
         return self._episode(self.wrapper, seed)

@@ -62,10 +62,11 @@ def evaluate(
         flights: Iterable[tuple[Episode, Episode]] = map(pairs.fly, seeds)
         if ray:
             address = None if ray is True else ray
-            flights = stack.enter_context(ray_map(pairs.rebuilder(), len(seeds), address))[0](seeds)
-        flown = list(
-            tqdm(flights, total=len(seeds), unit="pair", disable=not progress_bar, leave=False)
-        )
+            rebuild = pairs.rebuilder()
+            spread, _ = stack.enter_context(ray_map(lambda: rebuild().fly, len(seeds), address))
+            flights = spread(seeds)
+        bar = tqdm(flights, total=len(seeds), unit="pair", disable=not progress_bar, leave=False)
+        flown = list(bar)
         if ray and isinstance(env, gym.Env):
             pairs.check_copy(seeds[0], flown[0][0])
 

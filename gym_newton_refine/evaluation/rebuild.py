@@ -13,7 +13,7 @@ from gym_newton_refine._arrays import layout_of, unflatten
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.policies.context import Context, NamedWrapper
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.tasks.layers import is_transparent, layers_of
+from gym_newton_refine.stack.layers import is_transparent, layers_of
 from gym_newton_refine.wrappers.checks import lacking
 
 # A run may name these without the user's consent. With plain arguments, none runs other code or
@@ -59,12 +59,8 @@ def _arguments(source: Any, context: Context) -> dict[str, Any]:
 
 def _unnamed_layers(env: gym.Env[Any, Any], context: Context) -> list[Any]:
     names = {wrapper.name for wrapper in context.wrappers}
-    layers = layers_of(env)[:-1]
-    return [
-        w
-        for w in layers
-        if type(w).__name__ not in names and not isinstance(w, gym.wrappers.TimeLimit)
-    ]
+    unnamed = [layer for layer in layers_of(env)[:-1] if type(layer).__name__ not in names]
+    return [layer for layer in unnamed if not isinstance(layer, gym.wrappers.TimeLimit)]
 
 
 def _wrapped(env: gym.Env[Any, Any], policy: Policy) -> gym.Env[Any, Any]:

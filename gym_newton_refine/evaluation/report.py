@@ -10,7 +10,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine._stored import Stored, check_format
-from gym_newton_refine.engines.estimate import Estimate, median_estimate
+from gym_newton_refine.estimator.estimate import Estimate, median_estimate
 
 
 @dataclass(eq=False)
@@ -85,10 +85,8 @@ class Evaluation(Stored):
         try:
             content = json.loads(Path(path).read_bytes())
             check_format(f"evaluation, {path},", content["format_version"], cls._FORMAT)
-            bare, refined = (
-                {k: np.array(v, float) for k, v in content[side].items()}
-                for side in ("bare", "refined")
-            )
+            sides = content["bare"], content["refined"]
+            bare, refined = ({k: np.array(v, float) for k, v in side.items()} for side in sides)
             estimates = tuple(map(_estimate_from, content.get("estimates", ())))
             return cls(content["seeds"], bare, refined, content["latency"], estimates)
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
@@ -106,9 +104,8 @@ class Evaluation(Stored):
         for axes, name in zip(figure.subplots(1, len(names)), names, strict=True):
             axes.scatter(self.bare[name], self.refined[name], s=18, zorder=2)
             axes.axline((self.bare[name].min(),) * 2, slope=1, color="grey", linestyle="--")
-            axes.set(
-                xlabel="bare", ylabel="refined", title=f"{name} (better {better[name]} the line)"
-            )
+            title = f"{name} (better {better[name]} the line)"
+            axes.set(xlabel="bare", ylabel="refined", title=title)
         figure.savefig(path, dpi=120)
 
 

@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import whole_number
-from gym_newton_refine.evaluation.candidates import neighbours
+from gym_newton_refine.engines.controller import Ladders
 from gym_newton_refine.evaluation.distributed import ray_map
 from gym_newton_refine.evaluation.episodes import Pairs
 from gym_newton_refine.evaluation.evaluate import summarize
@@ -49,8 +49,8 @@ class Tuned(dict[str, Any]):
     @property
     def helps(self) -> bool:
         """It returns more; or it breaks the limits less, which a return need not show."""
-        gains, breaches = (self.evaluation.difference(name) for name in ("return", "violation"))
-        return gains[1] > 0 or breaches[2] < 0
+        returns, violations = (self.evaluation.difference(name) for name in ("return", "violation"))
+        return returns[1] > 0 or violations[2] < 0
 
     def __str__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.items())
@@ -106,21 +106,35 @@ def tune(
         fly: Callable[[Sequence[Job]], Iterator[Any]] = functools.partial(map, _Flier(pairs))
         width = 1
         if ray:
-            build = functools.partial(_remote_flier, pairs.rebuilder())
-            fly, width = stack.enter_context(ray_map(build, 64, None if ray is True else ray))
-        bar = stack.enter_context(
-            tqdm(total=round(budget), unit="s", disable=not progress_bar, leave=False)
-        )
+            rebuild, address = pairs.rebuilder(), None if ray is True else ray
+            fly, width = stack.enter_context(ray_map(lambda: _Flier(rebuild()), 64, address))
+        bar = tqdm(total=round(budget), unit="s", disable=not progress_bar, leave=False)
+        stack.enter_context(bar)
         search = _Search(fly, width, budget, seed, bar)
-        best = search.run(functools.partial(neighbours, pairs.wrapper.controller, fixed=options))
+        ladders = pairs.wrapper.controller.ladders()
+        best = search.run(lambda settings: _neighbours(ladders, settings, options))
         names = {field.name for field in dataclasses.fields(Settings)} - {"engine"}
-        given = {
-            name: value for name, value in options.items() if name in names and value is not None
-        }
+        given = {name: v for name, v in options.items() if name in names and v is not None}
         tuned = Tuned(given | best, search.confirm(best))
     if not tuned.helps:
         warnings.warn(str(tuned).splitlines()[-1], stacklevel=2)
     return tuned
+
+
+def _neighbours(
+    ladders: Ladders, settings: dict[str, Any], fixed: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """The settings that differ from these by one rung of one ladder, most promising first."""
+    found = []
+    for name, (default, ladder) in ladders.items():
+        if fixed.get(name) is not None:
+            continue
+        rungs = sorted({default, *ladder})
+        at = rungs.index(settings.get(name, default))
+        for value in rungs[max(at - 1, 0) : at] + rungs[at + 1 : at + 2]:
+            others = {key: kept for key, kept in settings.items() if key != name}
+            found.append(others if value == default else others | {name: value})
+    return found
 
 
 class _Flier:
@@ -131,10 +145,6 @@ class _Flier:
         settings, seed, both = job
         self._pairs.change(settings)
         return self._pairs.fly(seed) if both else (None, self._pairs.refined(seed))
-
-
-def _remote_flier(rebuild: Callable[[], Pairs]) -> _Flier:
-    return _Flier(rebuild())
 
 
 class _Search:
@@ -208,7 +218,6 @@ class _Search:
 
 def _means(flown: list[Any]) -> tuple[float, float]:
     """The refined episodes' return and violation."""
-    score, violation = (
-        np.mean([p[1].measures[name] for p in flown]) for name in ("return", "violation")
-    )
+    measures = [refined.measures for _, refined in flown]
+    score, violation = np.mean([(m["return"], m["violation"]) for m in measures], axis=0)
     return float(score), float(violation)

@@ -5,24 +5,24 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native import solver_data
 from gym_newton_refine.engines.native.packing import end_tables, packed_layers
-from gym_newton_refine.engines.native.solver_data import solver_settings, solver_tables
 from gym_newton_refine.engines.native.structs import link_table
-from gym_newton_refine.engines.slot import fresh_slot
-from gym_newton_refine.engines.view import View
 from gym_newton_refine.exporting.literals import array, constant, initializer
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import fresh_slot
 from gym_newton_refine.policies.network import NetworkPolicy
+from gym_newton_refine.stack.memory import WrapperMemory
 
 FLOATS = 4  # in a vector: see template/src/target.h
 TOLERANCE = 1e-3  # of the self-check, as a share of how far each action ranges in the episode
-_KINDS = {"rows": "Row", "controls": "Control", "state_costs": "StateCost"}
+_KINDS = {"rows": "Row", "controls": "Control"}
 
 
 def settings_header(model: Model) -> list[str]:
     """One model's share of its `Solver`."""
-    tables = solver_tables(model)
-    fields = solver_settings(model) | {name: name.upper() for name in tables}
+    tables = solver_data.solver_tables(model)
+    fields = solver_data.solver_settings(model) | {name: name.upper() for name in tables}
     return [
         *(array(_KINDS[name], name.upper(), values) for name, values in tables.items()),
         f"#define SETTINGS {initializer(fields)[1:-1]}".replace(", ", ", \\\n    "),
@@ -30,10 +30,11 @@ def settings_header(model: Model) -> list[str]:
 
 
 def task_header(model: Model) -> list[str]:
-    """The reference, and the numbers of a fresh slot up to the last that is not zero."""
-    task, slot = model.plant, fresh_slot(model)
-    slot["scored"] = True  # for the report's `model_error`
+    """The reference, the estimator's settings, and a fresh slot without its trailing zeros."""
+    task, slot, (known, costs) = model.task, fresh_slot(model), solver_data.estimator_data(model)
     return [
+        array("StateCost", "STATE_COSTS", costs),
+        f"#define ESTIMATOR_SETTINGS {initializer(known | {'state_costs': 'STATE_COSTS'})[1:-1]}",
         f"#define REFERENCE_LENGTH {len(task.reference)}",
         array("double", "REFERENCE", task.reference.ravel()),
         array("bool", "REFERENCE_MAY_BE_INFINITE", task.may_be_infinite[0]),
@@ -42,9 +43,9 @@ def task_header(model: Model) -> list[str]:
     ]
 
 
-def policy_header(policy: NetworkPolicy | None, view: View | None) -> list[str]:
-    lines = [f"#define HAS_POLICY {int(bool(policy))}", f"#define HAS_VIEW {int(bool(view))}"]
-    return lines + (_network(policy) if policy else []) + (_view(view) if view else [])
+def policy_header(policy: NetworkPolicy | None, memory: WrapperMemory | None) -> list[str]:
+    lines = [f"#define HAS_POLICY {int(bool(policy))}", f"#define HAS_MEMORY {int(bool(memory))}"]
+    return lines + (_network(policy) if policy else []) + (_memory(memory) if memory else [])
 
 
 def _network(policy: NetworkPolicy) -> list[str]:
@@ -59,25 +60,21 @@ def _network(policy: NetworkPolicy) -> list[str]:
             fields[part] = name
         layers.append(fields)
     network = {name: f"NETWORK_{name.upper()}" for name in ends}
-    return [
-        *lines,
-        constant("Network NETWORK", {**network, "depth": len(layers), "layers": layers}),
-    ]
+    fields = {**network, "depth": len(layers), "layers": layers}
+    return [*lines, constant("Network NETWORK", fields)]
 
 
-def _view(view: View) -> list[str]:
+def _memory(memory: WrapperMemory) -> list[str]:
     return [
-        f"#define VIEW_COLUMNS {view.memory.shape[-1]}",
-        f"#define VIEW_INPUTS {view.inputs}",
-        array("Link", "LINKS", link_table(view)),
-        array("Link", "FIRST_LINKS", link_table(view, restarted=True)),
-        array("double", "FRESH_VIEW", view.memory.ravel()),
+        f"#define MEMORY_COLUMNS {memory.tables.shape[-1]}",
+        f"#define MEMORY_INPUTS {memory.inputs}",
+        array("Link", "LINKS", link_table(memory)),
+        array("Link", "FIRST_LINKS", link_table(memory, restarted=True)),
+        array("double", "FRESH_MEMORY", memory.tables.ravel()),
     ]
 
 
 def episode_header(steps: Array) -> list[str]:
     actions = np.concatenate([steps["action"], steps["applied"]])
-    tolerance = TOLERANCE * np.maximum(
-        np.ptp(actions, axis=0), TOLERANCE * abs(actions).max(axis=0)
-    )
-    return [array("double", "TOLERANCE", tolerance), array("Recorded", "EPISODE", steps)]
+    ranges = np.maximum(np.ptp(actions, axis=0), TOLERANCE * abs(actions).max(axis=0))
+    return [array("double", "TOLERANCE", TOLERANCE * ranges), array("Recorded", "EPISODE", steps)]

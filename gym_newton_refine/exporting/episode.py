@@ -10,10 +10,10 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
-from gym_newton_refine.engines.model import Model
-from gym_newton_refine.engines.slot import lag_shares
 from gym_newton_refine.engines.status import STATUSES
-from gym_newton_refine.symbolic import call
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import lag_shares
+from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.task_data import reference_rows
 
 STEPS = 80
@@ -25,12 +25,12 @@ CLEARANCE = 0.1  # the barrier that keeps the start off the limits, in cost scal
 
 def record(engine: ModelEngine) -> Array:
     """`Recorded` in check/recorded.h, for each step. After a failure, it starts again."""
-    task = engine.model.plant
+    task = engine.model.task
     flags = [(name, np.intc) for name in ("restarts", "is_split", "failed")]
     sizes = {"observation": task.ny, "action": task.nu, "applied": task.nu}
     steps = np.zeros(STEPS, flags + [(name, float, (size,)) for name, size in sizes.items()])
-    # Python has no view of a prepared step to compare with.
-    steps["is_split"] = (np.arange(STEPS) % 4 == 3) & (engine.view is None)
+    # Python has no wrappers' memory of a prepared step to compare with.
+    steps["is_split"] = (np.arange(STEPS) % 4 == 3) & (engine.memory is None)
     random, start, plant = np.random.default_rng(0), _steady_state(engine.model), None
     for t, step in enumerate(steps):
         step["restarts"] = plant is None
@@ -56,9 +56,9 @@ def _step(engine: ModelEngine, step: Any) -> None:
     elif step["is_split"]:
         engine.prepare()
     engine.observation[:], engine.proposed[0] = step["observation"], False
-    if (view := engine.view) is not None:
-        view.measure([], engine.observation[None])
-        view.track(view.transforms, engine.action[None], np.array([step["restarts"]], bool))
+    if (memory := engine.memory) is not None:
+        memory.measure([], engine.observation[None])
+        memory.track(memory.transforms, engine.action[None], np.array([step["restarts"]], bool))
     engine.feedback()
     step["action"], step["failed"] = engine.action, STATUSES[int(engine.report[0])].fallback
 
@@ -67,7 +67,7 @@ class _Plant:
     """The model with any declared delay and lag."""
 
     def __init__(self, model: Model, start: Array) -> None:
-        self._task, self._model, settings = model.plant, model, model.settings
+        self._task, self._model, settings = model.task, model, model.settings
         self._state, self._level, self._clock = start, model.tuning.rest, 0
         self._sent = collections.deque([self._level] * (settings.delay or 0))
         self._decay, self._share = lag_shares(settings.lag or 0)
@@ -94,7 +94,7 @@ class _Plant:
 
 def _steady_state(model: Model) -> Array:
     """The cheapest that is well inside the limits; or as near to one as IPOPT gets."""
-    task, objective, rows = model.task, model.objective, model.rows
+    task, objective, rows = model.augmented, model.objective, model.rows
     (x, u, _, _), r, p = task.symbols(), task.reference[0], task.parameters
     w = ca.vertcat(x, u)
     cost, g = objective.values(w, r, p)
@@ -108,11 +108,11 @@ def _steady_state(model: Model) -> Array:
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
     solver = ca.nlpsol("steady", "ipopt", program, {"ipopt": ipopt, **quiet})
     lower = np.r_[np.zeros(task.nx), np.full(limits.numel(), -np.inf)]
-    bounds = dict(
-        zip(("lbx", "ubx"), np.hstack([task.state_bounds, task.control_bounds]), strict=True)
-    )
+    low, high = np.hstack([task.state_bounds, task.control_bounds])
     for guess in (origin, origin + np.r_[np.ones(task.nx), np.zeros(task.nu)]):  # a root fails at 0
-        found = solver(x0=guess, lbg=lower, ubg=0, **bounds)["x"].full()[: model.plant.nx, 0]
+        found = solver(x0=guess, lbg=lower, ubg=0, lbx=low, ubx=high)["x"].full()[
+            : model.task.nx, 0
+        ]
         if solver.stats()["return_status"] != "Invalid_Number_Detected":
             break
     return np.asarray(found)

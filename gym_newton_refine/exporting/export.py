@@ -9,24 +9,24 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import layout_of
-from gym_newton_refine.description import Description
 from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.engines.equations import EquationController
-from gym_newton_refine.engines.view import View
 from gym_newton_refine.evaluation.rebuild import make
 from gym_newton_refine.exporting.episode import record
 from gym_newton_refine.exporting.folder import write
 from gym_newton_refine.exporting.names import chosen_name
 from gym_newton_refine.exporting.project import project
+from gym_newton_refine.model.description import describe
+from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.policies.load import read_policy
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.statistics import moments_of
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.simulator.task import AnyDescription, describe_any
+from gym_newton_refine.stack.memory import WrapperMemory
+from gym_newton_refine.stack.transforms import Moments, Reading, as_they_stand
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_task
-from gym_newton_refine.tasks.layers import moments_of
-from gym_newton_refine.transforms import Moments, Reading, as_they_stand
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection
 
 
@@ -69,7 +69,7 @@ def export(
     space = getattr(env, "action_space", None)
     snapshot = None if policy is None else read_policy(policy, vec_normalize, action_space=space)
     if env is None:
-        controller = _controller(_exportable(describe_any(given)), snapshot, [], settings)
+        controller = _controller(describe(given).for_export(), snapshot, [], settings)
     else:
         wrapped = make(env, snapshot)
         try:
@@ -81,25 +81,11 @@ def export(
     return folder
 
 
-def _exportable(task: AnyDescription) -> Description:
-    if not isinstance(task, Description):
-        raise ValueError(
-            "A simulator's task cannot be exported, as its model is MuJoCo itself. Write the "
-            "plant's equations as a Task, or teach the agent with training.imitate."
-        )
-    if task.read_state is not None:
-        raise ValueError(
-            "A task with read_state cannot be exported, as that is Python. Put the state into the "
-            "observation, and give the task state= instead."
-        )
-    return task
-
-
 def _controller_in(
     env: gym.Env[Any, Any], given: Any, policy: Policy | None, settings: dict[str, Any]
 ) -> EquationController:
     """The wrappers that have a memory join the controller, with their statistics fixed."""
-    task = _exportable(fit_task(env, given, settings.pop("ignore_wrappers", ())))
+    task = fit_task(env, given, settings.pop("ignore_wrappers", ())).for_export()
     transforms = [
         replace(reading, count=np.inf) if isinstance(reading, Moments) else reading
         for reading in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))
@@ -113,7 +99,7 @@ def _controller_in(
 
 
 def _controller(
-    task: Description, policy: Policy | None, transforms: list[Reading], settings: dict[str, Any]
+    task: Equations, policy: Policy | None, transforms: list[Reading], settings: dict[str, Any]
 ) -> EquationController:
     if not isinstance(policy, NetworkPolicy | None):
         raise ValueError(
@@ -122,7 +108,7 @@ def _controller(
         )
     if policy is not None:
         check_sizes(policy, transforms[-1].size if transforms else task.ny, task.nu)
-    controller = EquationController(task, settings, None, adapt=True)
+    controller = EquationController(task, settings, None, monitored=True)
     controller.engine.may_round = False  # as few targets can
     if policy is not None:
         controller.attach(policy, None)
@@ -131,5 +117,5 @@ def _controller(
             "There is no policy to export. Pass one, or start='previous' for MPC alone."
         )
     if transforms and controller.engine.policy is not None:
-        controller.engine.set_view(View(transforms, 0, task.ny, task.nu, 1))
+        controller.engine.set_memory(WrapperMemory(transforms, 0, task.ny, task.nu, 1))
     return controller

@@ -14,9 +14,7 @@ def write(files: dict[str, str], folder: Path, overwrite: bool) -> None:
                 raise NotADirectoryError(f"{parent} is no folder. Move it, or export elsewhere.")
         if path.is_dir():
             raise IsADirectoryError(f"{path} is a folder. Move it, or export elsewhere.")
-    changed = [
-        path for path in contents if not path.is_file() or path.read_bytes() != contents[path]
-    ]
+    changed = [p for p in contents if not p.is_file() or p.read_bytes() != contents[p]]
     if not overwrite and (taken := [path for path in changed if os.path.lexists(path)]):
         others = f" and {len(taken) - 1} more of the export's files" if taken[1:] else ""
         raise FileExistsError(

@@ -1,5 +1,6 @@
 """The files of an export: the native engine's own C, the template round it, and the numbers."""
 
+import posixpath
 import re
 from pathlib import Path
 
@@ -7,12 +8,12 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.native.build import SOURCES
 from gym_newton_refine.engines.native.codegen import model_header
-from gym_newton_refine.engines.native.definitions import constants_header, layout_checks
-from gym_newton_refine.engines.slot import slot_type
+from gym_newton_refine.engines.native.definitions import estimator_headers, layout_checks
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.exporting import data
 from gym_newton_refine.exporting.literals import initializer
 from gym_newton_refine.exporting.names import check_clashes, renamed
+from gym_newton_refine.model.records import slot_type
 from gym_newton_refine.policies.network import NetworkPolicy
 
 _TEMPLATE = Path(__file__).parent / "template"
@@ -26,18 +27,18 @@ def project(engine: ModelEngine, episode: Array, name: str) -> dict[str, str]:
         if path.is_file():
             text = re.sub(r"@(\w+)@", lambda at: values[at[1]], path.read_text(encoding="utf-8"))
             files[path.relative_to(_TEMPLATE).as_posix()] = text
-    files |= {f"src/step/{file}": text for file, text in _included("single.h", "adapt.h").items()}
+    headers = _included("host/single.h", "estimator/update.h")
+    files |= {f"src/step/{file}": text for file, text in headers.items()}
     for file, lines in _generated(engine, episode).items():
         files[file] = "\n".join([_GENERATED, *lines, ""])
-    check_clashes(
-        "\n".join(text for file, text in files.items() if file.endswith((".c", ".h"))), name
-    )
+    sources = (text for file, text in files.items() if file.endswith((".c", ".h")))
+    check_clashes("\n".join(sources), name)
     return {renamed(file, name): renamed(text, name) for file, text in files.items()}
 
 
 def _values(engine: ModelEngine) -> dict[str, str]:
     """Of the template's @NAMES@."""
-    task, model = engine.model.plant, engine.model
+    task, model = engine.model.task, engine.model
     numbers = {
         "OBSERVATIONS": task.ny,
         "ACTIONS": task.nu,
@@ -46,7 +47,6 @@ def _values(engine: ModelEngine) -> dict[str, str]:
         "REFERENCES": task.reference.shape[1],
         "PERIOD": task.dt or 0.0,
         "HORIZON": model.horizon,
-        "ADAPTS": bool(model.settings.adapt),
         "HAS_CORRECTED": len(engine.models) > 1,
         "FLOATS": data.FLOATS,
     }
@@ -57,11 +57,12 @@ def _values(engine: ModelEngine) -> dict[str, str]:
 def _generated(engine: ModelEngine, episode: Array) -> dict[str, list[str]]:
     policy = engine.policy if isinstance(engine.policy, NetworkPolicy) else None
     widths = [size for layer in policy.layers for size in layer.weight.shape] if policy else [1, 1]
+    sizes = {"MAX_LAYERS": len(widths) // 2, "MAX_WIDTH": max(widths)}
     layout = layout_checks({"Slot": slot_type(engine.model)})
     files = {
-        "src/step/constants.h": [constants_header(len(widths) // 2, max(widths))],
+        "src/step/base/constants.h": [estimator_headers(engine.model, **sizes)["constants.h"]],
         "src/data/task.h": [*data.task_header(engine.model), layout],
-        "src/data/policy.h": data.policy_header(policy, engine.view),
+        "src/data/policy.h": data.policy_header(policy, engine.memory),
         "check/episode.h": data.episode_header(episode),
     }
     for kind, model in zip(("plain", "corrected"), engine.models, strict=False):
@@ -77,5 +78,6 @@ def _included(*headers: str) -> dict[str, str]:
     while waiting:
         if (name := waiting.pop()) not in found and (SOURCES / name).is_file():
             found[name] = (SOURCES / name).read_text(encoding="utf-8")
-            waiting += re.findall(r'#include "(.+?)"', found[name])
+            included = re.findall(r'#include "(.+?)"', found[name])
+            waiting += [posixpath.normpath(f"{name}/../{path}") for path in included]
     return found

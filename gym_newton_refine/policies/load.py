@@ -3,16 +3,19 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gym_newton_refine._arrays import Array
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.policies.statistics import read_normalizer, read_statistics, reward_scale
 from gym_newton_refine.policies.traces import MISSING, find_traces, looks_normalized
 from gym_newton_refine.policies.zoo import Run, folder_of_run
+from gym_newton_refine.stack.layers import is_sb3, layers_of
 
 
 def load_policy(
@@ -91,18 +94,19 @@ def read_policy(
     return policy.in_units(reward_scale(read_statistics(vec_normalize or own), policy))
 
 
-def is_of_a_run(source: Any) -> bool:
-    """Whether this is the path of an RL Zoo run, or of a checkpoint in one."""
+def load_if_of_a_run(source: Any, vec_normalize: Any) -> Any:
+    """An RL Zoo run's policy, which says how to build its environment. Any other source stays."""
     if not isinstance(source, str | os.PathLike):
-        return False
+        return source
     from gym_newton_refine.policies.files import find_checkpoint
 
-    return (folder_of_run(find_checkpoint(Path(source))) / "config.yml").is_file()
+    is_of_a_run = (folder_of_run(path := find_checkpoint(Path(source))) / "config.yml").is_file()
+    return load_policy(path, vec_normalize=vec_normalize) if is_of_a_run else path
 
 
-def warn_of_traces(policy: Policy, task: Any) -> Policy:
+def warn_of_traces(policy: Policy, distance: Callable[[Array], float | None]) -> Policy:
     """Warn if statistics seem to be missing. The policy that is returned will not do so again."""
-    if (traces := policy.context.traces) and looks_normalized(traces, task):
+    if (traces := policy.context.traces) and looks_normalized(traces, distance):
         warnings.warn(MISSING, stacklevel=5)
     return _without_traces(policy)
 
@@ -114,11 +118,10 @@ def _without_traces(policy: Policy) -> Policy:
 
 def _frames_outside_normalization(env: Any) -> int:
     frames = 1
-    while "venv" in getattr(env, "__dict__", ()):
-        if "norm_obs" in vars(env):
+    for layer in layers_of(env):
+        if is_sb3(layer, "VecNormalize"):
             return frames
-        frames *= getattr(vars(env).get("stacked_obs"), "n_stack", 1)
-        env = env.venv
+        frames *= layer.stacked_obs.n_stack if is_sb3(layer, "VecFrameStack") else 1
     return 1
 
 

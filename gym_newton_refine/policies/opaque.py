@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array, unflatten
+from gym_newton_refine._stored import read_only
 from gym_newton_refine.policies.policy import Policy, Spaces
 
 
@@ -16,10 +17,7 @@ class OpaquePolicy(Policy):
         self._agent = agent
         self._reason = reason
 
-    @property
-    def reason(self) -> str:
-        """Why it cannot be compiled."""
-        return self._reason
+    reason: str = read_only("_reason", "Why it cannot be compiled.")
 
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         if not hasattr(self._agent, "predict"):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from gym_newton_refine._arrays import Array, Layout, flatten
-from gym_newton_refine._stored import Stored
+from gym_newton_refine._stored import Stored, read_only
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.critic import Critic
 
@@ -62,25 +62,11 @@ class Policy(Stored, abc.ABC):
         self._critic: Critic | None = None
         self._discount: float | None = None
 
-    @property
-    def context(self) -> Context:
-        return self._context
-
-    @property
-    def critic(self) -> Critic | None:
-        return self._critic
-
-    @property
-    def discount(self) -> float | None:
-        return self._discount
-
-    @property
-    def spaces(self) -> Spaces:
-        return self._spaces
-
-    @property
-    def normalizer(self) -> Normalizer | None:
-        return self._normalizer
+    context: Context = read_only("_context")
+    critic: Critic | None = read_only("_critic")
+    discount: float | None = read_only("_discount")
+    spaces: Spaces = read_only("_spaces")
+    normalizer: Normalizer | None = read_only("_normalizer")
 
     def predict(
         self,

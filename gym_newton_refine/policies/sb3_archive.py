@@ -121,9 +121,8 @@ def _revive(value: Any) -> Any:
             raise ImportError(
                 f"This agent needs {module}. Run `pip install sb3-contrib`."
             ) from error
-        allowed = (
-            torch.nn.Module if module.startswith("torch") else (BasePolicy, BaseFeaturesExtractor)
-        )
+        of_sb3 = BasePolicy, BaseFeaturesExtractor
+        allowed = torch.nn.Module if module.startswith("torch") else of_sb3
         if isinstance(found, type) and issubclass(found, allowed):
             return found
     raise _CustomCode(f"it names {module}.{name}")

@@ -25,10 +25,8 @@ def read_critic(policy: Any, scale: float) -> Critic | None:
     try:
         policy.set_training_mode(False)
         if hasattr(getattr(policy, "critic", None), "q_networks"):  # SAC, TD3, DDPG, TQC, CrossQ
-            networks, bounds = (
-                [[q] for q in policy.critic.q_networks],
-                flat_bounds(policy.action_space),
-            )
+            networks = [[q] for q in policy.critic.q_networks]
+            bounds = flat_bounds(policy.action_space)
             extractor = policy.critic.features_extractor
         elif hasattr(policy, "value_net") and not hasattr(policy, "lstm_actor"):  # PPO, A2C, TRPO
             networks, bounds = [[policy.mlp_extractor.value_net, policy.value_net]], None
@@ -67,10 +65,8 @@ def _agrees(critic: Critic, policy: Any) -> bool:
             theirs, actions = policy.predict_values(observations)[:, 0], scaled
         else:
             low, high = critic.action_bounds
-            found, actions = (
-                policy.critic(observations, tensor(scaled)),
-                low + (high - low) * (scaled + 1) / 2,
-            )
+            found = policy.critic(observations, tensor(scaled))
+            actions = low + (high - low) * (scaled + 1) / 2
             theirs = (torch.stack(found, 1) if isinstance(found, tuple) else found).mean(2).amin(1)
     ours = critic(rows, actions)
     return bool(np.allclose(ours, theirs.cpu().numpy(), atol=1e-4 * (1 + np.abs(ours).max())))

@@ -7,10 +7,14 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
+from gym_newton_refine._arrays import flatten, layout_of
 from gym_newton_refine.policies import inert
 from gym_newton_refine.policies.policy import Normalizer, Policy, Spaces
+from gym_newton_refine.stack.layers import is_sb3, layers_of
+from gym_newton_refine.stack.transforms import Moments
 
 
 def read_statistics(source: Any) -> Any:
@@ -67,9 +71,7 @@ def read_normalizer(source: Any, spaces: Spaces, frames: int = 1) -> Normalizer 
         else Normalizer.identity(int(np.prod(shape)))
         for key, shape in spaces.layout.items()
     ]
-    return Normalizer(
-        *(np.concatenate(a) for a in zip(*((p.mean, p.std, p.limit) for p in parts), strict=True))
-    )
+    return Normalizer(*np.hstack([(part.mean, part.std, part.limit) for part in parts]))
 
 
 def detached(source: Any) -> Any:
@@ -109,3 +111,22 @@ def _unpickle(path: Path) -> Any:
     if not hasattr(saved, "norm_obs"):
         raise ValueError(f"{path} holds a {type(saved).__name__}, not a saved VecNormalize.")
     return saved
+
+
+def moments_of(env: Any, depth: int) -> Moments:
+    """The present statistics of the normalizing wrapper that has `depth` others outside it.
+
+    A batch's depend on all its environments, so one environment's rollout holds them still.
+    """
+    wrapper = layers_of(env)[depth]
+    if is_sb3(wrapper, "VecNormalize"):
+        layout = layout_of(wrapper.observation_space)
+        scale = read_normalizer(wrapper, Spaces(layout=layout))
+        assert scale is not None
+        raw = getattr(wrapper, "old_obs", None)
+        rows = None if raw is None else flatten(raw, layout).reshape(wrapper.num_envs, -1)
+        return Moments(scale.mean, scale.std**2, limit=scale.limit, unclipped=rows)
+    running = wrapper.obs_rms
+    updates = isinstance(wrapper, gym.Wrapper) and wrapper.update_running_mean  # type: ignore[attr-defined]
+    mean, variance = (np.ravel(values).astype(float) for values in (running.mean, running.var))
+    return Moments(mean, variance, wrapper.epsilon, count=running.count if updates else np.inf)

@@ -13,9 +13,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.description import Description
 from gym_newton_refine.policies.context import Traces
-from gym_newton_refine.transforms import Recurrence
 
 MISSING = (
     "The agent seems to have been trained on observations that VecNormalize had normalized, but it "
@@ -66,31 +64,11 @@ def _rows(parts: list[Array]) -> Array:
     return np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float)
 
 
-def looks_normalized(traces: Traces, task: Any) -> bool:
-    """Settle the matter where a task can: few vectors are the observation of some state."""
-    seen, raw = traces.seen, traces.raw
-    readable = (
-        isinstance(task, Description)
-        and task.read_state is None
-        and all(isinstance(t, Recurrence) for t in task.transforms)
-    )
-    if traces.certain or seen is None or not readable or seen.shape[1] != task.seen_size:
+def looks_normalized(traces: Traces, distance: Callable[[Array], float | None]) -> bool:
+    """Settle the matter where a task can tell the `distance` of rows from its observations."""
+    seen = traces.seen
+    if traces.certain or seen is None or (found := distance(seen)) is None:
         return traces.certain or traces.presumed
-    tolerance = 1e-3 + 10 * _distance(raw, task)  # which is the sensors' noise
-    if _distance(seen, task) > tolerance:
-        return True
-    could_tell = _distance(np.random.default_rng(0).normal(size=(4, task.seen_size)), task)
-    return traces.presumed and not could_tell > tolerance
-
-
-def _distance(rows: Array, task: Description) -> float:
-    """How far the first few rows are from being observations, at any row of the reference."""
-    for transform in reversed(task.transforms):
-        assert isinstance(transform, Recurrence)
-        rows = transform.undo(rows)
-    distances = []
-    for y in rows[:4]:
-        p = task.shown_parameters(y, task.parameters)
-        possible = task.observation(task.state(y), task.reference.T, p).full().T
-        distances.append((abs(possible - y) / (1 + abs(y))).max(axis=1).min())
-    return float(max(distances))
+    tolerance = 1e-3 + 10 * (distance(traces.raw) or 0)  # which is the sensors' noise
+    could_tell = distance(np.random.default_rng(0).normal(size=(4, seen.shape[1]))) or 0
+    return found > tolerance or (traces.presumed and not could_tell > tolerance)

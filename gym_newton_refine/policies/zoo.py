@@ -97,9 +97,8 @@ def _normalizes_observations(setting: Any) -> bool:
     if isinstance(setting, dict):
         return bool(setting.get("norm_obs", True))
     if isinstance(setting, str):
-        return bool(setting) and not re.search(
-            r"norm_obs\W+False|^\s*(false|none)\s*$", setting, re.I
-        )
+        is_off = re.search(r"norm_obs\W+False|^\s*(false|none)\s*$", setting, re.I)
+        return bool(setting) and not is_off
     return bool(setting)
 
 

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.symbolic import Expression
+from gym_newton_refine.symbolic.functions import Expression
 from gym_newton_refine.task import Task
 
 
@@ -40,9 +40,8 @@ def mountain_car_task(env: Any) -> Task:
     x, u = ca.SX.sym("x", 2), ca.SX.sym("u")
     position, speed = x[0], x[1]
     gravity = 0.0025
-    pushed = _clip(
-        speed + env.power * u - gravity * ca.cos(3 * position), -env.max_speed, env.max_speed
-    )
+    pushed = speed + env.power * u - gravity * ca.cos(3 * position)
+    pushed = _clip(pushed, -env.max_speed, env.max_speed)
     next_position = _clip(position + pushed, env.min_position, env.max_position)
     next_speed = ca.if_else(ca.logic_and(next_position <= env.min_position, pushed < 0), 0, pushed)
 

@@ -1,7 +1,7 @@
 """`find_task`."""
 
 import sys
-from typing import Any
+from typing import Any, cast
 
 import gymnasium as gym
 
@@ -28,34 +28,34 @@ def find_task(env: gym.Env[Any, Any]) -> Task:
         >>> find_task(gym.make("Pendulum-v1")).problem.control_bounds
         (array([-2.]), array([2.]))
     """
-    plant: Any = env.unwrapped
-    if hasattr(plant, "refine_task"):
-        return as_task(plant.refine_task())
-    if is_safe_control_gym(plant):
-        return safe_control_gym_task(plant)
-    if known := _KNOWN.get(_class_of(plant)):
-        return known(plant)
-    if is_mujoco(plant):
-        from gym_newton_refine.simulator.find import simulator_task
+    bare: Any = env.unwrapped
+    if hasattr(bare, "refine_task"):
+        return as_task(bare.refine_task())
+    if is_safe_control_gym(bare):
+        return safe_control_gym_task(bare)
+    if known := _KNOWN.get(_class_of(bare)):
+        return known(bare)
+    if is_mujoco(bare):
+        from gym_newton_refine.simulators.mujoco.find import simulator_task
 
-        return simulator_task(plant)
+        return cast(Task, simulator_task(bare))  # which it is registered as
     raise ValueError(
-        f"There is no built-in model of {type(plant).__name__}. Describe it with a Problem and a "
-        "Task, and pass that as task=. See docs/your-plant.md."
+        f"There is no built-in model of {type(bare).__name__}. Describe it with a Problem and a "
+        "Task, and pass that as task=. See docs/your-bare.md."
     )
 
 
 def has_task(env: Any) -> bool:
-    plant = env.unwrapped
-    is_known = is_safe_control_gym(plant) or _class_of(plant) in _KNOWN or is_mujoco(plant)
-    return hasattr(plant, "refine_task") or is_known
+    bare = env.unwrapped
+    is_known = is_safe_control_gym(bare) or _class_of(bare) in _KNOWN or is_mujoco(bare)
+    return hasattr(bare, "refine_task") or is_known
 
 
-def is_mujoco(plant: Any) -> bool:
+def is_mujoco(bare: Any) -> bool:
     """Without importing MuJoCo to find out."""
     module = sys.modules.get("gymnasium.envs.mujoco.mujoco_env")
-    return module is not None and isinstance(plant, module.MujocoEnv)
+    return module is not None and isinstance(bare, module.MujocoEnv)
 
 
-def _class_of(plant: Any) -> str:
-    return f"{type(plant).__module__}.{type(plant).__name__}"
+def _class_of(bare: Any) -> str:
+    return f"{type(bare).__module__}.{type(bare).__name__}"

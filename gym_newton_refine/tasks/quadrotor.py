@@ -7,7 +7,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.symbolic import Expression
+from gym_newton_refine.symbolic.functions import Expression
 from gym_newton_refine.task import Task
 
 MASS = 0.027
@@ -97,9 +97,7 @@ def figure_eight() -> Array:
 def quadrotor_task() -> Task:
     """The task of `gym_newton_refine/Quadrotor-v0`."""
     x, f = ca.SX.sym("x", 12), ca.SX.sym("f", 4)
-    reference = ca.SX.sym(
-        "reference", 24
-    )  # this step's target, then the next, which the policy sees
+    reference = ca.SX.sym("reference", 24)  # this step's target; the next, which the policy sees
     error = np.sqrt(STATE_WEIGHTS) * (x - reference[:12])
     problem = Problem(
         x,

@@ -8,7 +8,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.settings import MAX_HORIZON
-from gym_newton_refine.symbolic import Expression
+from gym_newton_refine.symbolic.functions import Expression
 from gym_newton_refine.task import Task
 from gym_newton_refine.task_data import reference_rows
 
@@ -19,9 +19,7 @@ _SECONDS = {"quadrotor": 0.8, "cartpole": 2.0}
 
 
 def is_safe_control_gym(env: Any) -> bool:
-    return any(
-        kind.__module__ == "safe_control_gym.envs.benchmark_env" for kind in type(env).__mro__
-    )
+    return "safe_control_gym.envs.benchmark_env" in (kind.__module__ for kind in type(env).__mro__)
 
 
 def safe_control_gym_task(env: Any) -> Task:
@@ -87,9 +85,8 @@ def _limits(env: Any, w: ca.SX) -> tuple[Array, Array, list[Expression]]:
     high = np.concatenate([np.full(nx, np.inf), env.physical_action_bounds[1]])
     if env.done_on_out_of_bound:
         for i, label in enumerate(env.STATE_LABELS):
-            limit = getattr(
-                env, f"{label}_threshold", getattr(env, f"{label}_threshold_radians", None)
-            )
+            in_radians = getattr(env, f"{label}_threshold_radians", None)
+            limit = getattr(env, f"{label}_threshold", in_radians)
             if limit is not None and not label.endswith("_dot"):
                 low[i], high[i] = max(-limit, env.state_space.low[i]), limit
 

@@ -12,6 +12,7 @@ from gym_newton_refine._arrays import flat_bounds, whole_number
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.training.learner import Learner
 from gym_newton_refine.training.reach import Reach
+from gym_newton_refine.wrappers.training import Training
 
 
 class RefineCallback(BaseCallback):
@@ -67,11 +68,11 @@ class RefineCallback(BaseCallback):
             for callback in _evaluations_in(self.locals.get("callback"))
             if (found := Reach(callback.eval_env)).is_refined
         ]
-        penalty = reach.call("_get_penalty")[0] if self._penalty is None else self._penalty
+        penalty = reach.call(lambda t: t.penalty)[0] if self._penalty is None else self._penalty
         for _, evaluated in self._evaluations:
-            evaluated.call("_set_penalty", 0.0)
-        if self._penalty is not None or not reach.call("_get_penalty")[0]:
-            reach.call("_set_penalty", penalty)  # last, as one environment may serve for both
+            evaluated.call(lambda t: t.set_penalty(0.0))
+        if self._penalty is not None or reach.call(lambda t: t.penalty)[0] != penalty:
+            reach.call(lambda t: t.set_penalty(penalty))  # last, as one wrapper may serve for both
         buffer = getattr(model, "replay_buffer", None)
         if isinstance(buffer, HerReplayBuffer) and penalty:
             buffer.copy_info_dict = True  # from which `compute_reward` takes the penalty
@@ -96,14 +97,12 @@ class RefineCallback(BaseCallback):
         """ARS shows no infos, so there the wrappers are asked."""
         reach = self._learner.reach
         if infos is None:
-            proposed, applied, failed = map(
-                np.concatenate, zip(*reach.call("_last_steps"), strict=True)
-            )
+            steps = reach.call(Training.last_steps)
+            proposed, applied, failed = map(np.concatenate, zip(*steps, strict=True))
         else:
             reports = [info["refine"] for info in infos]
-            proposed, applied = (
-                np.array([report[key] for report in reports]) for key in ("proposed", "applied")
-            )
+            proposed = np.array([report["proposed"] for report in reports])
+            applied = np.array([report["applied"] for report in reports])
             failed = np.array([report["status"] not in PLANNED for report in reports])
         if self._relabel:
             scaled = self.model.policy.scale_action(applied).clip(-1, 1)
@@ -111,7 +110,7 @@ class RefineCallback(BaseCallback):
         if infos is not None and "violation" in infos[0]:
             violations = [info["violation"] for info in infos]
         else:
-            violations = reach.call("_violations")
+            violations = reach.call(Training.violations)
         low, high = flat_bounds(self.model.action_space)
         correction = abs(applied - proposed).reshape(len(failed), -1) / (high - low)
         self.logger.record_mean("refine/correction", float(np.mean(correction)))

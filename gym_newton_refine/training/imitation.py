@@ -16,6 +16,7 @@ from gym_newton_refine._arrays import Array, flat_bounds, layout_of, unflatten, 
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.training.learner import Learner
+from gym_newton_refine.wrappers.training import Training
 
 Agent = TypeVar("Agent", bound=BaseAlgorithm)
 
@@ -79,15 +80,14 @@ def imitate(
         env.seed(seed)
     first = env.reset() if isinstance(env, VecEnv) else env.reset(seed=seed)[0]
     learner = Learner(model, env, first)
-    statistics = learner.reach.call("_statistics")[0]
+    statistics = learner.reach.call(Training.statistics)[0]
     current = [learner.snapshot(statistics)]  # the flights read this, and go on across rounds
     learner.update(current[0])
-    flights = (_flights if isinstance(env, VecEnv) else _vector_flights)(
-        env, learner, current, first
-    )
+    fly = _flights if isinstance(env, VecEnv) else _vector_flights
+    flights = fly(env, learner, current, first)
     samples: list[tuple[Array, Array]] = []
     steps = 0
-    learner.reach.call("_explore", exploration)
+    learner.reach.call(lambda training: training.explore(exploration))
     try:
         with tqdm(total=total_timesteps, unit="step", disable=not progress_bar) as bar:
             while steps < total_timesteps:
@@ -96,9 +96,7 @@ def imitate(
                     observations, actions, planned = next(flights)
                     samples.append((observations[planned], actions[planned]))
                     steps += len(planned)
-                observations, actions = (
-                    np.concatenate(column) for column in zip(*samples, strict=True)
-                )
+                observations, actions = map(np.concatenate, zip(*samples, strict=True))
                 if not len(actions):
                     raise RuntimeError(
                         "Every refinement failed, so there is nothing to imitate. Run check_task."
@@ -113,15 +111,13 @@ def imitate(
                 bar.set_postfix(loss=loss, refresh=False)
                 bar.update(min(steps, total_timesteps) - bar.n)
     finally:
-        learner.reach.call("_explore", 0.0)
+        learner.reach.call(lambda training: training.explore(0.0))
         # A later `learn` must not go on from an observation that is stale.
         model._last_obs = None  # noqa: SLF001
     return model
 
 
-Flights = Iterator[
-    tuple[Array, Array, Array]
-]  # raw observations, refined actions, and which to use
+Flights = Iterator[tuple[Array, Array, Array]]  # raw observations, refined actions, which to use
 
 
 def _flights(env: Any, learner: Learner, current: list[Policy], observations: Any) -> Flights:
@@ -141,10 +137,8 @@ def _vector_flights(
         rows = learner.rows(observations)
         observations, _, terminated, truncated, info = env.step(_actions(current[0], rows))
         if report := info.get("refine"):  # absent while every environment is resetting
-            planned = [
-                stepped and Status(status) in PLANNED
-                for stepped, status in zip(info["_refine"], report["status"], strict=True)
-            ]
+            statuses = zip(info["_refine"], report["status"], strict=True)
+            planned = [stepped and Status(status) in PLANNED for stepped, status in statuses]
             yield rows, report.get("refined", report["applied"]), np.array(planned)
         if manual and (terminated | truncated).any():
             observations, _ = env.reset(options={"reset_mask": terminated | truncated})

@@ -11,17 +11,16 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from gym_newton_refine._arrays import Array, flatten, layout_of
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.tasks.layers import (
+from gym_newton_refine.policies.statistics import moments_of
+from gym_newton_refine.stack.layers import (
     is_normalizing,
     is_sb3,
     is_transparent,
     layers_of,
-    moments_of,
     spaces_of,
 )
-from gym_newton_refine.tasks.probe import Unpredictable, WrongSize, examine
-from gym_newton_refine.training.reach import Reach, call_wrapper
-from gym_newton_refine.transforms import (
+from gym_newton_refine.stack.probe import Unpredictable, WrongSize, examine
+from gym_newton_refine.stack.transforms import (
     Moments,
     Normalization,
     Reading,
@@ -29,7 +28,9 @@ from gym_newton_refine.transforms import (
     as_they_stand,
     extended,
 )
+from gym_newton_refine.training.reach import Reach
 from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.training import Training
 
 
 class Learner:
@@ -49,7 +50,7 @@ class Learner:
         outside = [layer for layer in _outside(env) if not is_transparent(layer)]
         self._normalize = outside[0] if outside and is_sb3(outside[0], "VecNormalize") else None
         self._transforms: tuple[Transform, ...] = ()
-        seen, given = self.reach.call("_seen")[0], self.rows(observations)[0]
+        seen, given = self.reach.call(Training.seen)[0], self.rows(observations)[0]
         # Running a wrapper's copy calls the functions that it holds, so only do that for a reason.
         unchanged = seen.shape == given.shape and np.allclose(seen, given, 1e-6, 0, equal_nan=True)
         self._examine(seen.size, unchanged)
@@ -119,11 +120,9 @@ def _through(
         wanted = is_normalizing(wrapper) or not (only_normalizing or is_transparent(wrapper))
         if wrapper is skipped or not wanted:
             continue
-        name = type(wrapper).__name__
+        name, seen = type(wrapper).__name__, transforms[-1].size if transforms else size
         try:
-            observation, action = examine(
-                wrapper, depth, transforms[-1].size if transforms else size
-            )
+            observation, action = examine(wrapper, depth, seen)
         except WrongSize:
             raise Unpredictable(name, "its space is not that of its observations", "") from None
         if not action.identity:
@@ -142,4 +141,4 @@ def _follow(
     policy: Policy, transforms: Sequence[Transform | Moments], normalized: bool, env: Any
 ) -> None:
     outside: list[Reading] = as_they_stand(transforms, lambda t: _frozen_moments(env, t.depth))
-    call_wrapper("_follow_learner", (policy, outside, normalized), env)
+    Reach(env).call(lambda training: training.follow(policy, outside, normalized))

@@ -1,15 +1,14 @@
 """Reach the refining wrappers inside any kind of environment, in this process or in others."""
 
-import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import gymnasium as gym
 from stable_baselines3.common.vec_env import VecEnv
 
-from gym_newton_refine.tasks.layers import layers_of
-from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.base import training_of
 from gym_newton_refine.wrappers.members import Members
+from gym_newton_refine.wrappers.training import Training
 
 Result = TypeVar("Result")
 
@@ -23,11 +22,12 @@ class Reach:
     """
 
     def __init__(self, env: Any) -> None:
-        self.env, self.is_refined = env, refining_in(env) is not None
+        self.env, self.is_refined = env, training_of(env) is not None
         self.members: Members | None = None
         if not self.is_refined and isinstance(env, VecEnv | gym.vector.VectorEnv):
             self.members = Members(env)
-            self.is_refined = self.members.reachable and all(self.members.visit(_is_refined))
+            refined = self.members.reachable and self.members.visit(lambda e: bool(training_of(e)))
+            self.is_refined = bool(refined and all(refined))
 
     def visit(
         self, function: Callable[[Any], Result], indices: Iterable[int] | None = None
@@ -39,18 +39,6 @@ class Reach:
             )
         return self.members.visit(function, indices) if self.members else [function(self.env)]
 
-    def call(self, method: str, *arguments: Any) -> list[Any]:
-        """Call a method of each wrapper."""
-        return self.visit(functools.partial(call_wrapper, method, arguments))
-
-
-def refining_in(env: Any) -> Refining | None:
-    return next((layer for layer in layers_of(env) if isinstance(layer, Refining)), None)
-
-
-def call_wrapper(method: str, arguments: tuple[Any, ...], env: Any) -> Any:
-    return getattr(refining_in(env), method)(*arguments)
-
-
-def _is_refined(env: Any) -> bool:
-    return refining_in(env) is not None
+    def call(self, function: Callable[[Training], Result]) -> list[Result]:
+        """Call a function on each wrapper's `Training`."""
+        return self.visit(lambda env: function(cast(Training, training_of(env))))

@@ -1,63 +1,51 @@
 """What the three wrappers have in common."""
 
 import abc
-import math
-import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from gym_newton_refine._arrays import Array, Layout, flat_bounds, layout_of
+from gym_newton_refine._arrays import Layout, layout_of
 from gym_newton_refine.engines.controller import Controller, check_sizes
 from gym_newton_refine.engines.engine import Engine
-from gym_newton_refine.engines.status import CODES, PLANNED
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.tasks.layers import spaces_of
-from gym_newton_refine.transforms import Moments, Normalization, Reading
+from gym_newton_refine.stack.layers import layers_of, spaces_of
+from gym_newton_refine.stack.transforms import Moments, Normalization, Reading
 from gym_newton_refine.wrappers.agreement import AgreementCheck
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection, warn_of_differences
-from gym_newton_refine.wrappers.sight import Sight
+from gym_newton_refine.wrappers.tracker import MemoryTracker
+from gym_newton_refine.wrappers.training import Training
 
 
 class Refining(abc.ABC):
     """Holds a wrapper's controller, and gives users their handles on it."""
 
-    _controller: Controller[Any, Any]
+    _controller: Controller
     _engine: Engine
     _layout: Layout | None  # of a Dict or Tuple observation
     _box: Any  # one environment's action space
-    _half_range: Array
-    _correction_penalty: float
     _read_state: Callable[[Any], Any] | None
     _agreement: AgreementCheck | None = None
     _check_agreement: bool = True
-    _exploration: float = 0.0
-    _noise: np.random.Generator | None = None
     _seconds: float = 0.0
 
     _outside: Sequence[Reading] = ()  # the wrappers between this one and a learner
     _normalized: bool = False  # whether a VecNormalize, inside or among those, is followed
-    _warned_of_goals: bool = False
 
     def _set_up(
-        self, controller: Controller[Any, Any], env: Any, policy: Any, correction_penalty: float
+        self, controller: Controller, env: Any, policy: Any, correction_penalty: float
     ) -> None:
         """`env` is what this wraps."""
-        self._set_penalty(correction_penalty)
-        self._controller, self._engine = controller, controller.engine
+        self._controller, self._engine, task = controller, controller.engine, controller.task
         observation_space, self._box = spaces_of(env)
         self._layout = layout_of(observation_space)
-        low, high = flat_bounds(self._box)
-        self._half_range = np.where(np.isfinite(high - low) & (high > low), (high - low) / 2, 1.0)
-        task = controller.task
         self._read_state = task.read_state
         self._engine.state_given[:] = self._read_state is not None
-        self._engine.slots["scored"] = True  # for `model_error`
-        self._sight = Sight(self._engine, task.transforms, self._moments)
+        self._tracker = MemoryTracker(self._engine, task.transforms, self._moments)
+        self._training = Training(controller, self._tracker, self._box, self._follow_learner)
+        self._training.set_penalty(correction_penalty)
         self._normalized = any(isinstance(t, Normalization) and t.shared for t in task.transforms)
         if policy is not None:
             self.set_policy(policy)
@@ -82,7 +70,7 @@ class Refining(abc.ABC):
         if str(snapshot.context):
             warn_of_differences(self._differences(snapshot.context))
         if self._check_agreement and self._engine.policy is not None:
-            self._agreement = AgreementCheck(self._half_range)
+            self._agreement = AgreementCheck(self._training.half_range)
 
     def _attach(self, policy: Policy, outside: Sequence[Reading], vec_normalize: Any) -> None:
         task, transforms = self._controller.task, list(outside)
@@ -90,7 +78,7 @@ class Refining(abc.ABC):
             transforms.append(selection)
         check_sizes(policy, transforms[-1].size if transforms else task.seen_size, task.nu)
         check_spaces(policy, None if transforms else self._layout, self._box)
-        self._sight.set_outside(transforms)
+        self._tracker.set_outside(transforms)
         self._outside = outside
         self._controller.attach(policy, vec_normalize)
 
@@ -113,74 +101,6 @@ class Refining(abc.ABC):
         self._attach(policy, outside, None)
         self._normalized |= normalized
 
-    def _set_penalty(self, penalty: float) -> None:
-        if not (isinstance(penalty, numbers.Real) and 0 <= penalty < math.inf):
-            raise ValueError(f"correction_penalty must be zero or more, not {penalty!r}.")
-        self._correction_penalty = penalty
-
-    def _get_penalty(self) -> float:
-        return self._correction_penalty
-
-    def _seen(self) -> Array:
-        """The first environment's last observation."""
-        return np.array(self._sight.seen[0])
-
-    def _last_steps(self) -> tuple[Array, Array, Array]:
-        """Each environment's proposed and applied action, and whether its step failed."""
-        slots = self._engine.slots
-        failed = ~np.isin(slots["status"], [CODES[status] for status in PLANNED])
-        return slots["proposal"].copy(), slots["action"].copy(), failed
-
-    def _statistics(self) -> Any:
-        return self._controller.vec_normalize
-
-    def _violations(self) -> Array:
-        return self._controller.violations()
-
-    def _explore(self, noise: float) -> None:
-        """Perturb the applied action, and report the unperturbed one as `refined`."""
-        self._exploration, self._noise = noise, None
-
-    def _perturb(self, refined: Array) -> Array:
-        if self._noise is None:  # seeded by the first state: repeatable, yet each worker's own
-            self._noise = np.random.default_rng(
-                np.frombuffer(self._engine.observation.tobytes(), np.uint32)
-            )
-        rows, (low, high) = refined.reshape(-1, self._half_range.size), flat_bounds(self._box)
-        noise = self._noise.standard_normal(rows.shape)
-        noisy = rows + self._exploration * self._half_range * noise
-        applied = np.asarray(noisy.clip(np.minimum(low, rows), np.maximum(high, rows)), rows.dtype)
-        self._engine.note_action(applied)
-        return applied.reshape(refined.shape)
-
-    def _penalty(self, proposed: Array, applied: Array) -> Array:
-        """The mean squared correction, in half ranges. A NaN counts as a whole range."""
-        gaps = np.reshape(applied - proposed.astype(float), (-1, self._half_range.size))
-        correction = np.nan_to_num(gaps / self._half_range, nan=2).clip(-1e3, 1e3)
-        return np.asarray(self._correction_penalty * np.mean(correction**2, axis=-1))
-
-    def _relabelled(self, rewards: Any, infos: Any) -> Any:
-        """Take the penalty off the rewards that `compute_reward` gave for other goals."""
-        if not self._correction_penalty:
-            return rewards
-        steps = [infos] if isinstance(infos, dict) else list(() if infos is None else infos)
-        reports = [info.get("refine") for info in steps]
-        if (infos is None or not all(reports)) and not self._warned_of_goals:
-            self._warned_of_goals = True
-            warnings.warn(
-                "compute_reward was not given the steps' infos, so relabelled rewards lose the "
-                "correction_penalty. Use RefineCallback, or give HerReplayBuffer "
-                "copy_info_dict=True.",
-                stacklevel=3,
-            )
-        if len(reports) != np.size(rewards):
-            return rewards
-        penalties = [
-            self._penalty(r["proposed"], r.get("refined", r["applied"]))[0] if r else 0.0
-            for r in reports
-        ]
-        return rewards - np.reshape(penalties, np.shape(rewards))
-
     def _watch(self) -> None:
         """The checks of the first steps, on the first environment. Call it after a step."""
         engine = self._engine
@@ -189,3 +109,9 @@ class Refining(abc.ABC):
         elif self._agreement is not None and engine.planned[0]:
             self._check_agreement = self._agreement.watch(engine.proposal, engine.expected)
             self._agreement = self._agreement if self._check_agreement else None
+
+
+def training_of(env: Any) -> Training | None:
+    """That of the refining wrapper among an environment's layers."""
+    found = (layer._training for layer in layers_of(env) if isinstance(layer, Refining))  # noqa: SLF001
+    return next(found, None)

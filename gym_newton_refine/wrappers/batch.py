@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten
-from gym_newton_refine.description import Description
-from gym_newton_refine.engines.choose import controller_for
-from gym_newton_refine.engines.estimate import Estimate
+from gym_newton_refine.choose import controller_type
 from gym_newton_refine.engines.status import STATUSES
+from gym_newton_refine.estimator.estimate import Estimate
+from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.policies.context import Context
+from gym_newton_refine.policies.statistics import moments_of
 from gym_newton_refine.problem import Problem
-from gym_newton_refine.simulator.task import AnyDescription, describe_any
+from gym_newton_refine.stack.layers import layers_of, wrapper_names
+from gym_newton_refine.stack.transforms import Moments, Normalization
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_single, fit_spaces, fit_wrappers
-from gym_newton_refine.tasks.layers import layers_of, moments_of, wrapper_names
-from gym_newton_refine.transforms import Moments, Normalization
 from gym_newton_refine.wrappers.base import Refining
 from gym_newton_refine.wrappers.checks import differences, lacking
 from gym_newton_refine.wrappers.copies import check_copies
@@ -48,23 +48,20 @@ class BatchRefining(Refining):
     ) -> None:
         self._batch, self._members, self._running = env, Members(env), False
         fitted = _fit(env, self._members, task, wrapper_names(ignore_wrappers))
-        travels = not isinstance(fitted, Description) and self._members.reachable
+        travels = fitted.state_travels and self._members.reachable
         if fitted.read_state is not None and self._members.local is None and not travels:
             raise ValueError(
                 "The task's read_state cannot reach environments in other processes. Use "
                 "DummyVecEnv or SyncVectorEnv, or wrap each environment in NewtonRefine."
             )
-        controller = controller_for(
-            fitted, settings, vec_normalize, env.num_envs, threads, adapt=True
-        )
+        kind, count = controller_type(fitted), env.num_envs
+        controller = kind(fitted, settings, vec_normalize, count, threads, monitored=True)
         self._set_up(controller, env, policy, correction_penalty)
 
     def _moments(self, wrapper: Normalization) -> Moments:
         if wrapper.shared:
             return moments_of(self._batch, wrapper.depth)
-        return Moments.stacked(
-            self._members.visit(functools.partial(moments_of, depth=wrapper.depth))
-        )
+        return Moments.stacked(self._members.visit(lambda env: moments_of(env, wrapper.depth)))
 
     def _differences(self, context: Context) -> list[str]:
         found = lacking(context.batch_wrappers, self._batch)
@@ -93,21 +90,20 @@ class BatchRefining(Refining):
             "status": _STATUSES[slots["status"].astype(int)],
             "iterations": slots["iterations"].astype(int),
             "step_size": slots["step_size"].copy(),
-            "predicted_gain": slots["gain"].copy(),
+            "predicted_gain": slots["predicted_decrease"].copy(),
             "model_error": slots["model_error"].copy(),
         }
-        if self._exploration:
-            report["refined"], report["applied"] = (
-                report["applied"],
-                self._perturb(report["applied"]),
-            )
+        if self._training.exploration:
+            report["refined"] = report["applied"]
+            report["applied"] = self._training.perturb(report["refined"])
         self._seconds = perf_counter() - start
         return report
 
     def _observe(self, observations: Any, restarted: Array) -> None:
         """Take the new observations, and start over in the environments that were reset."""
         slots = self._engine.slots
-        self._sight.observe(flatten(observations, self._layout).reshape(len(slots), -1), restarted)
+        rows = flatten(observations, self._layout).reshape(len(slots), -1)
+        self._tracker.observe(rows, restarted)
         for index in np.flatnonzero(restarted).tolist():
             self._engine.reset(index)
         if self._read_state is not None:
@@ -117,9 +113,10 @@ class BatchRefining(Refining):
         self._running = True
 
     def _penalized(self, rewards: Array, report: dict[str, Array]) -> Array:
-        if not self._correction_penalty:
+        if not self._training.penalty:
             return rewards
-        penalty = self._penalty(report["proposed"], report.get("refined", report["applied"]))
+        refined = report.get("refined", report["applied"])
+        penalty = self._training.penalty_of(report["proposed"], refined)
         return np.asarray(rewards - penalty * (self._engine.slots["idle"] == 0), rewards.dtype)
 
 
@@ -127,15 +124,13 @@ def _state_of(read_state: Callable[[Any], Any], env: Any) -> Any:
     return read_state(env.unwrapped)
 
 
-def _fit(
-    env: Any, members: Members, task: Task | Problem | None, ignored: set[str]
-) -> AnyDescription:
+def _fit(env: Any, members: Members, task: Task | Problem | None, ignored: set[str]) -> Description:
     """The first environment's task, through its own wrappers and then the batch's."""
     if members.reachable:
         fitted = members.visit(functools.partial(fit_single, task=task, ignored=ignored), [0])[0]
         check_copies(members, compare_models=task is None or not fitted.parameters.size)
     else:
-        fitted = describe_any(_task_of(layers_of(env)[-1]) if task is None else task)
+        fitted = describe(_task_of(layers_of(env)[-1]) if task is None else task)
     return fit_spaces(fit_wrappers(fitted, env, ignored), env)
 
 

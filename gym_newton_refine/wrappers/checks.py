@@ -8,8 +8,8 @@ import numpy as np
 from gym_newton_refine._arrays import Layout, flat_bounds, flatten, size_of, unflatten
 from gym_newton_refine.policies.context import Context, NamedWrapper
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.tasks.layers import TRANSPARENT, layers_of
-from gym_newton_refine.transforms import Affine, Recurrence
+from gym_newton_refine.stack.layers import TRANSPARENT, layers_of
+from gym_newton_refine.stack.transforms import Affine, Recurrence
 
 _ON_REWARDS = {"DelayedRewardWrapper", "TruncatedOnSuccessWrapper"}  # RL Zoo's
 _OF_MAKE = {"render_mode", "disable_env_checker", "max_episode_steps"}
@@ -45,13 +45,12 @@ def goal_selection(policy: Policy, layout: Layout | None, actions: int) -> Recur
 
 def differences(context: Context, env: Any) -> list[str]:
     """What one environment lacks of a run's."""
-    plant = env.unwrapped
-    stated = getattr(plant.spec, "kwargs", {})
+    bare = env.unwrapped
+    stated = getattr(bare.spec, "kwargs", {})
     found = [
         f"{name}={value!r}"
         for name, value in context.env_kwargs.items()
-        if name not in _OF_MAKE
-        and not _same(stated.get(name, getattr(plant, name, _ABSENT)), value)
+        if name not in _OF_MAKE and not _same(stated.get(name, getattr(bare, name, _ABSENT)), value)
     ]
     return found + lacking(context.wrappers, env)
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import cloudpickle
 import gymnasium as gym
 
-from gym_newton_refine.tasks.layers import is_sb3, layers_of
+from gym_newton_refine.stack.layers import is_sb3, layers_of
 
 Result = TypeVar("Result")
 

@@ -9,19 +9,19 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, vector
-from gym_newton_refine.engines.choose import controller_for
-from gym_newton_refine.engines.estimate import Estimate
+from gym_newton_refine.choose import controller_type
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.envs.safe_control_gym import adapted
+from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.policies.statistics import detached, read_statistics
+from gym_newton_refine.policies.statistics import detached, moments_of, read_statistics
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement
+from gym_newton_refine.stack.layers import wrapper_names
+from gym_newton_refine.stack.transforms import Moments, Normalization, Reading
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_task
-from gym_newton_refine.tasks.layers import moments_of, wrapper_names
-from gym_newton_refine.transforms import Moments, Normalization, Reading
 from gym_newton_refine.wrappers.base import Refining
 from gym_newton_refine.wrappers.checks import differences
 from gym_newton_refine.wrappers.spec import Checkpoint, plain, recorded_policy
@@ -77,7 +77,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         settings = {"horizon": horizon, "engine": engine, **settings}
         ignored = sorted(wrapper_names(ignore_wrappers))
         fitted = fit_task(env, task, ignored)
-        controller = controller_for(fitted, settings, vec_normalize, 1, threads, adapt=True)
+        kind = controller_type(fitted)
+        controller = kind(fitted, settings, vec_normalize, 1, threads, monitored=True)
         arguments = {"correction_penalty": correction_penalty, "threads": threads, **settings}
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -119,11 +120,11 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         assert snapshot is not None
         if not isinstance(source, str | os.PathLike):  # no JSON can come of it, so rely on no file
             statistics = read_statistics(statistics)
-        self._saved_kwargs = self._saved_kwargs | {
+        recorded = {
             "policy": recorded_policy(source, snapshot),
             "vec_normalize": detached(statistics),
-            **changes,
         }
+        self._saved_kwargs = self._saved_kwargs | recorded | changes
         self._cached_spec = None
 
     def _moments(self, wrapper: Normalization) -> Moments:
@@ -134,7 +135,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     def _compute_reward(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
         inner = self.env.get_wrapper_attr("compute_reward")
-        return self._relabelled(inner(achieved_goal, desired_goal, info), info)
+        return self._training.relabelled(inner(achieved_goal, desired_goal, info), info)
 
     @property
     def plan(self) -> Refinement | None:
@@ -159,6 +160,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         # A step begins with cold caches, in which each call of a method costs a microsecond. So
         # this one only makes those that it must.
         start, engine, controller = perf_counter(), self._engine, self._controller
+        training = self._training
         is_usual = self._running and getattr(action, "shape", None) == self._shape
         self._proposal[...] = action if is_usual else self._checked(action)
         engine.step()
@@ -166,16 +168,16 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             self._watch()
         self._stepped = True
         refined = self._refined.astype(self._dtype)
-        code, iterations, step_size, gain, model_error = self._report.tolist()
+        code, iterations, step_size, decrease, model_error = self._report.tolist()
         controller.review(code)
-        applied = self._perturb(refined) if self._exploration else refined
+        applied = training.perturb(refined) if training.exploration else refined
         report: dict[str, Any] = {
             "proposed": self._proposal.astype(self._dtype),
             "applied": applied.copy(),
             "status": STATUSES[int(code)],
             "iterations": int(iterations),
             "step_size": step_size,
-            "predicted_gain": gain,
+            "predicted_gain": decrease,
             "model_error": model_error,
         }
         paused = perf_counter()
@@ -183,10 +185,10 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         start += perf_counter() - paused
 
         self._observe(observation)
-        if self._exploration:
+        if training.exploration:
             report["refined"] = refined
-        if self._correction_penalty:
-            reward = float(reward) - float(self._penalty(report["proposed"], refined)[0])
+        if training.penalty:
+            reward = float(reward) - float(training.penalty_of(report["proposed"], refined)[0])
         info = {**info, "refine": report}
         self._seconds = perf_counter() - start
         return observation, reward, terminated, truncated, info
@@ -205,11 +207,11 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     def _observe(self, observation: Any, restarted: bool = False) -> None:
         engine = self._engine
-        if engine.view is None and getattr(observation, "shape", None) == self._flat_shape:
+        if engine.memory is None and getattr(observation, "shape", None) == self._flat_shape:
             engine.observation[...] = observation
         else:
             flat = flatten(observation, self._layout).ravel()
             seen = vector("observation", flat, self._controller.task.seen_size)
-            self._sight.observe(seen[None], np.array([restarted]))
+            self._tracker.observe(seen[None], np.array([restarted]))
         if self._read_state is not None:
             self._controller.measure(0, self._read_state(self.unwrapped), "state from read_state")

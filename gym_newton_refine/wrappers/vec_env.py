@@ -58,16 +58,8 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
             )
         vec_env.VecEnvWrapper.__init__(self, venv)
         settings = {"horizon": horizon, "engine": engine, **settings}
-        self._set_up_batch(
-            venv,
-            policy,
-            task,
-            settings,
-            vec_normalize,
-            correction_penalty,
-            ignore_wrappers,
-            threads,
-        )
+        options = vec_normalize, correction_penalty, ignore_wrappers, threads
+        self._set_up_batch(venv, policy, task, settings, *options)
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()
@@ -85,7 +77,7 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         report = self._report
         columns = [list(c) if c.ndim > 1 else c.tolist() for c in report.values()]
         infos = [dict(info) for info in infos]  # a natively batched simulator may repeat one
-        for info, proposed, applied, status, iterations, step_size, gain, error in zip(
+        for info, proposed, applied, status, iterations, step_size, decrease, error in zip(
             infos, *columns[:7], strict=True
         ):
             info["refine"] = {
@@ -94,7 +86,7 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
                 "status": status,
                 "iterations": iterations,
                 "step_size": step_size,
-                "predicted_gain": gain,
+                "predicted_gain": decrease,
                 "model_error": error,
             }
         for info, refined in zip(infos, report.get("refined", ()), strict=False):
@@ -107,4 +99,4 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         results = self.venv.env_method(method_name, *arguments, **keywords)
         if method_name != "compute_reward" or len(arguments) != 3:
             return results
-        return [self._relabelled(rewards, arguments[2]) for rewards in results]
+        return [self._training.relabelled(rewards, arguments[2]) for rewards in results]

@@ -52,9 +52,8 @@ class NewtonRefine(BatchRefining, VectorWrapper):
     ) -> None:
         VectorWrapper.__init__(self, env)
         settings = {"horizon": horizon, "engine": engine, **settings}
-        self._set_up_batch(
-            env, policy, task, settings, vec_normalize, correction_penalty, ignore_wrappers, threads
-        )
+        options = vec_normalize, correction_penalty, ignore_wrappers, threads
+        self._set_up_batch(env, policy, task, settings, *options)
         # Copies of an environment class share its metadata, so the attribute is the safer source.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
@@ -78,10 +77,5 @@ class NewtonRefine(BatchRefining, VectorWrapper):
         if self._mode is AutoresetMode.NEXT_STEP:
             idle[:] = ended
         masks = {f"_{key}": ~resetting for key in report}
-        return (
-            observations,
-            rewards,
-            terminated,
-            truncated,
-            {**info, "refine": report | masks, "_refine": ~resetting},
-        )
+        info = {**info, "refine": report | masks, "_refine": ~resetting}
+        return observations, rewards, terminated, truncated, info

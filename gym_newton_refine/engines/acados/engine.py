@@ -7,34 +7,35 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers, move_open_sides
-from gym_newton_refine.engines.constants import Duals, Phase
+from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
-from gym_newton_refine.engines.view import View
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import Duals
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
+from gym_newton_refine.stack.memory import WrapperMemory
 
 PREPARATION, FEEDBACK = 1, 2
 SOLVED, OUT_OF_ITERATIONS = 0, 2
-REPORTED = 15.0  # tolerances, or 3%: one HPIPM iteration misses a limit by less routinely
+REPORTED_ON_ACADOS = 15.0  # tolerances, or 3%: one HPIPM iteration routinely misses by less
 FAR = 0.5  # the most that a miss may add to the cost-to-go of a prepared step, in cost scales
 
 
 class AcadosEngine(InterpretedEngine):
     """Its `linearization` and `newton` timings are acados's own preparation and feedback times."""
 
-    def __init__(self, models: list[Model], count: int) -> None:
+    def __init__(self, models: list[Model], count: int, monitored: bool) -> None:
         model = models[0]
         _refuse_unsupported(model.settings)
-        super().__init__(models, count)
+        super().__init__(models, count, monitored)
         _refuse_infinite("reference", self.reference)
-        _refuse_infinite("parameters", model.task.parameters)
+        _refuse_infinite("parameters", model.augmented.parameters)
         self._widened = False  # whether the numbers that stand for infinity have had to move
         self._solvers = make_solvers(model, count)
-        self._native = NativeEngine(models, count, ask_policy=self._ask_policy)
+        self._native = NativeEngine(models, count, False, ask_policy=self._ask_policy)
         converged = model.settings.optimized_stages > 0
         self._qp_iterations = QP_ITERATIONS if converged else model.settings.max_iterations or 1
 
@@ -42,9 +43,9 @@ class AcadosEngine(InterpretedEngine):
         super().set_policy(policy)
         self._native.set_policy(policy)
 
-    def set_view(self, view: View | None) -> None:
-        super().set_view(view)
-        self._native.set_view(view)
+    def set_memory(self, memory: WrapperMemory | None) -> None:
+        super().set_memory(memory)
+        self._native.set_memory(memory)
 
     def set_reference(self, table: Array) -> None:
         _refuse_infinite("reference", table)
@@ -125,17 +126,16 @@ class AcadosEngine(InterpretedEngine):
         states = [solver.get(k, "x") for k in stages]
         controls = [solver.get(min(k, model.horizon - 1), "u") for k in stages]
         plan = np.hstack([states, np.clip(controls, model.low, model.high)])
-        gain = step.priced(step.merit(outcome.rollout)) - step.priced(step.merit(plan))
-        if status not in (SOLVED, OUT_OF_ITERATIONS) or not np.isfinite(gain):
+        decrease = step.l1_merit(step.merit(outcome.rollout)) - step.l1_merit(step.merit(plan))
+        if status not in (SOLVED, OUT_OF_ITERATIONS) or not np.isfinite(decrease):
             return Outcome(Status.SOLVER_FAILED, outcome.rollout, outcome.rollout)
         iterations = outcome.iterations + int(versions.statistic(solver, "qp_iter"))
         rows = model.objective.derivatives.map(len(plan))(plan.T, step.r.T, step.p, 0, 0, 0)
         g, least, greatest = (rows[i].full().T for i in (2, 4, 5))
         step.scales.resize_rows(g, least, greatest, remember=True)
-        verdict = (
-            Status.LIMIT_BROKEN if step.breaks_limit(plan, False, REPORTED) else Status.REFINED
-        )
-        return Outcome(verdict, outcome.rollout, plan, iterations, 1.0, gain, duals=Duals.USABLE)
+        broken = step.breaks_limit(plan, False, REPORTED_ON_ACADOS)
+        ending = Status.LIMIT_BROKEN if broken else Status.REFINED
+        return Outcome(ending, outcome.rollout, plan, iterations, 1.0, decrease, duals=Duals.USABLE)
 
     def _solve(self, index: int, phase: int) -> Any:
         solver = self._solvers[index]

@@ -16,10 +16,10 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.install import load
 from gym_newton_refine.engines.cache import cache_folder, digest
-from gym_newton_refine.engines.constants import ABSENT
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.build import compiler
 from gym_newton_refine.engines.native.codegen import model_header
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.rows import ABSENT
 
 QP_ITERATIONS = 100  # for a converged QP
 
@@ -30,7 +30,7 @@ def make_solvers(model: Model, count: int) -> list[Any]:
     command, target = compiler()
     stamps = [f"{path}{path.stat().st_mtime}" for path in sorted(acados.glob("lib/libacados.*"))]
     sources = [Path(file).read_text(encoding="utf-8") for file in (__file__, versions.__file__)]
-    bounds = np.hstack([model.task.state_bounds, model.task.control_bounds])
+    bounds = np.hstack([model.augmented.state_bounds, model.augmented.control_bounds])
     numbers = repr((model.horizon, model.tuning.softness.tolist(), bounds.tolist()))
     name = "ocp_" + digest(model_header(model), numbers, *sources, *stamps, *command, target)
     folder = cache_folder("acados") / name
@@ -49,7 +49,7 @@ def make_solvers(model: Model, count: int) -> list[Any]:
 
 def boxes(model: Model, far: float) -> dict[str, tuple[Array, Array, Array]]:
     """The bounded entries and their bounds, under acados's names. An open side is at ±`far`."""
-    found, task = {}, model.task
+    found, task = {}, model.augmented
     for kind, bounds in (("bu", task.control_bounds), ("bx", task.state_bounds)):
         closed = np.abs(bounds) < ABSENT
         index = np.flatnonzero(closed.any(axis=0))
@@ -75,7 +75,7 @@ def move_open_sides(solver: Any, model: Model, far: float) -> None:
 
 def _describe(model: Model, name: str) -> Any:
     ocp, nx = load().AcadosOcp(), model.nx
-    x, u, r, p = model.task.symbols()
+    x, u, r, p = model.augmented.symbols()
     stage, last = (ca.vertcat(x, u), r, p), (ca.vertcat(x, ca.SX.zeros(model.nu)), r, p)
     ocp.model.name, ocp.model.x, ocp.model.u = name, x, u
     ocp.model.disc_dyn_expr = model.dynamics.step_function(*stage)
@@ -87,15 +87,13 @@ def _describe(model: Model, name: str) -> Any:
     order = [*range(nx, nx + model.nu), *range(nx)]
     hessian = ca.tril2symm(model.objective.derivatives(*stage, 1, 0, 0)[1])[order, order]
     ocp.cost.cost_type = ocp.cost.cost_type_0 = ocp.cost.cost_type_e = "EXTERNAL"
-    ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_0 = model.objective.values(*stage)[
-        0
-    ]
+    cost, rows = model.objective.values(*stage)
+    ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_0 = cost
     ocp.model.cost_expr_ext_cost_custom_hess = ocp.model.cost_expr_ext_cost_custom_hess_0 = hessian
     ocp.model.cost_expr_ext_cost_e = model.objective.terminal_value(*last)
-    ocp.model.cost_expr_ext_cost_custom_hess_e = ca.tril2symm(
-        model.objective.terminal_derivatives(*last, 1, 0, 0)[1]
-    )[:nx, :nx]
-    _constrain(ocp, model, model.objective.values(*stage)[1], model.objective.values(*last)[1])
+    last_hessian = ca.tril2symm(model.objective.terminal_derivatives(*last, 1, 0, 0)[1])
+    ocp.model.cost_expr_ext_cost_custom_hess_e = last_hessian[:nx, :nx]
+    _constrain(ocp, model, rows, model.objective.values(*last)[1])
 
     options = ocp.solver_options
     options.nlp_solver_type, options.integrator_type = "SQP_RTI", "DISCRETE"
@@ -132,13 +130,9 @@ def _constrain(ocp: Any, model: Model, rows: ca.SX, last_rows: ca.SX) -> None:
             setattr(limits, f"idxsbx{suffix}", np.arange(state_rows.size))
             setattr(limits, f"idxsh{suffix}", np.arange(chosen.size))
             penalty = 1 / model.tuning.softness[np.concatenate([state_rows, chosen])]
-            for name, value in (
-                ("Zl", penalty),
-                ("Zu", penalty),
-                ("zl", 0 * penalty),
-                ("zu", 0 * penalty),
-            ):
-                setattr(ocp.cost, f"{name}{suffix}", value)
+            for side in "lu":
+                setattr(ocp.cost, f"Z{side}{suffix}", penalty)
+                setattr(ocp.cost, f"z{side}{suffix}", 0 * penalty)
     penalty = 1 / model.tuning.softness[general] if soft else np.zeros(0)
     versions.constrain_first_stage(ocp, rows[general.tolist()], limits.lh, limits.uh, penalty)
 
@@ -156,10 +150,8 @@ def _build(ocp: Any, acados: Path, command: tuple[str, ...], folder: Path) -> No
         (main,) = built.glob("acados_solver_*.c")
         sources = [main.name, *map(str, sorted(built.glob("*/*.c")))]
         name = main.stem.removeprefix("acados_solver_")
-        includes = [
-            f"-I{acados / 'include' / part}"
-            for part in ("", "acados", "blasfeo/include", "hpipm/include", "qpOASES_e")
-        ]
+        parts = ("", "acados", "blasfeo/include", "hpipm/include", "qpOASES_e")
+        includes = [f"-I{acados / 'include' / part}" for part in parts]
         library = f"libacados_ocp_solver_{name}.{'dylib' if sys.platform == 'darwin' else 'so'}"
         links = [f"-L{acados / 'lib'}", "-lacados", "-lhpipm", "-lblasfeo", "-lm"]
         arguments = ["-O3", "-shared", "-I.", *includes, *sources, "-o", library, *links]

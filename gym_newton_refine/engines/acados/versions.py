@@ -98,9 +98,8 @@ def limit_qp(solver: Any, iterations: int, warm: bool) -> None:
     solver.options_set("qp_warm_start", 2 if warm else 0)
     setter = solver.shared_lib.ocp_nlp_solver_opts_set
     setter.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p]
-    setter(
-        solver.nlp_config, solver.nlp_opts, b"qp_iter_max", ctypes.byref(ctypes.c_int(iterations))
-    )
+    limit = ctypes.byref(ctypes.c_int(iterations))
+    setter(solver.nlp_config, solver.nlp_opts, b"qp_iter_max", limit)
 
 
 @contextlib.contextmanager
@@ -143,9 +142,8 @@ def _render_without_shell(
     source: str, target: str, folder: str, description: str, template_glob: str | None = None
 ) -> None:
     """0.2.2 pastes these paths into a shell command."""
-    templates = template_glob or str(
-        Path(load().__file__ or "").parent / "c_templates_tera" / "**" / "*"
-    )
+    own = Path(load().__file__ or "").parent / "c_templates_tera" / "**" / "*"
+    templates = template_glob or str(own)
     os.makedirs(folder, exist_ok=True)
     command = [load().utils.get_tera_exec_path(), templates, source, description, target]
     subprocess.run(command, cwd=folder, check=True, capture_output=True)

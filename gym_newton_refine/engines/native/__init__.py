@@ -1,1 +1,1 @@
-"""The whole step in one call to C, compiled on first use. The C is in `c/`; start at step.c."""
+"""The whole step in one call to C, compiled on first use. Start reading at c/solver/step.h."""

@@ -11,11 +11,12 @@ import subprocess
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 from gym_newton_refine.engines.cache import CACHE_VARIABLE, cache_folder, digest, temporary_folder
 
 FLAGS_VARIABLE = "GYM_NEWTON_REFINE_CFLAGS"
-SOURCES = Path(__file__).parent / "c"
+SOURCES = Path(__file__).parents[2] / "c"
 _SUFFIX = ".dll" if os.name == "nt" else ".so"
 # Never -ffast-math: the fallbacks rely on seeing NaN.
 _FLAGS = (
@@ -35,10 +36,10 @@ class NoNativeEngine(RuntimeError):
 _unloadable: set[Path] = set()  # the caches that have been warned of
 
 
-def build(headers: dict[str, str], unit: str = "host.c") -> ctypes.CDLL:
+def build(headers: dict[str, str], unit: str = "host/host.c") -> ctypes.CDLL:
     """Load a translation unit for a model's generated headers, from the cache where possible."""
     command, target = compiler()
-    sources = [path.read_text(encoding="utf-8") for path in sorted(SOURCES.glob("*.[ch]"))]
+    sources = [path.read_text(encoding="utf-8") for path in sorted(SOURCES.rglob("*.[ch]"))]
     key = digest(unit, *headers.values(), *sources, *command, target)
     library = cache_folder("native") / f"{key}{_SUFFIX}"
     with contextlib.suppress(OSError):  # not built yet, damaged, or where nothing may run
@@ -140,12 +141,5 @@ def _run(
 ) -> subprocess.CompletedProcess[str]:
     """Zig keeps a cache of its own, which must be writable too."""
     variables = {"ZIG_GLOBAL_CACHE_DIR": str(cache_folder("zig"))} if command[1] == "cc" else {}
-    return subprocess.run(
-        command,
-        cwd=folder,
-        env=variables | dict(os.environ),
-        input=text,
-        capture_output=True,
-        text=True,
-        errors="replace",
-    )
+    piped: dict[str, Any] = {"capture_output": True, "text": True, "errors": "replace"}
+    return subprocess.run(command, cwd=folder, env=variables | os.environ, input=text, **piped)

@@ -4,15 +4,16 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.tables import literal
 from gym_newton_refine.engines.native.translate import Translator, has_jump
+from gym_newton_refine.model.model import Model
 
 _UNUSED = ("parameter", "variable", "function")  # as a model need not use all that it is given
 
 
 def model_header(model: Model) -> str:
-    task, plant, dynamics, objective = model.task, model.plant, model.dynamics, model.objective
+    task, written = model.augmented, model.task
+    dynamics, objective = model.dynamics, model.objective
     H, G = map(objective.derivatives.sparsity_out, (1, 3))
     bounds = objective.rows.bounded.size
     jacobian, F_tables = _without_fixed("F", dynamics.jacobian_function, 0, model.nx)
@@ -23,9 +24,9 @@ def model_header(model: Model) -> str:
         "NY": task.ny,
         "NR": task.reference.shape[1],
         "NP": task.parameters.size,
-        "PLANT_NX": plant.nx,
-        "PLANT_NP": plant.parameters.size,
-        "HAS_RATES": int(plant.has_rates),
+        "TASK_NX": written.nx,
+        "TASK_NP": written.parameters.size,
+        "HAS_RATES": int(written.has_rates),
         "CORRECTED": int(model.corrected),
         "NG": G.size1(),
         "NB": bounds,

@@ -1,64 +1,80 @@
 """Keep the C in step with the Python: write out its constants, and check its structures."""
 
 import ctypes
+import enum
+import inspect
+import re
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from gym_newton_refine.engines import constants
-from gym_newton_refine.engines.model import Model
-from gym_newton_refine.engines.native import structs
-from gym_newton_refine.engines.slot import slot_type
+from gym_newton_refine.engines import engine, scales, step
+from gym_newton_refine.engines.native import packing, structs
+from gym_newton_refine.engines.native.solver_data import estimator_data, solver_tables
+from gym_newton_refine.engines.reference import candidates, feedback, line_search, newton, recovery
+from gym_newton_refine.engines.reference import engine as reference
 from gym_newton_refine.engines.status import Status
+from gym_newton_refine.estimator import (
+    adapt,
+    disturbance,
+    gains,
+    guard,
+    history,
+    hypotheses,
+    timing,
+    update,
+    window,
+)
+from gym_newton_refine.model import records, rows
+from gym_newton_refine.model.model import KeepPlan, Model
+from gym_newton_refine.model.records import slot_type
 from gym_newton_refine.policies import network
+from gym_newton_refine.stack.memory import MemoryRow
+
+# The modules whose constants and enumerations the C uses, under the same names.
+_STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
+_STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
+_ESTIMATOR = (history, window, update, adapt, timing, gains, disturbance, hypotheses, guard)
 
 
-def constants_header(layers: int = network.MAX_LAYERS, width: int = network.MAX_WIDTH) -> str:
-    """`constants.h`: the numbers and enumerations that both languages use.
-
-    A network may have that many `layers`, of that `width`.
-    """
-    numbers = {name: value for name, value in vars(constants).items() if name.isupper()}
-    numbers |= {"MAX_LAYERS": layers, "MAX_WIDTH": width}
-    numbers |= {"MAX_THREADS": structs.MAX_THREADS}
-    numbers |= {"PHASE_COUNT": len(constants.Phase), "VIEW_ROWS": len(constants.ViewRow)}
-    return "\n".join(
-        [
-            "#pragma once",
-            *(f"#define {name} {value!r}" for name, value in numbers.items()),
-            _enum("Status", "STATUS", Status.__members__),
-            _enum("Duals", "DUALS", constants.Duals.__members__),
-            _enum("KeepPlan", "KEEP_PLAN", constants.KeepPlan.__members__),
-            _enum("SlipKind", "SLIP", constants.SlipKind.__members__),
-            _enum("Ending", "ENDING", constants.Ending.__members__),
-            _enum("ViewRow", "VIEW", constants.ViewRow.__members__),
-            _enum("Phase", "PHASE", constants.Phase.__members__),
-            _enum("Activation", "ACTIVATION", network.ACTIVATIONS),
-        ]
-    )
+def constants_header(*owners: Any, **stated: int) -> str:
+    """`constants.h`: the numbers and enumerations of the step, and of some more modules."""
+    lines, found = [_enum("Activation", network.ACTIVATIONS)], dict[str, Any]()
+    for owner in (*_STEP, *owners):
+        members = vars(owner) if inspect.ismodule(owner) else {owner.__name__: owner}
+        for name, value in members.items():
+            if isinstance(value, enum.EnumMeta) or (name.isupper() and type(value) in (int, float)):
+                assert found.setdefault(name, value) == value, f"{name} has two values"
+    for name, value in (found | stated).items():
+        if isinstance(value, enum.EnumMeta):
+            lines.append(_enum(name, value.__members__))
+        else:
+            lines.append(f"#define {name} {value!r}")
+    return "\n".join(["#pragma once", *lines])
 
 
-def layout_header(model: Model) -> str:
-    """`layout.h`: fails to compile where a structure differs from what Python fills in."""
-    slot = slot_type(model)
-    layouts: dict[str, Any] = {
-        "Slot": slot,
-        "Estimate": slot["estimate"],
-        "History": slot["history"],
-        "Sample": slot["history"]["samples"].base,
-        "Slip": slot["estimate"]["slip"],
-        "StateCost": structs.state_cost_type(),
-        "Row": structs.row_type(),
-        "Control": structs.control_type(model.nu),
-        "Link": structs.link_type(),
-        **{name: getattr(structs, name) for name in ("Layer", "Network", "View", "Solver")},
-    }
-    return layout_checks(layouts)
+def step_headers(model: Model) -> dict[str, str]:
+    """What host.c includes, besides `model.h`."""
+    slot, tables = slot_type(model), solver_tables(model)
+    layouts = {"Slot": slot, "Estimate": slot["estimate"], "Commands": slot["commands"]}
+    layouts |= {"Row": tables["rows"].dtype, "Control": tables["controls"].dtype}
+    named = ("Layer", "Network", "WrapperMemory", "Solver", "Controller")
+    layouts |= {"Link": structs.LINK} | {name: getattr(structs, name) for name in named}
+    return {"constants.h": constants_header(), "layout.h": layout_checks(layouts)}
+
+
+def estimator_headers(model: Model, **stated: int) -> dict[str, str]:
+    """The same for estimator.c."""
+    kept, costs = history.history_type(model), estimator_data(model)[1]
+    layouts = {"History": kept, "Sample": kept["samples"].base, "ModelError": kept["hypothesis"]}
+    checks = layout_checks(layouts | {"StateCost": costs.dtype, "Estimator": structs.Estimator})
+    constants = constants_header(*_ESTIMATOR, ADAPTS=int(bool(model.settings.adapt)), **stated)
+    return {"constants.h": constants, "layout.h": checks}
 
 
 def layout_checks(layouts: dict[str, Any]) -> str:
-    """Assertions for C structures, from NumPy's or ctypes's of the same names."""
+    """`layout.h`: fails to compile where a structure differs from Python's of the same name."""
     checks = []
     for name, layout in layouts.items():
         if isinstance(layout, np.dtype):
@@ -75,5 +91,7 @@ def layout_checks(layouts: dict[str, Any]) -> str:
     return "\n".join(f'_Static_assert({check}, "Python has {check}");' for check in checks)
 
 
-def _enum(name: str, prefix: str, members: Iterable[str]) -> str:
-    return f"typedef enum {{ {', '.join(f'{prefix}_{m.upper()}' for m in members)} }} {name};"
+def _enum(name: str, members: Iterable[str]) -> str:
+    prefix = re.sub(r"\B(?=[A-Z])", "_", name).upper()
+    listed = ", ".join(f"{prefix}_{member.upper()}" for member in (*members, "count"))
+    return f"typedef enum {{ {listed} }} {name};"

@@ -8,12 +8,14 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.native.program import programs_of
-from gym_newton_refine.engines.native.structs import Callback, PackedNetwork, PackedView
-from gym_newton_refine.engines.view import View
+from gym_newton_refine.engines.native.structs import Callback, Dispatch, PackedMemory, PackedNetwork
+from gym_newton_refine.model.model import Model
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.stack.memory import WrapperMemory
+
+_LEFT = int(Dispatch.CORRECTED)  # a plain number is quicker to compare with
 
 
 class NativeEngine(ModelEngine):
@@ -23,11 +25,12 @@ class NativeEngine(ModelEngine):
         self,
         models: list[Model],
         count: int,
+        monitored: bool,
         threads: int = 1,
         ask_policy: Callable[[int, int, Array], Array] | None = None,
     ) -> None:
         """Another engine that borrows the rollout passes its own `ask_policy`."""
-        super().__init__(models, count)
+        super().__init__(models, count, monitored)
         self._ask = ask_policy or self._ask_policy
         self._programs, self._threads = programs_of(self, threads), threads
         self._plain, self._corrected = self._programs[0], self._programs[-1]
@@ -49,33 +52,31 @@ class NativeEngine(ModelEngine):
         for program in self._programs:
             program.solver.network, program.solver.callback = network, callback
 
-    def set_view(self, view: View | None) -> None:
-        super().set_view(view)
+    def set_memory(self, memory: WrapperMemory | None) -> None:
+        super().set_memory(memory)
         lanes = self._plain.vector_floats // 2
-        self._packed_view = view and PackedView(view, self._threads * lanes)
+        self._packed_memory = packed = memory and PackedMemory(memory, self._threads * lanes)
         for program in self._programs:
-            program.solver.view = self._packed_view and ctypes.addressof(self._packed_view.struct)
+            program.solver.memory = packed and ctypes.addressof(packed.struct)
 
     def set_reference(self, table: Array) -> None:
         super().set_reference(table)
         for program in self._programs:
-            program.solver.reference, program.solver.reference_length = (
-                table.ctypes.data,
-                len(table),
-            )
+            program.solver.reference = table.ctypes.data
+            program.solver.reference_length = len(table)
 
     def step(self) -> None:
         if self._calls_python:
             return super().step()
         self.prepared = False  # a compiled policy has no state and cannot raise, so skip the rest
-        if self._plain.step():
+        if self._plain.step() == _LEFT:
             self._corrected.step()
 
     def feedback(self) -> None:
         if self._calls_python or not self.prepared:
             return super().feedback()
         self.prepared = False
-        if self._plain.feedback():
+        if self._plain.feedback() == _LEFT:
             self._corrected.feedback()
 
     def rollout(self, index: int, slot: Any) -> Array:
@@ -103,13 +104,13 @@ class NativeEngine(ModelEngine):
         self._run(self._plain.feedback, self._corrected.feedback)
 
     def _run(self, plain: Callable[[], int], corrected: Callable[[], int]) -> None:
-        if plain():
+        if plain() == _LEFT:
             corrected()
         self._raise()
 
     def _call_policy(self, index: int, stage: int, observation: int, action: int) -> None:
         """The slow path. An exception cannot cross the C, so it waits until the step is over."""
-        size = self.view.inputs if self.view else self.model.task.ny
+        size = self.memory.inputs if self.memory else self.model.task.ny
         seen = np.array((ctypes.c_double * size).from_address(observation))
         result = np.asarray((ctypes.c_double * self.model.nu).from_address(action))
         result[:] = np.nan

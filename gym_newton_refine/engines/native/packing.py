@@ -1,4 +1,4 @@
-"""A policy's arrays, in the order that `c/layer.h` and `c/rounded.h` read them."""
+"""A policy's arrays, in the order that layer.h and rounded.h in c/network/ read them."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,15 +6,13 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import (
-    FIRST_LEVEL_CACHE,
-    PANEL,
-    ROUNDED_NORM,
-    ROUNDING_TOLERANCE,
-)
 from gym_newton_refine.policies.network import ACTIVATIONS, Layer, NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer
 
+PANEL = 4  # vectors of outputs that a wide layer sums together: what the registers hold
+FIRST_LEVEL_CACHE = 32_768  # bytes on most x86 cores; a network with more weights is rounded
+ROUNDING_TOLERANCE = 1e-3  # three standard errors of rounding, as a share of the action range
+ROUNDED_NORM = 32_700  # of a rounded input; short of 2^15 by what rounding may add
 _UNIT_RANGE = 10.0  # a unit's own error is judged by this too, as an action's bounds may be idle
 
 
@@ -74,12 +72,8 @@ def packed_layers(
 def _packed(layer: Layer, floats: int) -> PackedLayer:
     """A narrow layer has a row for each output, in fours. A wide one has panels."""
     outputs, inputs = layer.weight.shape
-    is_narrow = outputs <= floats // 2
-    weight = (
-        _padded(_padded(layer.weight.T, 4).T, floats)
-        if is_narrow
-        else _panels(layer.weight, floats)
-    )
+    in_rows = _padded(_padded(layer.weight.T, 4).T, floats)
+    weight = in_rows if outputs <= floats // 2 else _panels(layer.weight, floats)
     bias, kind = _padded(layer.bias, PANEL * floats), list(ACTIVATIONS).index(layer.activation)
     weight, bias = (np.ravel(array).astype(np.float32) for array in (weight, bias))
     return PackedLayer(weight, bias, inputs, outputs, kind, *layer.constants)
@@ -91,9 +85,8 @@ def _with_rounding(
     """An entry's rounding error is uniform, so its variance is a twelfth of its quantum squared."""
     norms = np.linalg.norm(weight, axis=1)
     quantum = np.maximum(np.maximum(norms / 2, abs(weight).max(axis=1)) / ROUNDED_NORM, 1e-30)
-    variance = (
-        quantum**2 + (norms / ROUNDED_NORM) ** 2
-    ) / 12  # of an output, for an input of norm 1
+    # Of an output, for an input of norm 1.
+    variance = (quantum**2 + (norms / ROUNDED_NORM) ** 2) / 12
     spread = np.sqrt(max((influence @ variance).max(), variance.max() / _UNIT_RANGE**2))
     pairs = _padded(np.round(weight / quantum[:, None]).astype(np.int16), 4)
     return replace(

@@ -10,47 +10,44 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
-from gym_newton_refine.engines.model import Model
+from gym_newton_refine.engines.native import solver_data, structs
 from gym_newton_refine.engines.native.build import build
 from gym_newton_refine.engines.native.codegen import model_header
-from gym_newton_refine.engines.native.definitions import constants_header, layout_header
-from gym_newton_refine.engines.native.solver_data import solver_settings, solver_tables
+from gym_newton_refine.engines.native.definitions import estimator_headers, step_headers
 from gym_newton_refine.engines.native.structs import Solver, aligned
-from gym_newton_refine.engines.slot import plan_size
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import plan_size
 
 
 class Program:
     """host.c's functions, bound to an engine's slots.
 
-    `step`, `look`, `prepare` and `feedback` return whether they left a slot to the corrected
-    model's program.
+    `step`, `look`, `prepare` and `feedback` return a `Dispatch`.
     """
 
     def __init__(
         self, engine: ModelEngine, model: Model, library: ctypes.CDLL, threads: int
     ) -> None:
         count = len(engine.slots)
-        for name in ("nr_memory_size", "nr_workspace_size"):
+        for name in ("nr_warm_starts_size", "nr_workspace_size"):
             getattr(library, name).restype = ctypes.c_size_t
-        self._memories = aligned(count * library.nr_memory_size(model.horizon))
+        self._warm_starts = aligned(count * library.nr_warm_starts_size(model.horizon))
         self._workspaces = aligned(threads * library.nr_workspace_size(model.horizon))
         self._prepared_step = aligned(library.nr_step_size())
-        self._tables, self._record = solver_tables(model), np.zeros(plan_size(model))
-        self.solver = Solver(
-            **solver_settings(model),
+        self._tables, self._record = solver_data.solver_tables(model), np.zeros(plan_size(model))
+        solver = Solver(
+            **solver_data.solver_settings(model),
             **{name: table.ctypes.data for name, table in self._tables.items()},
-            count=count,
-            threads=threads,
-            slots=engine.slots.ctypes.data,
-            draft=engine.draft.ctypes.data,
-            memories=self._memories.ctypes.data,
+            warm_starts=self._warm_starts.ctypes.data,
             workspaces=self._workspaces.ctypes.data,
-            prepared=self._prepared_step.ctypes.data,
-            seconds=engine.seconds.ctypes.data,
         )
+        arrays = (engine.slots, engine.draft, self._prepared_step, engine.seconds)
+        addresses = (array.ctypes.data for array in arrays)
+        self._controller = structs.Controller(solver, count, threads, *addresses)
+        self.solver, address = self._controller.solver, ctypes.byref(self._controller)
 
         def bind(name: str, *arguments: Any) -> Callable[..., int]:
-            return functools.partial(getattr(library, name), ctypes.byref(self.solver), *arguments)
+            return functools.partial(getattr(library, name), address, *arguments)
 
         self.step = bind("nr_step" if count == 1 else "nr_step_batch")
         self.look, self.prepare = bind("nr_look"), bind("nr_prepare")
@@ -59,6 +56,14 @@ class Program:
         self.vector_floats: int = library.nr_vector_floats()
         self.can_round = bool(library.nr_can_round())
 
+    def attach_estimator(self, engine: ModelEngine, library: ctypes.CDLL) -> None:
+        known, self._costs = solver_data.estimator_data(engine.model)
+        costs, histories = self._costs.ctypes.data, engine.histories.ctypes.data
+        addresses = costs, ctypes.addressof(self.solver), histories
+        self._estimator = structs.Estimator(*known.values(), *addresses)
+        self._controller.estimator = ctypes.addressof(self._estimator)
+        self._controller.update_estimate = ctypes.cast(library.nr_update_estimate, ctypes.c_void_p)
+
     def plan(self) -> Array:
         self._export()
         return self._record.copy()
@@ -66,19 +71,13 @@ class Program:
 
 def programs_of(engine: ModelEngine, threads: int) -> list[Program]:
     """A program for each of the engine's models, which compile side by side."""
-    headers = [
-        {
-            "constants.h": constants_header(),
-            "model.h": model_header(m),
-            "layout.h": layout_header(m),
-        }
-        for m in engine.models
-    ]
+    models = engine.models
+    headers = [{"model.h": model_header(model), **step_headers(model)} for model in models]
     with ThreadPoolExecutor() as pool:
         libraries = pool.map(build, headers)
-        adapt = build(headers[0], "adapt.c").nr_adapt if engine.model.settings.adapt else 0
-        programs = [
-            Program(engine, *pair, threads) for pair in zip(engine.models, libraries, strict=True)
-        ]
-    programs[0].solver.adapt = ctypes.cast(adapt, ctypes.c_void_p)
+        if engine.monitored:
+            estimator = build(headers[0] | estimator_headers(models[0]), "estimator/estimator.c")
+        programs = [Program(engine, *pair, threads) for pair in zip(models, libraries, strict=True)]
+    if engine.monitored:
+        programs[0].attach_estimator(engine, estimator)
     return programs

@@ -1,10 +1,10 @@
-"""The fields of `Solver` in solver.h that a model fixes, for the engine and for an export."""
+"""The fields of the C's structures that a model fixes, for the engine and for an export."""
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.model import Model
-from gym_newton_refine.engines.native.structs import control_type, row_type, state_cost_type, table
+from gym_newton_refine.engines.native.structs import table
+from gym_newton_refine.model.model import Model
 
 
 def solver_settings(model: Model) -> dict[str, int | float]:
@@ -15,14 +15,12 @@ def solver_settings(model: Model) -> dict[str, int | float]:
         "optimized_stages": settings.optimized_stages,
         "linearizations": model.linearizations,
         "most_linearizations": model.most_linearizations,
-        "insists": settings.insists,
+        "enforces_limits": settings.enforces_limits,
         "stated_barrier": settings.barrier is not None,
         "shared_step": bool(settings.shared_step),
         "line_search": settings.line_search is not False,
         "fixed_barrier": settings.constraints == "barrier",
         "keep_plan": model.keep_plan,
-        "known_delay": settings.delay is not None,
-        "known_lag": settings.lag is not None,
         "periodic": model.task.periodic,
     }
     real = "barrier converged_barrier least_barrier cost_scale cost_weight violation_weight".split()
@@ -34,7 +32,6 @@ def solver_tables(model: Model) -> dict[str, Array]:
     least, greatest = (np.pad(sizes, (0, rows.count - sizes.size)) for sizes in rows.bound_sizes)
     return {
         "rows": table(
-            row_type(),
             scale=tuning.row_scale,
             inverse_scale=1 / tuning.row_scale,
             softness=tuning.softness,
@@ -46,18 +43,21 @@ def solver_tables(model: Model) -> dict[str, Array]:
             bounds_control=rows.bounds_control,
         ),
         "controls": table(
-            control_type(model.nu),
             low=model.low,
             high=model.high,
-            least_change=model.plant.rate_bounds[0],
-            most_change=model.plant.rate_bounds[1],
+            least_change=model.task.rate_bounds[0],
+            most_change=model.task.rate_bounds[1],
             neutral=tuning.neutral,
             rest=tuning.rest,
             scale=tuning.control_scale,
             curvature=tuning.control_curvature,
             proximity=tuning.proximity,
         ),
-        "state_costs": table(
-            state_cost_type(), stage=tuning.state_curvature, to_go=tuning.state_weights
-        ),
     }
+
+
+def estimator_data(model: Model) -> tuple[dict[str, int], Array]:
+    """`Estimator`'s settings, and its state costs."""
+    known = {f"known_{n}": int(getattr(model.settings, n) is not None) for n in ("delay", "lag")}
+    tuning = model.tuning
+    return known, table(stage=tuning.state_curvature, to_go=tuning.state_weights)

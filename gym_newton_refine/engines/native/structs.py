@@ -1,18 +1,20 @@
 """The structures of the C. `definitions.py` has the compiler check them."""
 
 import ctypes
+import enum
 from ctypes import c_double, c_float, c_int, c_void_p
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines import view
 from gym_newton_refine.engines.native.packing import end_tables, packed_layers
 from gym_newton_refine.policies.network import MAX_LAYERS, NetworkPolicy
+from gym_newton_refine.stack import memory
 
 MAX_THREADS = 256
 
+LINK = np.dtype([("target", np.intc), ("source", np.intc), ("weight", float)])
 Callback = ctypes.CFUNCTYPE(None, c_int, c_int, c_void_p, c_void_p)
 
 
@@ -36,53 +38,54 @@ class Network(ctypes.Structure):
     )
 
 
-class View(ctypes.Structure):
+class WrapperMemory(ctypes.Structure):
     _fields_ = (
         *fields(c_int, "columns inputs"),
         *fields(c_void_p, "links measured predicted"),
     )
 
 
-def link_type() -> np.dtype[Any]:
-    return np.dtype([*fields(np.intc, "target source"), ("weight", float)])
-
-
-def row_type() -> np.dtype[Any]:
-    names = "scale inverse_scale softness least greatest priority first last bounds_control"
-    return np.dtype(fields(float, names))
-
-
-def control_type(nu: int) -> np.dtype[Any]:
-    names = "low high least_change most_change neutral rest scale curvature"
-    return np.dtype([*fields(float, names), ("proximity", float, (nu,))])
-
-
-def state_cost_type() -> np.dtype[Any]:
-    return np.dtype(fields(float, "stage to_go"))
-
-
-def table(kind: np.dtype[Any], **columns: Array) -> Array:
-    """An array of structures, from the values of each field."""
-    assert kind.names is not None
-    rows = np.zeros(len(columns[kind.names[0]]), kind)
-    for name in kind.names:
-        rows[name] = columns[name]
-    return rows
+def table(**columns: Array) -> Array:
+    """An array of structures of doubles, from the values of each field."""
+    kind = [(name, float, values.shape[1:]) for name, values in columns.items()]
+    return np.array(list(zip(*columns.values(), strict=True)), kind)
 
 
 class Solver(ctypes.Structure):
     _fields_ = (
         *fields(c_int, "horizon max_iterations optimized_stages"),
-        *fields(c_int, "linearizations most_linearizations insists stated_barrier"),
+        *fields(c_int, "linearizations most_linearizations enforces_limits stated_barrier"),
         *fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
-        *fields(c_int, "known_delay known_lag"),
-        *fields(c_int, "count threads reference_length periodic"),
+        *fields(c_int, "reference_length periodic"),
         *fields(c_double, "barrier converged_barrier least_barrier"),
         *fields(c_double, "cost_scale cost_weight violation_weight"),
-        *fields(c_void_p, "rows controls state_costs reference adapt view network"),
+        *fields(c_void_p, "rows controls reference memory network"),
         ("callback", Callback),
-        *fields(c_void_p, "slots draft memories workspaces prepared seconds"),
+        *fields(c_void_p, "warm_starts workspaces"),
     )
+
+
+class Controller(ctypes.Structure):
+    _fields_ = (
+        ("solver", Solver),
+        *fields(c_int, "count threads"),
+        *fields(c_void_p, "slots draft prepared seconds estimator update_estimate"),
+    )
+
+
+class Estimator(ctypes.Structure):
+    _fields_ = (
+        *fields(c_int, "known_delay known_lag"),
+        *fields(c_void_p, "state_costs solver history slot estimate"),
+        ("clock", c_double),
+    )
+
+
+class Dispatch(enum.IntEnum):
+    """Whether a model's program has done a call's work, or left it to the corrected model's."""
+
+    DONE = 0
+    CORRECTED = 1
 
 
 def aligned(size: int) -> Array:
@@ -92,20 +95,19 @@ def aligned(size: int) -> Array:
     return raw[start : start + size]
 
 
-def link_table(source: view.View, restarted: bool = False) -> Array:
-    """A view's links, and then one with no target."""
-    target, origin, weight = (np.append(column, 0) for column in source.links(restarted))
-    return table(link_type(), target=target, source=origin, weight=weight)
+def link_table(source: memory.WrapperMemory, restarted: bool = False) -> Array:
+    """Its links, and then one with no target."""
+    return np.array([*zip(*source.links(restarted), strict=True), (0, 0, 0)], LINK)
 
 
-class PackedView:
-    """A view as view.h reads it, with room for that many rollouts. Keeps the arrays alive."""
+class PackedMemory:
+    """The wrappers' memory as wrapper_memory.h reads it, with room for that many rollouts."""
 
-    def __init__(self, source: view.View, rollouts: int) -> None:
-        self.predicted = np.zeros((rollouts, *source.memory.shape[1:]))
-        self._arrays = (link_table(source), source.memory, self.predicted)
+    def __init__(self, source: memory.WrapperMemory, rollouts: int) -> None:
+        self.predicted = np.zeros((rollouts, *source.tables.shape[1:]))
+        self._arrays = (link_table(source), source.tables, self.predicted)
         addresses = (array.ctypes.data for array in self._arrays)
-        self.struct = View(source.memory.shape[-1], source.inputs, *addresses)
+        self.struct = WrapperMemory(source.tables.shape[-1], source.inputs, *addresses)
 
 
 class PackedNetwork:

@@ -126,9 +126,7 @@ class Translator:
             if operation == "DIV" and abs(self._constants.get(operands[1], 0)) > 1e-300:
                 factor = literal(1 / self._constants[operands[1]])
                 return self._define(f"{operands[0]} * {factor}", operands[:1])
-            if (
-                operation == "DIV" and self._lanes
-            ):  # a Jacobian divides by the same few values often
+            if operation == "DIV" and self._lanes:  # a Jacobian divides by the same few values
                 return self._define(f"{operands[0]} * {self._inverse(operands[1])}", operands)
             if operation in _TRIGONOMETRY:
                 sine, cosine = self._sine_and_cosine(operands[0])

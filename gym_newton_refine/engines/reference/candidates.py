@@ -3,13 +3,20 @@
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines import constants
-from gym_newton_refine.engines.constants import Duals
+from gym_newton_refine.engines.reference.iteration import reassess
 from gym_newton_refine.engines.reference.line_search import accept, simulate_trial
 from gym_newton_refine.engines.reference.linearize import linearize
 from gym_newton_refine.engines.reference.newton import DualVariables, NewtonStep
-from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Merit, Outcome, Step
+from gym_newton_refine.model.model import KeepPlan
+from gym_newton_refine.model.records import Duals
+
+FAR_EXCESS = 0.5  # a trajectory with this `excess_l2` is far outside the limits
+GUESSES = 6  # the most linearizations from a standstill
+GUESS_ITERATIONS = 150  # after these, no further guess is started: half of a step's most
+GUESS_BARRIER = 0.1  # a guess's barrier, as a share of the cost of standing still
+PROBES = 4  # steady controls to try: a small and a large one, each way
+SMALL_PROBE, LARGE_PROBE = 0.01, 0.5  # in half control ranges
 
 
 def follow_previous_plan(step: Step) -> Array:
@@ -27,20 +34,27 @@ def follow_plan(step: Step, outcome: Outcome, shift: int) -> Array:
 
     def law(k: int, x: Array) -> Array:
         k = min(k + shift, model.horizon - 1)
-        return np.asarray(controls[k] + outcome.gains[k] @ (x - states[k]))
+        return np.asarray(controls[k] + outcome.feedback[k] @ (x - states[k]))
 
     return step.simulate(law)
+
+
+def has_previous_plan(step: Step) -> bool:
+    """Without a policy, the rollout already is the previous plan."""
+    return step.model.keep_plan != KeepPlan.NEVER and step.has_policy and step.last is not None
 
 
 def start_from_previous_plan(step: Step, outcome: Outcome, limit: float) -> None:
     """Linearize along the previous plan if it is less far off than `limit`."""
     kept = follow_previous_plan(step)
-    if step.distance(merit := step.merit(kept)) < limit:
+    if step.start_merit(merit := step.merit(kept)) < limit:
         _accept_previous_plan(step, outcome, kept, merit)
 
 
 def consider_previous_plan(step: Step, outcome: Outcome) -> bool:
     """Carry on with the previous plan if it beats the new one."""
+    if not has_previous_plan(step):
+        return False
     kept = follow_previous_plan(step)
     if better := step.beats(merit := step.merit(kept), outcome.merit):
         _accept_previous_plan(step, outcome, kept, merit)
@@ -56,27 +70,19 @@ def keep_near_proposal(step: Step, outcome: Outcome) -> None:
     first = controls[0].clip(step.anchor - reach, step.anchor + reach)
     if tuning.cost_weight in (0, 1) or (first == controls[0]).all():
         return
-    near = step.simulate(
-        lambda k, x: controls[k] + outcome.gains[k] @ (x - states[k]) if k else first
-    )
-    if not np.isnan((merit := step.merit(near)).cost) and merit.breach <= outcome.merit.breach:
+    K = outcome.feedback
+    near = step.simulate(lambda k, x: controls[k] + K[k] @ (x - states[k]) if k else first)
+    if (
+        not np.isnan((merit := step.merit(near)).cost)
+        and merit.weighted_excess <= outcome.merit.weighted_excess
+    ):
         accept(outcome, near, merit, outcome.step_size)
 
 
 def _accept_previous_plan(step: Step, outcome: Outcome, plan: Array, merit: Merit) -> None:
     assert step.last is not None
     accept(outcome, plan, merit, 0)
-    outcome.gains = np.concatenate([step.last.gains[1:], step.last.gains[-1:]])
-
-
-def reassess(step: Step, outcome: Outcome) -> None:
-    """Judge the rollout and the plan again, after the size of a row has changed."""
-    outcome.first_merit, outcome.merit = step.merit(outcome.rollout), step.merit(outcome.plan)
-
-
-def return_to_rollout(outcome: Outcome) -> None:
-    outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
-    outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
+    outcome.feedback = np.concatenate([step.last.feedback[1:], step.last.feedback[-1:]])
 
 
 def start_from_standstill(step: Step, outcome: Outcome) -> None:
@@ -89,18 +95,18 @@ def start_from_standstill(step: Step, outcome: Outcome) -> None:
     guess = np.tile(np.r_[step.x, model.tuning.rest], (model.horizon + 1, 1))
     level = abs(step.merit(guess).level)
     step.scales.tune(level, level)
-    step.scales.barrier, outcome.duals = constants.GUESS_BARRIER * step.scales.cost, Duals.NONE
-    for attempt in range(constants.GUESSES):
-        if outcome.iterations >= constants.MOST_ITERATIONS // 2:
+    step.scales.barrier, outcome.duals = GUESS_BARRIER * step.scales.cost, Duals.NONE
+    for attempt in range(GUESSES):
+        if outcome.iterations >= GUESS_ITERATIONS:
             return
         newton = _solve_along_guess(step, outcome, guess, first=attempt == 0)
         reassess(step, outcome)
         if newton is None:
             return
         held = simulate_trial(step, guess, newton, 1)
-        if step.distance(merit := step.merit(held)) < step.distance(outcome.merit):
+        if step.start_merit(merit := step.merit(held)) < step.start_merit(outcome.merit):
             accept(outcome, held, merit, 0)
-        if merit.stray < constants.LOST:
+        if merit.excess_l2 < FAR_EXCESS:
             return
         guess = guess + newton.dw
         guess[:, nx:] = guess[:, nx:].clip(model.low, model.high)
@@ -117,7 +123,7 @@ def settle_for_guess(step: Step, outcome: Outcome) -> bool:
     if outcome.guess is None or not step.breaks_limit(outcome.rollout, anywhere=False):
         return False
     outcome.plan, outcome.merit = outcome.guess, step.merit(outcome.guess)
-    outcome.gains = np.zeros((step.model.horizon, step.model.nu, step.model.nx))
+    outcome.feedback = np.zeros((step.model.horizon, step.model.nu, step.model.nx))
     return not np.isnan(outcome.merit.cost)
 
 
@@ -145,12 +151,12 @@ def start_from_probe(step: Step, outcome: Outcome, limit: float) -> bool:
     They are a small and then a large move from rest, each way, and different for each control.
     """
     tuning = step.model.tuning
-    while step.probes < constants.PROBES:
-        move = constants.SMALL_PROBE if step.probes < 2 else constants.LARGE_PROBE
+    while step.probes < PROBES:
+        move = SMALL_PROBE if step.probes < 2 else LARGE_PROBE
         shares = (-1) ** step.probes * move / np.arange(1, step.model.nu + 1)
         step.probes += 1
         probed = _hold_control(step, tuning.rest + shares * tuning.control_scale)
-        if step.distance(merit := step.merit(probed)) < limit:
+        if step.start_merit(merit := step.merit(probed)) < limit:
             accept(outcome, probed, merit, 0)
             return True
     return False

@@ -1,20 +1,21 @@
-"""The step in NumPy: the rollout, then the search from it; and the feedback of a prepared step."""
+"""The step in NumPy: roll out, iterate, recover. c/solver/step.h is the same in C."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines import constants
-from gym_newton_refine.engines.constants import Duals, Phase
-from gym_newton_refine.engines.estimator.history import sent
+from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
-from gym_newton_refine.engines.reference.candidates import follow_plan, follow_previous_plan
-from gym_newton_refine.engines.reference.search import Search
-from gym_newton_refine.engines.start import carry_on
+from gym_newton_refine.engines.reference import candidates, recovery
+from gym_newton_refine.engines.reference.feedback import correct_linearly
+from gym_newton_refine.engines.reference.iteration import Iteration
+from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
-from gym_newton_refine.symbolic import call
+from gym_newton_refine.model.start import sent
+from gym_newton_refine.symbolic.functions import call
+
+STALLED = 1e-13  # a relative change of the merit that is rounding, and ends the linearizations
 
 
 class ReferenceEngine(InterpretedEngine):
@@ -24,74 +25,80 @@ class ReferenceEngine(InterpretedEngine):
         with self._timing(Phase.ROLLOUT):
             w = self.rollout(step, proposal)
         step.anchor = w[0, step.model.nx :] if proposal is None else proposal
-        step.proposed = proposal is not None
-        return Search(step, w, self.policy is not None, self._timing).run()
+        step.proposed, step.has_policy = proposal is not None, self.policy is not None
+        search = Iteration(step, w, self._timing)
+        if recovery.recover_start(search):
+            _iterate(search)
+        if search.outcome.planned:
+            _conclude(search)
+        return search.outcome
 
     def rollout(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, and then the policy."""
         if self.policy is None:
-            return follow_previous_plan(step)
+            return candidates.follow_previous_plan(step)
         observe, controls = self._observer(step), [self._first_control(step, proposal)]
 
         def law(k: int, x: Array) -> Array:
             if k > 0:
                 seen = observe(k, x, controls[-1].clip(self.model.low, self.model.high))
-                controls.append(
-                    call(self.model.task.control, self._ask_policy(step.index, k, seen))
-                )
+                action = self._ask_policy(step.index, k, seen)
+                controls.append(call(self.model.task.control, action))
             return controls[-1]
 
         return step.simulate(law)
 
     def _observer(self, step: Step) -> Callable[[int, Array, Array], Array]:
         """What the policy sees at each stage in turn, given its state and the control before."""
-        view = self.view
-        if view is None:
+        memory = self.memory
+        if memory is None:
             return lambda k, x, u: step.observe(k, x)
-        memory = view.memory[step.index].copy()
+        table = memory.tables[step.index].copy()
 
         def observe(k: int, x: Array, u: Array) -> Array:
-            view.advance(memory, call(self.model.task.action, u), step.observe(k, x))
-            return view.input_of(memory)
+            memory.advance(table, call(self.model.task.action, u), step.observe(k, x))
+            return memory.input_of(table)
 
-        for steps in range(1, step.lead + 1):  # catch up with the commands that are under way
-            x = carry_on(step.model, step.slot, self.reference, step.slot["state"], 0, steps)
-            observe(steps - step.lead, x, sent(step.slot, step.lead + 1 - steps))
+        for steps in range(
+            1, step.delay_steps + 1
+        ):  # catch up with the commands that are under way
+            x = step.predict(steps)
+            observe(steps - step.delay_steps, x, sent(step.slot, step.delay_steps + 1 - steps))
         return observe
 
     def _anticipate(self, step: Step) -> Outcome:
         return self._optimize(step, None)
 
-    def _correct(self, step: Step, prepared: Outcome) -> Outcome | None:
-        if prepared.duals == Duals.NONE:
-            return None
-        states, w = prepared.plan[:, : step.model.nx], follow_plan(step, prepared, 0)
-        step.anchor = prepared.rollout[0, step.model.nx :]
-        slight = (abs(step.x - states[0]) <= constants.NEAR * np.ptp(states, axis=0)).all()
-        if not (np.isfinite(w[0]).all() and _keeps_active_limits(step, prepared, w)):
-            return None
-        if not (slight or _turns_out_as_predicted(step, prepared, w)):
-            return None
-        return dataclasses.replace(prepared, plan=np.vstack([w[0], prepared.plan[1:]]))
+    _correct = staticmethod(correct_linearly)
 
 
-def _keeps_active_limits(step: Step, prepared: Outcome, w: Array) -> bool:
-    """Whether the first stages of w stay within each row's slack of the plan's.
+def _iterate(search: Iteration) -> None:
+    """The paper's iteration, as many times as the settings ask, unless it stalls."""
+    step, outcome = search.step, search.outcome
+    while search.find_direction() or recovery.recover_direction(search):
+        search.search_line()
+        before, now = step.l1_merit(search.earlier_merit), step.l1_merit(outcome.merit)
+        if step.round == step.model.linearizations or not abs(now - before) > STALLED * abs(before):
+            return
+    outcome.status = Status.SOLVER_FAILED
 
-    Beyond that they would reach a limit or leave one, which a gain cannot know of.
-    """
-    rows, first = step.model.rows, slice(constants.WATCHED_STAGES)
-    tolerance = np.where(rows.bounds_control, 0, constants.FIRST_TOLERANCE * step.scales.size)
-    change = abs(step.evaluate(w)[1] - step.evaluate(prepared.plan)[1])
-    changed = rows.active & (change > prepared.newton.duals.slack + tolerance)
-    return not changed[first].any()
 
-
-def _turns_out_as_predicted(step: Step, prepared: Outcome, w: Array) -> bool:
-    """Whether w costs about what the cost-to-go predicts for the miss, and keeps the limits."""
-    miss = step.model.dynamics.difference(step.x, prepared.plan[0, : step.model.nx])
-    linear, quadratic = prepared.newton.p[0] @ miss, miss @ prepared.newton.P[0] @ miss / 2
-    before, found = prepared.merit, step.merit(w)
-    doubt = constants.DOUBT * (abs(linear) + abs(quadratic)) + constants.SETBACK * step.scales.swing
-    keeps_limits = found.breach <= before.breach + constants.FIRST_TOLERANCE
-    return bool(keeps_limits and abs(found.cost - before.cost - linear - quadratic) <= doubt)
+def _conclude(search: Iteration) -> None:
+    """Apply the best trajectory that is known, and say if it breaks a limit."""
+    step, outcome = search.step, search.outcome
+    enforces = step.model.settings.enforces_limits  # or it only answers for what it applies
+    if step.round == step.model.linearizations:
+        recovery.recover_plan(search)
+    if (
+        enforces
+        and outcome.status is Status.REFINED
+        and step.beats(outcome.first_merit, outcome.merit)
+    ):
+        outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
+        outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
+    if step.proposed and not step.has_policy:
+        candidates.keep_near_proposal(step, outcome)
+    if step.breaks_limit(outcome.plan, anywhere=enforces):
+        outcome.status = Status.LIMIT_BROKEN
+    decrease = step.l1_merit(outcome.first_merit) - step.l1_merit(outcome.merit)
+    outcome.predicted_decrease = decrease if np.isfinite(decrease) else 0.0

@@ -1,13 +1,11 @@
 """The linearization: the model's derivatives along a trajectory."""
 
-import itertools
-
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.constants import ABSENT
 from gym_newton_refine.engines.reference.newton import QP, DualVariables
 from gym_newton_refine.engines.step import Step
+from gym_newton_refine.model.rows import ABSENT
 
 
 def linearize(step: Step, w: Array, duals: DualVariables, first: bool) -> tuple[QP, bool]:
@@ -18,13 +16,11 @@ def linearize(step: Step, w: Array, duals: DualVariables, first: bool) -> tuple[
     model, stages, nx = step.model, len(w), step.model.nx
     objective, tuning = model.objective, model.tuning
     # The multipliers weigh the rows' curvature, which the paper's step leaves out.
-    curved = model.exact or model.settings.insists
+    curved = model.exact or model.settings.enforces_limits
     multiplier = np.where(objective.rows.active & curved, duals.multiplier, 0)
     inputs = (w.T, step.r.T, step.p, tuning.cost_weight, duals.costate.T, multiplier.T)
-    h, H, g, G, least, greatest = (
-        np.stack(np.hsplit(side_by_side.full(), stages))
-        for side_by_side in objective.derivatives.map(stages)(*inputs)
-    )
+    side_by_side = objective.derivatives.map(stages)(*inputs)
+    h, H, g, G, least, greatest = (np.stack(np.hsplit(m.full(), stages)) for m in side_by_side)
     last = (w[-1], step.r[-1], step.p, tuning.cost_weight, 0, multiplier[-1])
     h[-1], H[-1] = (m.full() for m in objective.terminal_derivatives(*last))
     H += np.tril(H, -1).transpose(0, 2, 1)
@@ -38,21 +34,5 @@ def linearize(step: Step, w: Array, duals: DualVariables, first: bool) -> tuple[
     lifted = g < -ABSENT
     slack, G[lifted] = np.broadcast_to(scales.row, g.shape), 0
     duals.slack[lifted], duals.multiplier[lifted] = slack[lifted], scales.barrier / slack[lifted]
-    qp = QP(
-        model.dynamics.jacobian(w, step.r, step.p), H, h[..., 0], np.where(lifted, -slack, g), G
-    )
-    return qp, resized
-
-
-def borrow_derivatives(qp: QP) -> bool:
-    """Where a derivative is not finite, take it from the next stage that has it, or an earlier.
-
-    A root or a norm has none at zero, but does a stage later if the plan moves on. Returns whether
-    all are finite then.
-    """
-    stacks = (qp.F[:-1], qp.h, qp.H, qp.G)
-    for values in stacks:
-        for ordered in (values[::-1], values):
-            for known, stage in itertools.pairwise(ordered):
-                np.copyto(stage, known, where=~np.isfinite(stage))
-    return all(np.isfinite(values).all() for values in stacks)
+    F = model.dynamics.jacobian(w, step.r, step.p)
+    return QP(F, H, h[..., 0], np.where(lifted, -slack, g), G), resized

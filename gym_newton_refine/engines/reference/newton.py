@@ -10,10 +10,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines import constants
-from gym_newton_refine.engines.constants import KEEP, Duals
-from gym_newton_refine.engines.model import Model
 from gym_newton_refine.engines.scales import Scales
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import Duals
+
+KEPT_FRACTION = 0.01  # of a slack or multiplier in a step: IPOPT's fraction to the boundary, 0.99
+INTERIOR = 0.05  # the least first slack, in row scales
+LARGEST_MULTIPLIER = 1e4  # in cost scales for each row scale; a larger one is no warm start
+LEAST_SLACK = 1e-5  # of a row whose multiplier is beyond the largest, in row scales
+FIRST_REGULARIZATION, LAST_REGULARIZATION = 1e-4, 1e4  # in curvatures; the first is IPOPT's
+
+CONTROL_STAGES = 5  # the first stages, whose control bounds the safeguard checks
+STATE_STAGES = 10  # the first stages, whose other rows the safeguard checks
+STATE_TOLERANCE = 0.02  # the excess that the safeguard allows such a row, in row scales
+
+PRICE_MARGIN = 1.5  # an exact penalty need only exceed the multipliers' norm; this leaves room
+
+CONVERGE_ITERATIONS = 100  # the most for one program
+ROWWISE_ITERATIONS = 12  # after this many that are held back, all rows share one step length
+RESTART_BARRIER = 10.0  # the barrier from which shared steps start, in cost scales
+BARRIER_DECREASE = 0.02  # the share of the barrier that is kept after a full step
+CAUTIOUS_DECREASE = 0.2  # the share that is kept after a shared step that was held back
+CENTRED = 1e-3  # how near every slack times its multiplier must come to the barrier
+ROUGHLY_CENTRED = 0.1  # how near they must come to a barrier so small that rounding matters
 
 
 @dataclass
@@ -75,7 +94,7 @@ class NewtonStep:
         """
         model, N, M = self.model, self.model.horizon, self.model.settings.optimized_stages
         head = N + 1 if M == N else M  # the stages that are solved to convergence
-        tail = slice(head, N + 1)
+        tail, shared = slice(head, N + 1), bool(model.settings.shared_step)
         for iteration in range(model.max_iterations + in_full):
             if iteration == model.max_iterations:
                 self.converge(N + 1, self.scales.barrier)
@@ -86,9 +105,7 @@ class NewtonStep:
             else:
                 self.iterations += 1
             self.forward_pass(tail)
-            length, contradiction, clipped = self.update_duals(
-                tail, bool(model.settings.shared_step)
-            )
+            length, contradiction, clipped = self.update_duals(tail, shared)
             self.length = 1.0 if head else length
             if not (clipped if in_full else contradiction):
                 break
@@ -101,28 +118,28 @@ class NewtonStep:
         """
         head, held_back = slice(0, stages), 0
         tau = max(target, self.scales.barrier)
-        tolerance = constants.ROUGHLY_CENTRED if target < tau else constants.CENTRED
+        tolerance = ROUGHLY_CENTRED if target < tau else CENTRED
         self.centre(head, tau)
-        for _ in range(constants.CONVERGE_ITERATIONS):
+        for _ in range(CONVERGE_ITERATIONS):
             self.iterations += 1
             self.condense(head, tau)
             self.riccati_recursion(head)
             self.forward_pass(head)
-            shared = held_back >= constants.ROWWISE_ITERATIONS
+            shared = held_back >= ROWWISE_ITERATIONS
             _, _, clipped = self.update_duals(head, shared)
             held_back += clipped
             sigma, mu = self.duals.slack[head], self.duals.multiplier[head]
             products = (sigma * mu * tau / self.row_barrier(mu, tau))[self.active[head]]
             if not clipped and (abs(products - target) <= tolerance * target).all():
                 break
-            if clipped and held_back == constants.ROWWISE_ITERATIONS:
-                tau = max(tau, self.force(head), constants.DEEP * self.scales.cost)
+            if clipped and held_back == ROWWISE_ITERATIONS:
+                tau = max(tau, self.largest_multiplier(head), RESTART_BARRIER * self.scales.cost)
                 self.centre(head, tau, least_slack=1)
             elif shared or not clipped:
-                decrease = constants.CAUTIOUS_DECREASE if clipped else constants.BARRIER_DECREASE
+                decrease = CAUTIOUS_DECREASE if clipped else BARRIER_DECREASE
                 tau = max(target, decrease * products.mean())
 
-    def centre(self, stages: slice, tau: float, least_slack: float = constants.INTERIOR) -> None:
+    def centre(self, stages: slice, tau: float, least_slack: float = INTERIOR) -> None:
         """Take the duals from the rollout alone. This is also the relaxed logarithmic barrier."""
         self.duals.slack[stages] = np.maximum(-self.qp.g[stages], least_slack * self.scales.row)
         self.duals.multiplier[stages] = tau / self.duals.slack[stages]
@@ -133,19 +150,16 @@ class NewtonStep:
         One that holds against a broken limit has a huge multiplier, and needs a sliver of slack, or
         rounding would drown the recursion.
         """
-        surplus = mu * self.scales.row - constants.LARGEST_MULTIPLIER * self.scales.cost
-        return np.asarray(np.maximum(constants.SLIVER * surplus, tau))
+        surplus = mu * self.scales.row - LARGEST_MULTIPLIER * self.scales.cost
+        return np.asarray(np.maximum(LEAST_SLACK * surplus, tau))
 
     def condense(self, stages: slice, tau: float) -> None:
         """Eliminate σ and μ: each row adds GᵀdG to the Hessian and Gᵀc to the gradient."""
         sigma, mu = self.duals.slack[stages], self.duals.multiplier[stages]
         s = sigma + mu * self.scales.softness
         self.d[stages] = np.where(self.active[stages], mu / s, 0)
-        self.c[stages] = np.where(
-            self.active[stages],
-            (self.row_barrier(mu, tau) + mu * (sigma + self.qp.g[stages])) / s,
-            0,
-        )
+        c = (self.row_barrier(mu, tau) + mu * (sigma + self.qp.g[stages])) / s
+        self.c[stages] = np.where(self.active[stages], c, 0)
 
     def riccati_recursion(self, stages: slice) -> None:
         """Factorize backwards, adding curvature to the controls until the problem is convex."""
@@ -155,9 +169,9 @@ class NewtonStep:
                     self._riccati_stage(k)
                 return
             except np.linalg.LinAlgError:
-                if self.regularization >= constants.LAST_REGULARIZATION:
+                if self.regularization >= LAST_REGULARIZATION:
                     raise
-                self.regularization = max(10 * self.regularization, constants.FIRST_REGULARIZATION)
+                self.regularization = max(10 * self.regularization, FIRST_REGULARIZATION)
 
     def _riccati_stage(self, k: int) -> None:
         qp, nx = self.qp, self.model.nx
@@ -201,37 +215,30 @@ class NewtonStep:
         mu = self.c[stages] + self.d[stages] * change
         sigma = mu * self.scales.softness - self.qp.g[stages] - change
 
-        stage, controls = (
-            np.arange(stages.start, stages.stop)[:, None],
-            model.rows.bounds_control,
-        )
-        watched = active & (
-            stage < np.where(controls, constants.CONTROL_STAGES, constants.STATE_STAGES)
-        )
-        beyond = -sigma > np.where(controls, 0, constants.STATE_TOLERANCE * self.scales.row)
+        stage, controls = np.arange(stages.start, stages.stop)[:, None], model.rows.bounds_control
+        watched = active & (stage < np.where(controls, CONTROL_STAGES, STATE_STAGES))
+        beyond = -sigma > np.where(controls, 0, STATE_TOLERANCE * self.scales.row)
 
         old = np.stack([self.duals.slack[stages], self.duals.multiplier[stages]])
         new = np.where(active, np.stack([sigma, mu]), old)
-        clipped = new < KEEP * old
-        length = (
-            np.min((1 - KEEP) * old / (old - new), where=clipped, initial=1.0) if shared else 1.0
-        )
-        kept = np.maximum(old + length * (new - old) if shared else new, KEEP * old)
+        clipped = new < KEPT_FRACTION * old
+        length = np.min((1 - KEPT_FRACTION) * old / (old - new), where=clipped & shared, initial=1)
+        kept = np.maximum(old + length * (new - old) if shared else new, KEPT_FRACTION * old)
         self.duals.slack[stages], self.duals.multiplier[stages] = kept
         return float(length), bool((watched & beyond).any()), bool(clipped.any())
 
-    def breach_price(self) -> float:
-        """A price on the breach that the step is sure to pay: above the norm of its multipliers."""
+    def excess_price(self) -> float:
+        """A price on the weighted excess that the step is sure to pay: above its multipliers'."""
         rows = self.model.rows
         squares = (self.duals.multiplier * self.scales.row) ** 2 / rows.priority
-        return constants.PRICE_MARGIN * math.sqrt(squares[self.active & ~rows.bounds_control].sum())
+        return PRICE_MARGIN * math.sqrt(squares[self.active & ~rows.bounds_control].sum())
 
-    def force(self, stages: slice) -> float:
+    def largest_multiplier(self, stages: slice) -> float:
         """The largest multiplier, times its row's scale."""
         forces = self.duals.multiplier[stages] * self.scales.row
         return float(np.max(forces, where=self.active[stages], initial=0))
 
     def condition(self) -> Duals:
         """Whether the duals are fit to start the next step."""
-        usable = self.force(slice(None)) <= constants.LARGEST_MULTIPLIER * self.scales.cost
+        usable = self.largest_multiplier(slice(None)) <= LARGEST_MULTIPLIER * self.scales.cost
         return Duals.USABLE if usable else Duals.TOO_LARGE

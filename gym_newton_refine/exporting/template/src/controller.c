@@ -4,11 +4,9 @@
 
 #include "target.h"
 
-#define MODEL_HEADER "../data/plain_model.h"
-#include "step/single.h"
-#if ADAPTS
-#include "step/adapt.h"
-#endif
+#define MODEL_HEADER "../../data/plain_model.h"
+#include "step/estimator/update.h"
+#include "step/host/single.h"
 
 #include "data/plain_settings.h"
 #include "data/policy.h"
@@ -16,52 +14,50 @@
 
 #include "calls.h"
 
-static Slot slot;
-
-/* The slot's copy that a step is prepared on. That learns nothing, so it has no samples. */
-static double draft[offsetof(Slot, history.samples) / sizeof(double)];
+static Slot slot, draft; /* a step is prepared on the draft */
+static History history;
+static const Estimator ESTIMATOR = {ESTIMATOR_SETTINGS, .solver = &controller.solver, .history = &history};
 static bool is_prepared;
 
-#if HAS_VIEW /* the memory of frame stacks and their like */
-static double measured[VIEW_ROWS * VIEW_COLUMNS], predicted[VIEW_ROWS * VIEW_COLUMNS];
-static const View VIEW = {VIEW_COLUMNS, VIEW_INPUTS, LINKS, measured, predicted};
-static const View FIRST_VIEW = {VIEW_COLUMNS, VIEW_INPUTS, FIRST_LINKS, measured, predicted};
+#if HAS_MEMORY /* the memory of frame stacks and their like */
+static double measured[MEMORY_ROW_COUNT * MEMORY_COLUMNS], predicted[MEMORY_ROW_COUNT * MEMORY_COLUMNS];
+static const WrapperMemory MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, LINKS, measured, predicted};
+static const WrapperMemory FIRST_MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, FIRST_LINKS, measured, predicted};
 #endif
 static bool has_seen; /* a finite observation, in this episode */
 
 static void set_up(void) {
-  if (solver.slots) return;
+  if (controller.slots) return;
   memcpy(&slot, FRESH_SLOT, sizeof FRESH_SLOT);
-  solver.slots = &slot;
-  solver.draft = (Slot *)(void *)draft;
-  solver.reference = REFERENCE;
-  solver.reference_length = REFERENCE_LENGTH;
-#if ADAPTS
-  solver.adapt = adapt;
-#endif
+  controller.slots = &slot;
+  controller.draft = &draft;
+  controller.solver.reference = REFERENCE;
+  controller.solver.reference_length = REFERENCE_LENGTH;
+  controller.estimator = &ESTIMATOR;
+  controller.update_estimate = update_estimate;
 #if HAS_POLICY
-  solver.network = &NETWORK;
+  controller.solver.network = &NETWORK;
 #endif
-#if HAS_VIEW
-  solver.view = &VIEW;
+#if HAS_MEMORY
+  controller.solver.memory = &MEMORY;
 #endif
 }
 
 static void run(Call call) {
 #if HAS_CORRECTED
-  if (try_call(call)) exported_corrected_(call, &solver);
+  if (dispatch(call) == DISPATCH_CORRECTED) exported_corrected_(call, &controller);
 #else
-  try_call(call);
+  dispatch(call);
 #endif
 }
 
-/* A view skips an observation that is not finite, rather than remember it. */
+/* The wrappers' memory skips an observation that is not finite, rather than remember it. */
 static void observe_plant(const double *observation) {
   memcpy(slot.observation, observation, sizeof slot.observation);
   if (!all_finite(observation, NY)) return;
-#if HAS_VIEW
-  if (!has_seen) copy_view(&VIEW, FRESH_VIEW, measured);
-  advance_view(has_seen ? &VIEW : &FIRST_VIEW, measured, slot.action, observation);
+#if HAS_MEMORY
+  if (!has_seen) copy_memory(&MEMORY, FRESH_MEMORY, measured);
+  advance_memory(has_seen ? &MEMORY : &FIRST_MEMORY, measured, slot.action, observation);
 #endif
   has_seen = true;
 }
@@ -91,6 +87,7 @@ void exported_reset(void) {
   set_up();
   memset((char *)&slot + kept, 0, sizeof slot - kept);
   memcpy((char *)&slot + kept, (const char *)FRESH_SLOT + kept, sizeof FRESH_SLOT - kept);
+  memset(&history, 0, sizeof history);
   is_prepared = has_seen = false;
 }
 
@@ -101,7 +98,7 @@ exported_status exported_refine(const double *observation, const double *proposa
 void exported_prepare(void) {
   if (!slot.planned || is_prepared) return;
   slot.proposed = false;
-  memcpy(draft, &slot, sizeof draft);
+  draft = slot;
   run(PREPARE);
   is_prepared = true;
 }
@@ -118,9 +115,9 @@ bool exported_set_applied(const double *action) {
 }
 
 bool exported_set_parameters(const double *parameters) {
-  if (!are_valid(parameters, 1, PLANT_NP, PARAMETER_MAY_BE_INFINITE)) return false;
+  if (!are_valid(parameters, 1, TASK_NP, PARAMETER_MAY_BE_INFINITE)) return false;
   set_up();
-  for (int i = 0; i < PLANT_NP; i++) slot.parameters[i] = parameters[i];
+  for (int i = 0; i < TASK_NP; i++) slot.parameters[i] = parameters[i];
   is_prepared = false;
   return true;
 }
@@ -128,15 +125,15 @@ bool exported_set_parameters(const double *parameters) {
 bool exported_set_reference(const double *rows, int count) {
   if (!rows || count < 1 || !are_valid(rows, count, NR, REFERENCE_MAY_BE_INFINITE)) return false;
   set_up();
-  solver.reference = rows;
-  solver.reference_length = count;
+  controller.solver.reference = rows;
+  controller.solver.reference_length = count;
   is_prepared = false;
   return true;
 }
 
 exported_report exported_get_report(void) {
   return (exported_report){(exported_status)slot.status, (int)slot.iterations, slot.step_size,
-                           slot.gain, slot.model_error};
+                           slot.predicted_decrease, slot.model_error};
 }
 
 /* A disturbance that is slight beside its state's own changes is left out. */
@@ -144,10 +141,10 @@ exported_estimate exported_get_estimate(void) {
   set_up();
   const Estimate *found = &slot.estimate;
   exported_estimate estimate = {
-      .delay = (int)found->delay, .lag = found->lag, .mismatch = is_mismatched(&slot)};
-  memcpy(estimate.gains, found->gain, sizeof estimate.gains);
-  for (int i = 0; i < PLANT_NX; i++)
-    if (fabs(found->disturbance[i]) > slot.history.floor[i])
+      .delay = (int)found->delay, .lag = found->lag, .mismatch = found->mismatch};
+  memcpy(estimate.gains, found->actuator_gain, sizeof estimate.gains);
+  for (int i = 0; i < TASK_NX; i++)
+    if (fabs(found->disturbance[i]) > history.floor[i])
       estimate.disturbance[i] = found->disturbance[i];
   return estimate;
 }

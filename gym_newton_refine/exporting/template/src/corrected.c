@@ -2,23 +2,23 @@
 #include "target.h"
 
 #if HAS_CORRECTED
-#define MODEL_HEADER "../data/corrected_model.h"
-#include "step/single.h"
+#define MODEL_HEADER "../../data/corrected_model.h"
+#include "step/host/single.h"
 
 #include "data/corrected_settings.h"
 
 #include "calls.h"
 
 void exported_corrected_(int call, const void *plain) {
-  Solver shared;
+  Controller shared;
   memcpy(&shared, plain, sizeof shared);
-  solver.slots = shared.slots;
-  solver.draft = shared.draft;
-  solver.network = shared.network;
-  solver.view = shared.view;
-  solver.reference = shared.reference;
-  solver.reference_length = shared.reference_length;
-  try_call((Call)call);
+  controller.slots = shared.slots;
+  controller.draft = shared.draft;
+  controller.solver.network = shared.solver.network;
+  controller.solver.memory = shared.solver.memory;
+  controller.solver.reference = shared.solver.reference;
+  controller.solver.reference_length = shared.solver.reference_length;
+  dispatch((Call)call);
 }
 #else
 typedef int nothing_to_correct; /* C has no empty files */

@@ -11,5 +11,4 @@
 #define SLOPE float
 
 #define HORIZON @HORIZON@
-#define ADAPTS @ADAPTS@
 #define HAS_CORRECTED @HAS_CORRECTED@ /* a second model, which plans with what is found */

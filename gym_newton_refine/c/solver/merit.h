@@ -1,0 +1,107 @@
+/* How good a trajectory is on the nonlinear model, and which of two is better. */
+#pragma once
+
+#include "linearize.h"
+
+/* The stage costs and the rows of one block of a trajectory. Returns NaN where it is not finite. */
+INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
+  lanes w[NW], reference[NR + 1], parameters[NP + 1], cost, nan_if_infinite = {0};
+  for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
+  load_stages(s, b, trajectory, w);
+  load_references(s, b, reference);
+  model_values_lanes(w, reference, parameters, &cost, g);
+  for (int i = 0; i < NW; i++) nan_if_infinite += 0 * w[i];
+  return where(stages_of(b) < (double)s->N, cost, splat(0)) + nan_if_infinite;
+}
+
+static double proximity_cost(const Step *s, const double *u) {
+  double total = 0;
+  for (int i = 0; i < NU; i++)
+    for (int j = 0; j < NU; j++)
+      total += (u[i] - s->anchor[i]) * s->solver->controls[i].proximity[j] * (u[j] - s->anchor[j]);
+  return total / 2;
+}
+
+static Merit merit(const Step *s, Stage *trajectory) {
+  const Solver *solver = s->solver;
+  lanes g[NG + 1], costs = {0}, excess_l1 = {0}, squares = {0}, plain_squares = {0};
+  lanes lowest = splat(INFINITY);
+  double trend = 0;
+  for (int b = 0; b < s->block_count; b++) {
+    const lanes stages = stages_of(b), tolerance = tolerance_at(s, stages);
+    const lanes cost = evaluate_block(s, b, trajectory, g);
+    costs += cost;
+    lowest = where(stages < (double)s->N, at_most(lowest, cost), lowest);
+    if (b == 0) trend -= cost[0];
+    if (b == (s->N - 1) / LANES) trend += cost[(s->N - 1) % LANES];
+    mask broken = {0};
+    UNROLL(i, NG) broken |= ~(g[i] <= 0);
+    if (!any(broken)) continue;
+    for (int i = 0; i < NG; i++) {
+      const Row *row = &solver->rows[i];
+      if (row->bounds_control) continue; /* every trajectory is clipped to those */
+      const lanes excess = where(applies(row, stages) & ~(g[i] <= 0), g[i], splat(0));
+      const lanes beyond = at_least(excess * s->scales.inverse_size[i] - tolerance, splat(0));
+      excess_l1 += row->inverse_scale * excess;
+      plain_squares += beyond * beyond;
+      squares += row->priority * beyond * beyond;
+    }
+  }
+  double terminal, if_stopped; /* the terminal cost of the last state, and of the first */
+  model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->parameters, &terminal);
+  model_terminal_value(trajectory[0], reference_at(s, 0), s->parameters, &if_stopped);
+  const double total = sum(costs) + terminal, weighted_excess = sqrt(sum(squares));
+  const double proximity = proximity_cost(s, trajectory[0] + NX);
+  const double cost = solver->cost_weight * total + proximity;
+  const double spread = larger(sum(costs) / s->N - smallest(lowest), 0) +
+                        larger(fabs(terminal - if_stopped), 0) / s->N;
+  return (Merit){
+      .cost = isfinite(cost + weighted_excess) ? cost : NAN,
+      .weighted_excess = weighted_excess,
+      .excess_l2 = isfinite(cost) ? sqrt(sum(plain_squares)) : INFINITY,
+      .excess_l1 = sum(excess_l1),
+      .spread = solver->cost_weight * spread + proximity / s->N,
+      .level = total / s->N,
+      .trend = solver->cost_weight * trend,
+  };
+}
+
+/* The paper's merit: the cost, plus the violation at a fixed price. */
+INLINE double l1_merit(const Step *s, Merit merit) {
+  return merit.cost + s->solver->violation_weight * merit.excess_l1;
+}
+
+/* Whether a trajectory is better to apply than the plan: the limits first, and then the cost. */
+INLINE bool beats_plan(const Step *s, Merit other) {
+  const Merit plan = s->merit;
+  if (!s->solver->enforces_limits)
+    return l1_merit(s, other) < l1_merit(s, plan) &&
+           other.excess_l1 <= 2 * plan.excess_l1 + NEGLIGIBLE;
+  if (isnan(other.cost)) return false;
+  return other.weighted_excess < (1 - PROGRESS) * plan.weighted_excess ||
+         (other.weighted_excess <= (1 + PROGRESS) * plan.weighted_excess && other.cost < plan.cost);
+}
+
+/* How poor a trajectory is as a place to linearize, where a small excess does not matter. */
+INLINE double start_merit(const Step *s, Merit merit) {
+  return isnan(merit.cost)
+             ? INFINITY
+             : merit.cost + START_EXCESS_PRICE * s->scales.horizon_cost_range * merit.excess_l2;
+}
+
+/* Whether a trajectory breaks a limit by enough to tell the user: `anywhere`, or with its first
+ * control and the state that this leads to. */
+static bool breaks_limit(const Step *s, Stage *trajectory, bool anywhere) {
+  lanes g[NG + 1];
+  mask broken = {0};
+  for (int b = 0; b < s->block_count; b++) {
+    const lanes stages = stages_of(b), allowed = REPORTED * tolerance_at(s, stages);
+    evaluate_block(s, b, trajectory, g);
+    for (int i = 0; i < NG; i++) {
+      const Row *row = &s->solver->rows[i];
+      const mask watched = anywhere ? applies(row, stages) : stages == row->first;
+      broken |= watched & (g[i] * s->scales.inverse_size[i] > allowed);
+    }
+  }
+  return any(broken);
+}

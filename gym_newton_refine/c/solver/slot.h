@@ -1,0 +1,30 @@
+/* All that one environment keeps from step to step, apart from its warm starts. The plain and the
+ * corrected model share it. model/records.py explains the fields. */
+#pragma once
+
+#include "../base/task.h"
+
+typedef struct {
+  double corrected, mismatch, delay, lag;
+  double decay, share, actuator_gain[NU], bias[NU], hold[NU], disturbance[TASK_NX];
+} Estimate;
+
+typedef struct {
+  double old_level[NU], sent[SENT][NU];
+} Commands;
+
+typedef struct {
+  double observation[NY], proposal[NU], state[TASK_NX], parameters[TASK_NP];
+  double proposed, state_given, idle;
+  double action[NU], expected[NU], status, iterations, step_size, predicted_decrease, model_error;
+  double fallback[NU], clock, planned, measured, duals;
+  double expected_cost, cost_spread, cost_level, cost_scale, short_steps;
+  double row_size[NG], row_slack[NG], warm_start;
+  Estimate estimate;
+  Commands commands;
+} Slot;
+
+/* The command of `age` steps ago, from 1 to SENT. */
+INLINE const double *sent(const Slot *slot, int age) {
+  return slot->commands.sent[((int64_t)slot->clock - age + SENT) % SENT];
+}

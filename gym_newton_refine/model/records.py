@@ -1,0 +1,125 @@
+"""The plain records that the caller, the estimator and the step exchange. slot.h has them in C."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.settings import MAX_DELAY
+
+REPORT = ("status", "iterations", "step_size", "predicted_decrease", "model_error")
+SENT = MAX_DELAY + 32  # steps whose commands are kept: the longest delay, and an estimator's window
+
+
+class Duals(enum.IntEnum):
+    """What the slacks and multipliers of the last step are good for."""
+
+    NONE = 0
+    USABLE = 1
+    TOO_LARGE = 2
+
+
+def shared_fields(ny: int, nx: int, nu: int, parameters: int) -> list[Any]:
+    """How every engine's slot begins."""
+    return [
+        # Inputs
+        ("observation", float, (ny,)),
+        ("proposal", float, (nu,)),
+        ("state", float, (nx,)),  # an output unless `state_given`
+        ("parameters", float, (parameters,)),
+        ("proposed", float),  # 0 asks the policy for the first action too
+        ("state_given", float),
+        ("idle", float),
+        # Outputs
+        ("action", float, (nu,)),
+        ("expected", float, (nu,)),  # the policy's own action for the observation
+        *((name, float) for name in REPORT),
+        # Carried from step to step
+        ("fallback", float, (nu,)),
+        ("clock", float),
+        ("planned", float),  # the last step left a plan
+    ]
+
+
+def slot_type(model: Model) -> np.dtype[Any]:
+    """`Slot` in slot.h, for both of a task's models. All is doubles, so there is no padding."""
+    nx, nu, rows = model.task.nx, model.nu, model.rows.count
+    return np.dtype(
+        [
+            *shared_fields(model.task.ny, nx, nu, model.task.parameters.size),
+            ("measured", float),  # whether the state is known
+            ("duals", float),
+            ("expected_cost", float),  # of the last plan, one stage on
+            ("cost_spread", float),  # of that plan's stages
+            ("cost_level", float),  # their mean
+            ("cost_scale", float),  # the largest spread in the episode
+            ("short_steps", float),  # linearizations in a row that were not along a rollout
+            ("row_size", float, (rows,)),  # 0 until it is known
+            ("row_slack", float, (rows,)),  # the largest in the episode
+            ("warm_start", float),  # which of the environment's two warm starts has that plan
+            ("estimate", _estimate_type(nx, nu)),
+            # Step t's command is in row t % SENT. The actuators' level is that before the oldest.
+            ("commands", [("old_level", float, (nu,)), ("sent", float, (SENT, nu))]),
+        ]
+    )
+
+
+def _estimate_type(nx: int, nu: int) -> np.dtype[Any]:
+    """How the plant differs from its model, as declared or as an estimator has found."""
+    return np.dtype(
+        [
+            ("corrected", float),  # whether the corrected model plans, as it then does for good
+            ("mismatch", float),  # whether the model is useless even so
+            ("delay", float),
+            ("lag", float),
+            # The corrected model's parameters: see hidden.py.
+            ("decay", float),  # the share of its gap to the command that a level keeps in a step
+            ("share", float),  # and the share that the plant feels during that step
+            ("actuator_gain", float, (nu,)),
+            ("bias", float, (nu,)),
+            ("hold", float, (nu,)),  # the steady control that holds the disturbance off
+            ("disturbance", float, (nx,)),
+        ]
+    )
+
+
+def fresh_slot(model: Model) -> Array:
+    """One slot, as it is at the start of an episode."""
+    slots, settings = np.zeros(1, slot_type(model)), model.settings
+    slot, estimate, commands = slots[0], slots[0]["estimate"], slots[0]["commands"]
+    slot["parameters"], slot["proposed"] = model.task.parameters, 1
+    slot["fallback"] = commands["sent"] = commands["old_level"] = model.tuning.rest
+    estimate["actuator_gain"] = 1
+    estimate["delay"], estimate["lag"] = settings.delay or 0, settings.lag or 0
+    estimate["decay"], estimate["share"] = lag_shares(estimate["lag"])
+    estimate["corrected"] = bool(settings.delay or settings.lag)
+    return slots
+
+
+def lag_shares(lag: Any) -> tuple[Any, Any]:
+    """The `decay` and the `share` of a time constant, in steps."""
+    with np.errstate(divide="ignore"):
+        closed = -np.expm1(-1 / np.asarray(lag, float))
+    return 1 - closed, closed * lag
+
+
+def unpack_plan(record: Array, horizon: int, nx: int, nu: int) -> dict[str, Array]:
+    """Views of a record: the rows (x, u) of the rollout and the plan, then the cost-to-go."""
+    rollout, plan = record[: -nx * (nx + 1)].reshape(2, -1, nx + nu)[:, : horizon + 1]  # no tail
+    value = record[-nx * (nx + 1) :].reshape(nx + 1, nx)
+    return {
+        "rollout_states": rollout[:, :nx],
+        "rollout_controls": rollout[:-1, nx:],
+        "states": plan[:, :nx],
+        "controls": plan[:-1, nx:],
+        "hessian": value[:nx],
+        "gradient": value[nx],
+    }
+
+
+def plan_size(model: Model) -> int:
+    """A record leaves the hidden states out."""
+    nx = model.task.nx
+    return 2 * (model.horizon + 1) * (nx + model.nu) + nx * (nx + 1)

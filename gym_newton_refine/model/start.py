@@ -1,0 +1,70 @@
+"""Where a plan starts: the measured state and the hidden ones, predicted over the commands that
+are still under way. c/solver/start.h is the same in C."""
+
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.model.model import Model
+from gym_newton_refine.model.records import SENT
+from gym_newton_refine.symbolic.functions import call
+from gym_newton_refine.task_data import reference_rows
+
+CORRECTIONS = ("decay", "share", "actuator_gain", "bias", "hold", "disturbance")
+
+
+def take_measurement(model: Model, slot: Any) -> None:
+    """Read the state and any parameters from the observation, and file the last action."""
+    task, observation = model.task, slot["observation"]
+    slot["measured"] = np.isfinite(observation).all()
+    if slot["measured"]:
+        if not slot["state_given"]:
+            slot["state"] = call(task.state, observation)
+        slot["parameters"] = call(task.shown_parameters, observation, slot["parameters"])
+        slot["measured"] = np.isfinite(slot["state"]).all()
+    if slot["clock"] > 0:
+        remember_command(model, slot)
+
+
+def sent(slot: Any, age: Any) -> Array:
+    """The command of `age` steps ago, from 1 to SENT."""
+    return np.asarray(slot["commands"]["sent"][(int(slot["clock"]) - age) % SENT])
+
+
+def remember_command(model: Model, slot: Any) -> None:
+    """File the last step's action as its command, before the clock's step is taken."""
+    commands, row = slot["commands"], sent(slot, 1)
+    commands["old_level"] = row + slot["estimate"]["decay"] * (commands["old_level"] - row)
+    row[:] = call(model.task.control, slot["action"]).clip(model.low, model.high)
+
+
+def levels(slot: Any, decay: Any) -> Array:
+    """The actuators' levels as each command reaches them, by its age. `decay` may be a column."""
+    level = slot["commands"]["old_level"] + 0 * decay
+    found = np.zeros((SENT + 1, *level.shape))
+    for age in range(SENT, 0, -1):
+        found[age], command = level, sent(slot, age)
+        level = command + decay * (level - command)
+    found[0] = level
+    return found
+
+
+def parameters_of(model: Model, slot: Any) -> Array:
+    """The task's parameters, and then any corrections."""
+    corrections = [slot["estimate"][name] for name in CORRECTIONS] if model.corrected else []
+    return np.hstack([slot["parameters"], *corrections])
+
+
+def predict_over_delay(model: Model, slot: Any, reference: Array, ago: int, steps: int) -> Array:
+    """From the slot's state, which is `ago` steps old, follow the commands for `steps` steps."""
+    delay, p, parts = int(slot["estimate"]["delay"]), parameters_of(model, slot), [slot["state"]]
+    if model.task.has_rates:
+        parts.append(sent(slot, 1))
+    if model.corrected:
+        parts.append(levels(slot, slot["estimate"]["decay"])[delay + ago])
+    x = np.concatenate(parts)
+    for k in range(steps):
+        r = reference_rows(reference, model.task.periodic, slot["clock"] - ago + k)
+        x = model.dynamics.step(np.r_[x, sent(slot, delay + ago - k)], r, p)
+    return x

@@ -1,0 +1,1 @@
+"""The wrappers between an environment and its agent: probing them, and their memory."""

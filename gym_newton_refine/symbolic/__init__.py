@@ -1,0 +1,1 @@
+"""Reading CasADi expressions: as scalar operations, as rows of limits, and as a discrete map."""

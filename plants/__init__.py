@@ -1,0 +1,1 @@
+"""The plants that the tests and the benchmarks share."""
