@@ -23,7 +23,8 @@ def deepest_stack(build):
     assert "(dynamic)" not in graph, "a frame has no bound"
     frames = {name: int(n) for name, n in re.findall(r'title: "(.*?)".*?(\d+) bytes', graph)}
     calls = re.findall(r'sourcename: "(.*?)" targetname: "(.*?)"', graph)
-    # The estimator is the only function that is called through a pointer, and it calls none so.
+    # A call through a pointer is to the estimator, or else to a Python policy, which no export has.
+    calls = [(a, b) for a, b in calls if b != "__indirect_call" or ":policy_control" not in a]
     calls += [("__indirect_call", name) for name in frames if name.endswith(":update_estimate")]
     frames["__indirect_call"], depths = 0, {}
 

@@ -110,10 +110,6 @@ class Task(BaseTask):
             raise TypeError(f"A Task needs a Problem, not {type(problem).__name__}.")
         x, u, r, p = symbols_of(problem.dynamics)
         self.problem = problem
-        table = reference_table(reference, r.numel())
-        both = _Parameters.parse(parameters, p.numel())
-        values = vector("parameters", both.values, p.numel()).copy()
-        super().__init__(horizon, settings, read_state, table, values, periodic, clip_actions)
 
         predicted = x if observation is None else observation(x, r, p)
         self._observation = trace("observation", {"x": x, "r": r, "p": p}, predicted)
@@ -127,6 +123,10 @@ class Task(BaseTask):
         measured = unread if state is None else state(y)
         self._state = trace("state", {"y": y}, measured, size=x.numel())
 
+        table = reference_table(reference, r.numel())
+        both = _Parameters.parse(parameters, p.numel())
+        values = vector("parameters", both.values, p.numel()).copy()
+        super().__init__(horizon, settings, read_state, table, values, periodic, clip_actions)
         self._shown_parameters = trace("parameters", {"y": y, "p": p}, both.shown(y, p), p.numel())
 
         limits_only = may_be_infinite(problem, self._observation)

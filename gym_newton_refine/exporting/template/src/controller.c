@@ -20,9 +20,9 @@ static const Estimator ESTIMATOR = {ESTIMATOR_SETTINGS, .solver = &controller.so
 static bool is_prepared;
 
 #if HAS_MEMORY /* the memory of frame stacks and their like */
-static double measured[MEMORY_ROW_COUNT * MEMORY_COLUMNS], predicted[MEMORY_ROW_COUNT * MEMORY_COLUMNS];
-static const WrapperMemory MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, LINKS, measured, predicted};
-static const WrapperMemory FIRST_MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, FIRST_LINKS, measured, predicted};
+static double past[MEMORY_ROW_COUNT * MEMORY_COLUMNS], ahead[MEMORY_ROW_COUNT * MEMORY_COLUMNS];
+static const WrapperMemory MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, LINKS, past, ahead};
+static const WrapperMemory FIRST_MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, FIRST_LINKS, past, ahead};
 #endif
 static bool has_seen; /* a finite observation, in this episode */
 
@@ -56,8 +56,8 @@ static void observe_plant(const double *observation) {
   memcpy(slot.observation, observation, sizeof slot.observation);
   if (!all_finite(observation, NY)) return;
 #if HAS_MEMORY
-  if (!has_seen) copy_memory(&MEMORY, FRESH_MEMORY, measured);
-  advance_memory(has_seen ? &MEMORY : &FIRST_MEMORY, measured, slot.action, observation);
+  if (!has_seen) copy_memory(&MEMORY, FRESH_MEMORY, past);
+  advance_memory(has_seen ? &MEMORY : &FIRST_MEMORY, past, slot.action, observation);
 #endif
   has_seen = true;
 }

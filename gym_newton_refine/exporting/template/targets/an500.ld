@@ -7,7 +7,7 @@ MEMORY {
 ENTRY(reset)
 
 SECTIONS {
-  .text : { KEPT_FRACTION(*(.vectors)) *(.text*) *(.rodata*) } > FLASH
+  .text : { KEEP(*(.vectors)) *(.text*) *(.rodata*) } > FLASH
   .ARM.exidx : { *(.ARM.exidx*) } > FLASH
   .data : ALIGN(8) { data_start = .; *(.data*) data_end = .; } > RAM AT > FLASH
   data_image = LOADADDR(.data);
