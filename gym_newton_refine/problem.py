@@ -9,6 +9,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array, check_names, whole_number
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.symbolic import limits
+from gym_newton_refine.symbolic.conditions import read_conditions
 from gym_newton_refine.symbolic.functions import Expression, symbols_of, total_cost, trace
 from gym_newton_refine.symbolic.integrator import MAX_SUBSTEPS, Integrator
 
@@ -18,13 +19,14 @@ MAX_CONTROLS = 32
 MAX_CONSTRAINTS = 256
 
 _SYMBOLS = ("x", "u", "reference", "parameters")
+_ROWS = ("constraints", "equalities", "terminal_constraints", "terminates")
 
 
 class Problem(Stored):
     """An optimal control problem, written in CasADi.
 
     The stage cost is ``½‖residual‖² + cost``, and the terminal cost likewise. Either part may be
-    left out. Prefer `residual`: its Gauss-Newton Hessian is never indefinite. A problem with no
+    left out. Prefer `residual` for squares, as its step is quicker. A problem with no
     terminal cost gets one from a longer rollout of the policy: see the `tail` setting.
 
     Args:
@@ -36,7 +38,7 @@ class Problem(Stored):
             mode needs.
         next_state: A discrete map, in place of `ode`.
         residual: The least-squares part of the stage cost.
-        cost: A general smooth scalar part of the stage cost.
+        cost: Any other scalar part of the stage cost. It may have kinks, prices and jumps.
         terminal_residual: As `residual`, of the last state.
         terminal_cost: As `cost`, of the last state.
         state_bounds: ``(lower, upper)``. Each is a number, a vector or `None`; use ``inf`` for
@@ -50,6 +52,9 @@ class Problem(Stored):
         constraints: Expressions to keep at or below zero, or comparisons such as ``a >= b``.
             Those that do not involve `u` hold on the last state too.
         equalities: Expressions to keep at zero, or comparisons ``a == b``.
+        terminal_constraints: As `constraints`, on the last state alone. They may be equalities.
+        terminates: A comparison of `x`, or a list of them, or several joined by `logic_or` and
+            `logic_and`. In the first state where one holds, the episode ends and no cost follows.
         reference: Symbols for values that change from stage to stage. The `Task` has the values.
         parameters: Symbols for values that are the same at all stages, and may change at run time.
 
@@ -64,6 +69,8 @@ class Problem(Stored):
         constraints: ``(x, u, reference, parameters) -> values`` to keep at or below zero, without
             the bounds.
         equalities: Likewise, the values to keep at zero.
+        terminal_constraints: ``(x, reference, parameters) -> values`` to keep at or below zero.
+        terminates: ``(x, reference, parameters) -> truths``, of which any ends the episode.
         substeps: As given or chosen. `None` without `ode`.
         state_bounds: The ``(lower, upper)`` arrays. A bound that is an expression is open here.
         control_bounds: Likewise.
@@ -80,7 +87,7 @@ class Problem(Stored):
         array([0.2, 1. ])
     """
 
-    _FORMAT = 4
+    _FORMAT = 5
 
     def __init__(
         self,
@@ -101,6 +108,8 @@ class Problem(Stored):
         rate_weights: Any = None,
         constraints: Expression = None,
         equalities: Expression = None,
+        terminal_constraints: Expression = None,
+        terminates: Expression = None,
         reference: Expression = None,
         parameters: Expression = None,
     ) -> None:
@@ -128,7 +137,10 @@ class Problem(Stored):
             if value is not None
         }
         self.constraints, self.equalities = limits.read_rows(stage, constraints, equalities)
-        rows = self.constraints.numel_out(0) + 2 * self.equalities.numel_out(0)
+        self.terminal_constraints = limits.read_terminal_rows(last, terminal_constraints)
+        self.terminates = read_conditions(last, terminates)
+        functions = (self.constraints, self.equalities, self.equalities, self.terminal_constraints)
+        rows = sum(function.numel_out(0) for function in (*functions, self.terminates))
         _check_size("constraints", rows, 0, MAX_CONSTRAINTS)
         data = _inputs(self, "bounds")
         self.state_bounds, states = limits.read_bounds("state_bounds", state_bounds, self._nx, data)
@@ -163,7 +175,7 @@ class Problem(Stored):
                 arguments[name] = tuple(bounds)
         if self.rate_weights.any():
             arguments["rate_weights"] = self.rate_weights.copy()
-        rows = {"constraints": self.constraints, "equalities": self.equalities}
+        rows = {name: getattr(self, name) for name in _ROWS}
         for name, function in (self._functions | rows).items():
             value = function(*_inputs(self, name).values())
             is_pair = name.endswith("bounds")
@@ -213,7 +225,10 @@ class Problem(Stored):
             unbounded = np.full(attributes["_nu"], np.inf)
             attributes["rate_bounds"] = -unbounded, unbounded
             attributes["rate_weights"] = np.zeros(attributes["_nu"])
-        return attributes | dict(zip(_SYMBOLS, symbols_of(attributes["dynamics"]), strict=True))
+        x, _, r, p = symbols = symbols_of(attributes["dynamics"])
+        for name in _ROWS[2:] if version < 5 else ():
+            attributes[name] = trace(name, {"x": x, "r": r, "p": p}, None)
+        return attributes | dict(zip(_SYMBOLS, symbols, strict=True))
 
 
 def cost_functions(problem: Problem, residual: str, cost: str) -> tuple[ca.Function, ca.Function]:
@@ -246,7 +261,8 @@ def varying_bounds(problem: Problem, name: str, values: ca.SX, r: ca.SX, p: ca.S
 
 def _inputs(problem: Problem, argument: str) -> dict[str, Expression]:
     """The symbols that an argument may depend on."""
-    unused = "u" if argument.startswith("terminal") else "xu" if argument.endswith("bounds") else ""
+    of_last = argument.startswith(("terminal", "terminates"))
+    unused = "u" if of_last else "xu" if argument.endswith("bounds") else ""
     return {name: getattr(problem, name) for name in _SYMBOLS if name not in tuple(unused)}
 
 
@@ -258,6 +274,11 @@ def _check_dynamics(
     if ode is None and (dt is not None or substeps is not None):
         name = "substeps" if dt is None else "dt"
         raise ValueError(f"{name}= goes with ode=. A next_state= map has its time step in it.")
+    if isinstance(dt, ca.SX | ca.MX) and not dt.is_constant():
+        raise ValueError(
+            "dt= must be a number, not a symbol. For a step whose length is a parameter or a "
+            "reference, scale the time instead: ode=dt * derivative, with dt=1."
+        )
     if ode is not None and (dt is None or not 0 < dt < np.inf):
         raise ValueError(f"ode= needs dt=, a positive sampling time in seconds, not {dt!r}.")
 

@@ -159,9 +159,12 @@ class Refiner:
         check_sizes(snapshot, controller.task.ny, controller.task.nu)
         controller.attach(snapshot, vec_normalize)
 
-    def set_reference(self, reference: ArrayLike) -> None:
-        """Replace the task's reference values. Row t still belongs to step t since `reset`."""
-        self._controller.set_reference(reference)
+    def set_reference(self, reference: ArrayLike, *, from_now: bool = False) -> None:
+        """Replace the task's reference values. Row t belongs to step t since `reset`.
+
+        With `from_now`, row 0 is instead the coming step's, until the next reset.
+        """
+        self._controller.set_reference(reference, from_now)
 
     def set_parameters(self, parameters: ArrayLike) -> None:
         """Replace the task's parameter values."""

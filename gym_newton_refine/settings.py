@@ -110,5 +110,8 @@ class Settings:
             raise ValueError(
                 f"lag must be a time constant of zero or more steps, or None, not {self.lag!r}."
             )
+        for name in ("barrier", "penalty", "proximity", "lag"):  # NumPy's would round as float32
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, float(value))
         if self.penalty is not None and self.constraints != "soft":
             raise ValueError("penalty only applies to constraints='soft'. Leave it out.")

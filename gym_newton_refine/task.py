@@ -234,9 +234,10 @@ class _Parameters:
 
 
 def is_open_ended(problem: Problem) -> bool:
-    """Whether the problem was given no terminal cost."""
+    """Whether the problem was given neither a terminal cost nor a terminal constraint."""
     arguments = problem.arguments
-    return arguments["terminal_residual"] is None and arguments["terminal_cost"] is None
+    has_cost = arguments["terminal_residual"] is not None or arguments["terminal_cost"] is not None
+    return not (has_cost or problem.terminal_constraints.numel_out(0))
 
 
 def as_task(task: Task | Problem) -> Task:

@@ -77,9 +77,9 @@ class Plant:
         if kind == "useless":
             random, reach = np.random.default_rng(0), abs(self.start - self.goal_state) + 1
             gain = random.normal(size=self.gain.shape) * (high - low)[:, None] / reach / 4
-            return _affine(gain, 0.25 * low + 0.75 * high - gain @ self.goal_state)
+            return affine_policy(gain, 0.25 * low + 0.75 * high - gain @ self.goal_state)
         gain = self.gain * (30 if kind == "saturating" else 1)
-        return _affine(gain, self.goal_control - gain @ self.goal_state)
+        return affine_policy(gain, self.goal_control - gain @ self.goal_state)
 
     def refiner(self, kind, **settings):
         if kind == "previous":
@@ -89,11 +89,11 @@ class Plant:
     def fly(self, control, start=None):
         """The summed cost, and each step's worst excess: of its control and the state it led to."""
         problem, cost, excess = self.task.problem, 0.0, []
-        x = np.array(self.start if start is None else start, float)
+        x, stage_cost = np.array(self.start if start is None else start, float), problem.stage_cost
         for _ in range(self.steps):
             u = control(x)
             after = problem.dynamics(x, u, [], []).full().ravel()
-            cost += float(problem.stage_cost(x, u, [], []))
+            cost += float(stage_cost(x, u, [], []))
             now, then = (self.excess(state, u).full().ravel() for state in (x, after))
             x = after
             excess.append(np.where(self.on_control, now, then).max())
@@ -143,7 +143,7 @@ class Plant:
         return control
 
 
-def _affine(gain, bias):
+def affine_policy(gain, bias):
     layer = torch.nn.Linear(*gain.shape[::-1])
     layer.weight.data[:], layer.bias.data[:] = torch.tensor(gain), torch.tensor(bias)
     return load_policy(layer)

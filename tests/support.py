@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import torch
 
-from gym_newton_refine import Problem, Task, load_policy
+from gym_newton_refine import Problem, Refiner, Task, load_policy
 from gym_newton_refine.evaluation.demo import fly
 from gym_newton_refine.tasks.quadrotor import STARTS
 
@@ -103,6 +103,38 @@ def double_integrator(**changes):
         "control_bounds": (-1, 1),
     }
     return Problem(x, u, **{**parts, **changes})
+
+
+def fly_model(task, control, state, steps):
+    """The states and the summed cost of an episode in a task's own model, up to any ending."""
+    task = task if isinstance(task, Task) else Task(task)
+    problem, rows, states, total = task.problem, task.reference, [np.array(state, float)], 0.0
+    cost, p = problem.stage_cost, task.parameters
+    for t in range(steps):
+        u, r = np.clip(control(states[-1]), *problem.control_bounds), rows[t % len(rows)]
+        total += float(cost(states[-1], u, r, p))
+        states.append(problem.dynamics(states[-1], u, r, p).full().ravel())
+        if problem.terminates(states[-1], r, p).full().any():
+            break
+    return np.array(states), total
+
+
+def fly_refined(task, policy, state, steps, **settings):
+    refiner = Refiner(task, policy, **settings)
+    return fly_model(task, lambda x: refiner.refine(x).action, state, steps)
+
+
+def assert_engines_fly_alike(task, policy, state, steps=4, **settings):
+    """Long searches must take the same path too, which their count of iterations shows."""
+    pair = [Refiner(task, policy, engine=engine, **settings) for engine in ("native", "reference")]
+
+    def control(x):
+        ours, theirs = (refiner.refine(x) for refiner in pair)
+        assert (ours.status, ours.iterations) == (theirs.status, theirs.iterations)
+        np.testing.assert_allclose(ours.controls, theirs.controls, rtol=1e-3, atol=1e-3)
+        return ours.action
+
+    fly_model(task, control, state, steps)
 
 
 def ipopt_controls(task, state, horizon):

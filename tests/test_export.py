@@ -11,12 +11,13 @@ import pytest
 from exported import Exported, build, missing_tools, run, self_check
 from footprint import CALL_GRAPH, deepest_stack, flash_and_ram
 from stable_baselines3 import SAC
-from support import QUADROTOR, double_integrator, random_policy, random_task
+from support import QUADROTOR, double_integrator, fly_model, fly_refined, random_policy, random_task
 
-from gym_newton_refine import NewtonRefine, Problem, Refiner, Status, cli, export
+from gym_newton_refine import NewtonRefine, Problem, Refiner, Status, Task, cli, export
 from gym_newton_refine.engines.native.build import SOURCES
 from gym_newton_refine.evaluation.demo import AGENT, fly
 from gym_newton_refine.tasks.quadrotor import STARTS
+from plants import rates
 
 SHARED = "-DBUILD_SHARED_LIBS=ON"
 
@@ -99,6 +100,10 @@ def test_every_call_does_what_a_refiners_does(tmp_path):
         if t == 12:
             assert ours.set("reference", reference, 3)
             theirs.set_reference(reference)
+        if t == 30:
+            window = np.linspace(0, 0.3, 60).reshape(20, 3)
+            assert ours.set("reference_from_now", window, 20)
+            theirs.set_reference(window, from_now=True)
         if t == 60:
             ours.reset(), theirs.reset()
         if t % 3:
@@ -125,6 +130,17 @@ def test_every_call_does_what_a_refiners_does(tmp_path):
     assert [ours.status_name(i).decode() for i in range(9)] == [*Status, "unknown"]
     header = (tmp_path / "plant/include/plant_refine.h").read_text()
     assert re.findall(r"^  PLANT_(\w+)", header, re.MULTILINE) == [status.name for status in Status]
+
+
+def test_endings_kinks_long_stages_and_terminal_constraints_are_honoured(tmp_path):
+    old, policy = rates.cart(100), rates.POLICY
+    kinked = old.replace(residual=None, cost=ca.norm_1(old.x) - 9, terminates=old.x[0] > 2.2)
+    for i, problem in enumerate([kinked, old.replace(terminal_constraints=old.x[1] >= 0.9)]):
+        ours = loaded(Task(problem), policy, tmp_path / str(i), 2, 1, adapt=False)
+        states, cost = fly_model(problem, lambda x, ours=ours: ours.step(x)[0], [1.5, 1.1], 200)
+        expected, python = fly_refined(problem, policy, [1.5, 1.1], 200)
+        assert len(states) == 201 and cost == pytest.approx(python, rel=0.01)
+        np.testing.assert_allclose(states[-1], expected[-1], atol=0.02)
 
 
 def test_wrappers_with_a_memory_are_built_in(tmp_path):

@@ -14,7 +14,7 @@ from gym_newton_refine.model.dynamics import Dynamics
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (policy cannot be compiled|actions passed)")
 interleavings = settings(max_examples=12, suppress_health_check=list(HealthCheck))
-TASK = random_task(3, 2)
+TASK = random_task(3, 2).replace(horizon=5)
 
 
 class Recurrent:

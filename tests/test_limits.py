@@ -5,7 +5,7 @@ import warnings
 import casadi as ca
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from support import double_integrator, linear
 
@@ -91,7 +91,7 @@ def swing(seed, lifted):
     return np.array(flight)
 
 
-@settings(max_examples=8)
+@settings(max_examples=8, phases=[Phase.generate])  # each example compiles, so none is shrunk
 @given(st.integers(1, 2**31), st.lists(st.booleans(), min_size=4, max_size=4))
 def test_neither_units_nor_idle_bounds_change_the_closed_loop(seed, lifted):
     plain = swing(0, [False] * 4)
@@ -138,7 +138,8 @@ def test_from_random_starts_no_limit_breaks_unannounced(make):
     for _ in range(10):
         start = plant.start + (reach + 0.1) * random.uniform(-0.5, 2, len(reach))
         _, excess, iterations, _, told, _ = plant.fly_refined(refiner, start)
-        assert told[excess > 0.01].all() and iterations.max() <= 520
+        assert told[excess > 0.01].all()
+        assert iterations.max() <= 2 * 520  # a search and a stop, with the most that each may take
         broken += (excess > 0.01).sum()
     assert broken
 

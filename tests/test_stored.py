@@ -94,6 +94,13 @@ def test_pickles_of_a_simulators_task_in_format_2_and_an_estimate():
     assert str(stored["estimate"]) == "delay 2 steps"
 
 
+def test_a_pickled_problem_with_an_ending_and_a_terminal_constraint():
+    problem = pickle.loads((STORED / "objects-8.pkl").read_bytes())["problem"].replace(dt=0.2)
+    assert [float(problem.terminates([x, 0], [], [])) for x in (1, 3)] == [0, 1]
+    result = Refiner(problem, start="previous", horizon=10).refine([0.0, 0.0])
+    assert result.states[-1, 1] == pytest.approx(0.5, abs=0.02)
+
+
 def test_a_task_that_this_casadi_cannot_read_names_the_version_it_needs(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ca, "__version__", "9.1.0")

@@ -107,7 +107,7 @@ class Controller(abc.ABC):
         warnings.warn(f"No policy is attached, {self._WITHOUT_POLICY}", stacklevel=4)
 
     @abc.abstractmethod
-    def set_reference(self, reference: ArrayLike) -> None: ...
+    def set_reference(self, reference: ArrayLike, from_now: bool) -> None: ...
 
     def set_parameters(self, parameters: ArrayLike) -> None:
         """One vector for all slots, or a row for each."""

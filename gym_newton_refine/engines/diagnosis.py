@@ -10,8 +10,8 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.estimator.guard import describe_error
+from gym_newton_refine.model.start import reference_at
 from gym_newton_refine.symbolic.functions import call
-from gym_newton_refine.task_data import reference_rows
 
 REPEATED = 3  # failures
 _FAILURES = (CODES[Status.ROLLOUT_DIVERGED], CODES[Status.SOLVER_FAILED])
@@ -24,13 +24,31 @@ class Diagnosis:
         self._engine, self._task = engine, engine.model.task
         self._integrator = self._task.integrator
         self._failures, self._interval, self._countdown = 0, 1, 1
-        self._warned_of_mismatch = False
+        self._warned_of_mismatch = self._warned_of_reference = self._doubts_reference = False
+        model = engine.model
+        if model.spans.needed > model.spans.first:
+            own, tail = model.settings.horizon, self._task.settings["horizon"]
+            _warn(
+                f"A plan sees {own + (model.horizon - own) * model.spans.first} steps ahead, but "
+                f"this task's slowest motion takes about {own + tail * model.spans.needed}, so the "
+                "refinement may do harm. A fast motion, or an ending with a bonus, keeps the tail "
+                "from taking longer strides. Give a terminal cost, or state a longer tail=."
+            )
 
     def see(self, code: float) -> None:
         """Call this after each step, with its status code, or with the highest of a batch."""
         self._countdown -= 1
-        if code >= _FAILURES[0] or not self._countdown:
+        if code >= _FAILURES[0] or not self._countdown or self._doubts_reference:
             self._review()
+
+    def see_reference(self) -> None:
+        """Call this when a table is set. A reset may follow, so the next step tells."""
+        self._doubts_reference = not self._warned_of_reference and self._reference_is_past(0)
+
+    def _reference_is_past(self, steps_taken: int) -> bool:
+        slots, rows = self._engine.slots, len(self._engine.reference)
+        passed = slots["clock"] - slots["reference_start"] - steps_taken
+        return bool(rows > 1 and not self._task.periodic and (passed >= rows).all())
 
     def _review(self) -> None:
         statuses = self._engine.slots["status"]
@@ -42,6 +60,14 @@ class Diagnosis:
         if not self._warned_of_mismatch and (statuses == CODES[Status.MODEL_MISMATCH]).any():
             self._warned_of_mismatch = True
             _warn(self._mismatch(int(statuses.argmax())))
+        if self._doubts_reference and self._reference_is_past(1):
+            self._warned_of_reference = True
+            _warn(
+                f"All {len(self._engine.reference)} rows of the new reference lie in the past, so "
+                "only its last is used. Row t belongs to step t of the episode. If row 0 is the "
+                "present step's, call set_reference(table, from_now=True)."
+            )
+        self._doubts_reference = False
         if not self._countdown:
             self._interval *= 4
             self._countdown = self._interval
@@ -61,7 +87,7 @@ class Diagnosis:
     def _point(self, index: int) -> tuple[Array, Array, Array, Array]:
         """The state, control, reference and parameters of a slot's last step."""
         slot, task = self._engine.slots[index], self._task
-        r = reference_rows(self._engine.reference, task.periodic, max(int(slot["clock"]) - 1, 0))
+        r = reference_at(self._engine.model, slot, self._engine.reference, -1)
         return slot["state"], call(task.control, slot["action"]), r, slot["parameters"]
 
     def _cause(self, index: int) -> str:
@@ -91,7 +117,8 @@ class Diagnosis:
         motion = task.integrator.ode if task.integrator else task.dynamics
         stage = [motion, task.residual, task.cost, task.constraints, task.equalities]
         values = {function.name(): function(x, u, r, p) for function in stage}
-        values |= {f.name(): f(x, r, p) for f in (task.terminal_residual, task.terminal_cost)}
+        last = task.terminal_residual, task.terminal_cost, task.terminal_constraints, task.endings
+        values |= {function.name(): function(x, r, p) for function in last}
         for name, value in values.items():
             slopes = ca.jacobian(value, ca.vertcat(x, u), {"allow_reverse": False})
             yield name, ca.Function("part", [x, u, r, p], [value, slopes])

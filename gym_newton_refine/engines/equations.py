@@ -16,8 +16,9 @@ from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.estimator.explain import explained_errors
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.model import Model, models_of
+from gym_newton_refine.model.start import reference_at
 from gym_newton_refine.settings import MAX_HORIZON
-from gym_newton_refine.task_data import check_values, reference_rows, reference_table
+from gym_newton_refine.task_data import check_values, reference_table
 
 
 class EquationController(Controller):
@@ -39,7 +40,8 @@ class EquationController(Controller):
         threads = min(threads or min(self.cores(), max(count // 8, 1)), count)
         engine = _engine_for(models_of(self.task, self.settings), count, threads, self._monitored)
         self.model = engine.model
-        self.review = Diagnosis(engine).see
+        self._diagnosis = Diagnosis(engine)
+        self.review = self._diagnosis.see
         return engine
 
     def ladders(self) -> Ladders:
@@ -56,10 +58,12 @@ class EquationController(Controller):
     def measure(self, index: int, state: Any, name: str = "state") -> None:
         self.engine.slots["state"][index] = vector(name, state, self.task.nx)
 
-    def set_reference(self, reference: ArrayLike) -> None:
+    def set_reference(self, reference: ArrayLike, from_now: bool) -> None:
         table = reference_table(reference, self.task.reference.shape[1])
         check_values("reference", table, self.task.may_be_infinite[0])
         self.engine.set_reference(table)
+        self.engine.slots["reference_start"] = self.engine.slots["clock"] if from_now else 0
+        self._diagnosis.see_reference()
 
     def violations(self, earlier_actions: Array | None = None) -> Array:
         task, slots = self.task, self.engine.slots
@@ -69,10 +73,12 @@ class EquationController(Controller):
         controls = (task.control(actions.T).full().T for actions in (slots["action"], earlier))
         u, before = (each.clip(self.model.low, self.model.high) for each in controls)
         x = np.vstack([x, before.T]) if task.has_rates else x
-        references = reference_rows(self.engine.reference, task.periodic, slots["clock"])
+        references = reference_at(self.model, slots, self.engine.reference)
         parameters = task.shown_parameters(observations, slots["parameters"].T)
-        rows = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
-        return np.asarray(rows.clip(0).sum(axis=0))
+        if self.model.stretched:
+            parameters = np.vstack([parameters.full(), np.ones(len(slots))])
+        g = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
+        return np.asarray(g[self.model.rows.at_each_step].clip(0).sum(axis=0))
 
     def estimate(self, index: int) -> Estimate:
         return Estimate(*self.engine.records(index).findings())

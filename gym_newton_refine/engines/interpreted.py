@@ -16,7 +16,6 @@ from gym_newton_refine.model import start
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import Duals
 from gym_newton_refine.symbolic.functions import call
-from gym_newton_refine.task_data import reference_rows
 
 
 class InterpretedEngine(ModelEngine):
@@ -88,7 +87,7 @@ class InterpretedEngine(ModelEngine):
         self._whole_step(self._open(0, slot))
 
     def _reference_row(self, slot: Any) -> Array:
-        return reference_rows(self.reference, self.model.task.periodic, slot["clock"])
+        return start.reference_at(self.model, slot, self.reference)
 
     def _measure(self, records: Records) -> None:
         slot, was_corrected = records.slot, records.estimate["corrected"]

@@ -7,6 +7,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.rows import ABSENT
+from gym_newton_refine.model.start import steps_to_stages
 
 HUGE_COST = 1e100  # a cost scale beyond this, or below its inverse, would overflow when squared
 LEAST_SPREAD = 1e-6  # as a share of the episode's cost scale
@@ -16,6 +17,9 @@ CONVERGED_SHARE = 1e-6  # the share of the barrier that stages solved to converg
 EASE_AFTER = 5  # linearizations in a row along earlier plans, before the barrier eases
 EASING = 0.7  # the share of the barrier that each further such linearization keeps
 MOST_EASED = 0.1  # the least share of the barrier that easing leaves
+QUICK_EASING = 0.2  # as `EASING`, from the first on, where each step iterates until it settles
+MOST_EASED_QUICKLY = 1e-2  # the least share of the barrier that this leaves
+REACH_MARGIN = 8.0  # a control's real range, as a multiple of the furthest that it has moved
 STIFFNESS = 1e6  # the penalty Z, in cost scales for each size squared
 SLACK_SHARE = 0.2  # the size of a row whose limit is zero, as a share of its largest slack
 RESCALE = 1.5  # a row's size only follows a change by more than this factor
@@ -29,30 +33,48 @@ class Scales:
     Attributes:
         size: What each row's excess is measured against.
         tolerance: The excess, in sizes, that a plan may have at each stage.
-        horizon_cost_range: N times the spread of the plan's stage costs.
+        steps: How many the plan spans.
+        horizon_cost_range: That many times the spread of the plan's stage costs.
         cost: The cost scale.
         row: The scale of each row.
+        barrier: Its weight τ, which is also the cost by which a kink is rounded off.
     """
 
     def __init__(self, model: Model, slot: Any) -> None:
         self._model, self._slot = model, slot
         ends = FIRST_TOLERANCE, LAST_TOLERANCE
         self.tolerance = np.linspace(*ends, model.horizon + 1)[:, None]
-        known = slot["cost_spread"], slot["cost_level"]
-        self.tune(*known if slot["planned"] else (0, 0))
+        self.steps, self._fixed_share = int(steps_to_stages(model, slot)[-1]), 0.0
+        self._tune_as_last()
+
+    def measure_reach(self, controls: Array) -> None:
+        """The fixed cost scale is that of a move across a control's bounds, which may be stand-ins.
+
+        So take only the share of it that the range of the episode's controls makes up.
+        """
+        tuning, reach = self._model.tuning, self._slot["control_reach"]
+        reach[:] = np.fmax(reach, np.fmax.reduce(abs(controls - tuning.rest)))
+        moves = np.minimum(tuning.control_scale, REACH_MARGIN * reach)
+        self._fixed_share = min(np.mean(tuning.control_curvature * moves**2) / tuning.cost_scale, 1)
+        self._tune_as_last()
+
+    def _tune_as_last(self) -> None:
+        slot = self._slot
+        self.tune(*(slot["cost_spread"], slot["cost_level"]) if slot["planned"] else (0, 0))
 
     def tune(self, cost_spread: float, level: float) -> None:
         """Set the cost scale and tune the rows, for stage costs of this spread and level."""
         settings, tuning = self._model.settings, self._model.tuning
         # The proximity term's share of the level is what a move of one scale costs.
-        level = tuning.cost_weight * abs(level) + (1 - tuning.cost_weight) * tuning.cost_scale
+        move = self._fixed_share * tuning.cost_scale
+        level = tuning.cost_weight * abs(level) + (1 - tuning.cost_weight) * move
         cost = np.fmax(self._slot["cost_scale"], np.fmax(cost_spread, level))
         if not 1 / HUGE_COST < cost < HUGE_COST:
             cost = tuning.cost_scale
         cost_spread = np.clip(cost_spread, LEAST_SPREAD * cost, cost)
-        self.horizon_cost_range: float = self._model.horizon * cost_spread
+        self.horizon_cost_range: float = self.steps * cost_spread
         self.cost: float = cost if settings.enforces_limits else tuning.cost_scale
-        self._tune_rows()
+        self.tune_rows()
 
     def tune_barrier(self, is_long: bool) -> None:
         """Set the barrier for a linearization.
@@ -62,12 +84,14 @@ class Scales:
         """
         model, slot = self._model, self._slot
         slot["short_steps"] = 0 if is_long else slot["short_steps"] + 1
-        eased = EASING ** max(slot["short_steps"] - EASE_AFTER, 0)
-        eased = max(eased, MOST_EASED)
+        if model.converges:
+            eased = max(QUICK_EASING ** slot["short_steps"], MOST_EASED_QUICKLY)
+        else:
+            eased = max(EASING ** max(slot["short_steps"] - EASE_AFTER, 0), MOST_EASED)
         self.barrier, self.converged_barrier = model.tuning.barrier, model.tuning.converged_barrier
         if model.settings.enforces_limits and model.settings.barrier is None:
-            share = BARRIER_SHARE * eased * self.horizon_cost_range / model.horizon
-            self.barrier = max(share, model.tuning.least_barrier)
+            share = BARRIER_SHARE * eased * self.horizon_cost_range / self.steps
+            self.barrier = max(share, self._fixed_share * model.tuning.least_barrier)
             self.converged_barrier = CONVERGED_SHARE * self.barrier
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:
@@ -91,10 +115,10 @@ class Scales:
         differs = (size > RESCALE * old) | (RESCALE * size < old)
         changed = differs & (size > 1 / ABSENT) & (size < ABSENT)
         slot["row_size"] = np.where(changed, size, old)
-        self._tune_rows()
+        self.tune_rows()
         return bool(changed.any())
 
-    def _tune_rows(self) -> None:
+    def tune_rows(self) -> None:
         """Until a row's size is known, its fixed scale stands in."""
         rows, tuning, known = self._model.rows, self._model.tuning, self._slot["row_size"]
         self.size: Array = np.where(known > 0, known, tuning.row_scale)

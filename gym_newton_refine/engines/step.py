@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.endings import Arrival
 from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import Duals
-from gym_newton_refine.model.start import parameters_of, predict_over_delay
+from gym_newton_refine.model.start import (
+    parameters_of,
+    predict_over_delay,
+    reference_at,
+    steps_to_stages,
+)
 from gym_newton_refine.symbolic.functions import call
-from gym_newton_refine.task_data import reference_rows
 
 REPORTED = 2.5  # beyond this many tolerances of excess, the status is `limit_broken`
 PROGRESS = 1e-3  # the share by which one weighted excess must be below another to count as less
@@ -31,6 +36,7 @@ class Merit(NamedTuple):
     spread: float = 0.0  # how far the mean stage cost is above the lowest
     level: float = 0.0  # the mean stage cost
     trend: float = 0.0  # the last stage cost minus the first
+    arrival: Arrival = Arrival()
 
 
 @dataclass
@@ -65,6 +71,10 @@ class Step:
     Attributes:
         last: The last step's outcome, if it left a plan. Read only.
         delay_steps: The steps until the plan's first control takes effect.
+        steps: From the first stage to each.
+        r: The reference of each stage.
+        p: The parameters of each stage.
+        weights: Of each stage's cost. They are 1, except while a restart discounts some.
         anchor: What the proximity term pulls the first control towards.
         proposed: Whether that is the agent's action.
     """
@@ -74,16 +84,20 @@ class Step:
     ) -> None:
         self.model, self.index, self.slot, self.last = model, index, slot, last
         self._reference, self.delay_steps = reference, int(slot["estimate"]["delay"])
-        self.find_start()
-        stages = int(slot["clock"]) + self.delay_steps + np.arange(model.horizon + 1)
-        self.r = reference_rows(reference, model.task.periodic, stages)
         self.anchor, self.proposed, self.has_policy = model.tuning.rest, False, False
+        self.weights = np.ones(model.horizon + 1)
+        self.find_start()
         self.scales = Scales(model, slot)
         self.round = self.probes = 0  # how many linearizations, and probes, it has taken
 
     def find_start(self) -> None:
         """Carry the slot's state on to where the plan's first control takes effect."""
-        self.p = parameters_of(self.model, self.slot)
+        model, slot = self.model, self.slot
+        self.steps = steps_to_stages(model, slot)
+        self.r = reference_at(model, slot, self._reference, self.delay_steps + self.steps)
+        self.p = np.tile(parameters_of(model, slot), (model.horizon + 1, 1))
+        if model.stretched:
+            self.p[model.first_long : -1, -1] = slot["span"]
         self.x = self.predict(self.delay_steps)
 
     def predict(self, steps: int) -> Array:
@@ -92,31 +106,54 @@ class Step:
     def evaluate(self, w: Array) -> tuple[Array, Array]:
         """The N stage costs of a trajectory, and its rows g at each stage."""
         values = self.model.objective.values.map(len(w))
-        costs, g = (m.full() for m in values(w.T, self.r.T, self.p))
-        return costs[0, :-1], g.T
+        costs, g = (m.full() for m in values(w.T, self.r.T, self.p.T))
+        return (self.weights * costs[0])[:-1], g.T
+
+    def _judge(self, w: Array) -> tuple[Array, Array, Arrival]:
+        """As `evaluate`, up to any arrival. The slot remembers which endings to avoid."""
+        (costs, g), rows, arrival = self.evaluate(w), self.model.rows, Arrival()
+        if self.model.verdict is None:
+            return costs, g, arrival
+        if (ends := g[1:, rows.is_ending] > 0).any():
+            k = int(ends.any(axis=1).argmax()) + 1
+            before = w[k - 2] if k > 1 else self.last.plan[0] if self.last else w[0]
+            sought = call(self.model.verdict, before, w[k - 1], w[k], self.r[k - 1], self.p[0])
+            held = np.flatnonzero(ends[k - 1])
+            self.slot["avoided"][held] = sought[held] == 0
+            arrival = Arrival(k if sought[held].all() else 0, rows.count - rows.endings + held[-1])
+        return costs, arrival.judge(rows, g, self.scales.size), arrival
 
     def merit(self, w: Array) -> Merit:
         model, objective, tuning = self.model, self.model.objective, self.model.tuning
-        costs, g = self.evaluate(w)
+        costs, g, arrival = self._judge(w)
         excess = np.where(model.rows.active & ~model.rows.bounds_control, np.maximum(g, 0), 0)
         beyond = np.maximum(excess / self.scales.size - self.scales.tolerance, 0)
         weighted_excess = np.sqrt((model.rows.priority * beyond**2).sum())
-        terminal, if_stopped = (
-            float(objective.terminal_value(w[k], self.r[k], self.p)) for k in (-1, 0)
-        )
-        total, offset = costs.sum() + terminal, w[0, model.nx :] - self.anchor
+        rates = costs / np.diff(self.steps)
+        if arrival.stage:  # its stage may have a bonus, which says nothing of the usual costs
+            usual, last_rate = arrival.stage - 1, 0
+            terminal = if_stopped = costs[usual]
+        else:
+            usual, last_rate = model.horizon, rates[-1]
+            terminal, if_stopped = (
+                float(objective.terminal_value(w[k], self.r[k], self.p[0])) for k in (-1, 0)
+            )
+        running, steps = costs[:usual].sum(), max(self.steps[usual], 1)
+        offset = w[0, model.nx :] - self.anchor
         proximity = offset @ tuning.proximity @ offset / 2
-        cost = tuning.cost_weight * total + proximity
-        spread = np.fmax(costs.mean() - costs.min(), 0)
-        spread += np.fmax(abs(terminal - if_stopped), 0) / model.horizon
+        cost = tuning.cost_weight * (running + terminal) + proximity
+        spread = np.fmax(running / steps - rates[:usual].min(initial=np.inf), 0)
+        spread += np.fmax(abs(terminal - if_stopped), 0) / steps
+        is_finite = np.isfinite(w[: usual + 1]).all() and np.isfinite(cost + weighted_excess)
         return Merit(
-            cost=cost if np.isfinite(w).all() and np.isfinite(cost + weighted_excess) else np.nan,
+            cost=cost if is_finite else np.nan,
             weighted_excess=weighted_excess,
             excess_l2=np.sqrt((beyond**2).sum()) if np.isfinite(cost) else np.inf,
             excess_l1=(excess / tuning.row_scale).sum(),
-            spread=tuning.cost_weight * spread + proximity / model.horizon,
-            level=total / model.horizon,
-            trend=tuning.cost_weight * (costs[-1] - costs[0]),
+            spread=tuning.cost_weight * spread + proximity / steps,
+            level=(running if arrival.stage else running + terminal) / steps,
+            trend=tuning.cost_weight * (last_rate - rates[0]),
+            arrival=arrival,
         )
 
     def l1_merit(self, merit: Merit) -> float:
@@ -145,8 +182,12 @@ class Step:
         That is `anywhere`, or else with its first control and the state that this leads to.
         """
         rows = self.model.rows
-        watched = rows.active if anywhere else np.arange(len(w))[:, None] == rows.first
-        excess = self.evaluate(w)[1] / self.scales.size
+        watched = (
+            rows.active
+            if anywhere
+            else rows.active & (np.arange(len(w))[:, None] == rows.first.clip(max=1))
+        )
+        excess = self._judge(w)[1] / self.scales.size
         return bool((excess > tolerances * self.scales.tolerance)[watched].any())
 
     def simulate(self, law: Callable[[int, Array], Array]) -> Array:
@@ -155,7 +196,7 @@ class Step:
         w = np.empty((model.horizon + 1, model.nx + model.nu))
         for k in range(model.horizon):
             w[k] = np.concatenate([x, law(k, x).clip(model.low, model.high)])
-            x = model.dynamics.step(w[k], self.r[k], self.p)
+            x = model.dynamics.step(w[k], self.r[k], self.p[k])
         w[-1] = np.concatenate([x, w[-2, model.nx :]])
         return w
 
@@ -165,6 +206,6 @@ class Step:
 
     def observe(self, k: int, x: Array) -> Array:
         """What the policy would see in a state at stage k, which a delay can make negative."""
-        task, moment = self.model.augmented, int(self.slot["clock"]) + self.delay_steps + k
-        r = reference_rows(self._reference, task.periodic, moment)
-        return call(task.observation, x, r, self.p)
+        ahead = self.delay_steps + (self.steps[k] if k > 0 else k)
+        r = reference_at(self.model, self.slot, self._reference, ahead)
+        return call(self.model.augmented.observation, x, r, self.p[0])

@@ -103,7 +103,7 @@ def _prefer_gains(records: Records) -> None:
 @np.errstate(all="ignore")
 def _replay(task: Equations, transitions: list[Transition]) -> Records:
     """The estimator's after the longest episode. Each starts from the last one's findings."""
-    model, episodes = Model(task, Settings(horizon=1, adapt=True)), list[Records]()
+    model, episodes = Model(task, Settings(horizon=1, tail=0, adapt=True)), list[Records]()
     for clock, before, u, _ in transitions:
         if clock == 0:
             slot, history = fresh_slot(model)[0], np.zeros(1, history_type(model))

@@ -41,7 +41,7 @@ def _compare_step(records: Records, reference: Array, sample: Any) -> None:
     sample["change"] = _difference(model, slot["state"], history["state"])
     if not (abs(np.r_[error, sample["change"]]) < ABSENT).all():
         return
-    F = model.dynamics.jacobian(w[None], history["reference"][None], history["parameters"])[0, :nx]
+    F = model.dynamics.jacobian(w[None], history["reference"][None], _parameters(records))[0, :nx]
     F = np.where(np.isfinite(F), F, 0)
     sizes = abs(w) + np.pad(abs(model.tuning.neutral), (model.nx, 0))
     terms = abs(slot["state"]) + abs(F) @ sizes
@@ -50,6 +50,11 @@ def _compare_step(records: Records, reference: Array, sample: Any) -> None:
         sample["valid"], sample["B"] = True, F[:, model.nx :]
         sample["response"] = error + sample["B"] @ effective
         adapt(records, F, error)
+
+
+def _parameters(records: Records) -> Array:
+    """The last step's, with a span of one step where the model has a span."""
+    return np.append(records.history["parameters"], [1.0] * (records.model.stretched))
 
 
 def _difference(model: Model, x: Array, origin: Array) -> Array:
@@ -65,12 +70,12 @@ def _prediction_error(records: Records, reference: Array, w: Array) -> Array:
     Or from how that would be measured, if this is far nearer, as where a sensor saturates.
     """
     model, slot, history = records.model, records.slot, records.history
-    task = model.augmented
-    predicted = model.dynamics.step(w, history["reference"], history["parameters"])
+    task = model.task
+    predicted = model.dynamics.step(w, history["reference"], _parameters(records))
     error = _difference(model, slot["state"], predicted)
     if slot["state_given"]:
         return error
-    seen = call(task.state, task.observation(predicted, reference, slot["parameters"]))
+    seen = call(task.state, task.observation(predicted[: task.nx], reference, slot["parameters"]))
     as_measured = _difference(model, slot["state"], seen)
     return np.where(abs(as_measured) < SATURATED * abs(error), as_measured, error)
 

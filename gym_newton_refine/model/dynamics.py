@@ -1,5 +1,7 @@
 """The plant's motion as the step needs it: a step, its Jacobian, and a difference of states."""
 
+import itertools
+
 import casadi as ca
 import numpy as np
 
@@ -29,27 +31,28 @@ class Dynamics:
         self.jacobian_function = min(jacobians, key=lambda function: function.n_instructions())
 
         origin = ca.SX.sym("origin", task.nx)
-        periods = _periods(written or task)
-        periods += [0.0] * (task.nx - len(periods))
-        gaps = [
-            gap - period * ca.floor(gap / period + 0.5) if period else gap
-            for gap, period in zip(ca.vertsplit(x - origin), periods, strict=True)
-        ]
-        self.difference_function = ca.Function("difference", [x, origin], [ca.vertcat(*gaps)])
+        gaps = short_way(x - origin, periods_of(written or task))
+        self.difference_function = ca.Function("difference", [x, origin], [gaps])
 
     def step(self, w: Array, r: Array, p: Array) -> Array:
         return call(self.step_function, w, r, p)
 
     def jacobian(self, w: Array, r: Array, p: Array) -> Array:
-        """At many stages, which w and r have a row for."""
-        side_by_side = self.jacobian_function.map(len(w))(w.T, r.T, p).full()
+        """At many stages, which w and r have a row for; and p too, unless they share it."""
+        side_by_side = self.jacobian_function.map(len(w))(w.T, r.T, p.T).full()
         return np.stack(np.hsplit(side_by_side, len(w)))
 
     def difference(self, x: Array, origin: Array) -> Array:
         return call(self.difference_function, x, origin)
 
 
-def _periods(task: Equations) -> list[float]:
+def short_way(change: ca.SX, periods: list[float]) -> ca.SX:
+    """A change of state, without the whole turns of its first entries."""
+    pairs = itertools.zip_longest(change.nonzeros(), periods)
+    return ca.vertcat(*(c - turn * ca.floor(c / turn + 0.5) if turn else c for c, turn in pairs))
+
+
+def periods_of(task: Equations) -> list[float]:
     """After how much each state comes round to the same place, or 0 for one that does not.
 
     A state is an angle if its measurement wraps, or if the motion depends on it and is the same

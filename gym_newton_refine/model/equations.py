@@ -13,8 +13,10 @@ from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.model.wrapped import bounded, composed, rounded_inward
 from gym_newton_refine.problem import Problem, cost_functions, integrator_of, varying_bounds
 from gym_newton_refine.stack.transforms import Affine, Recurrence, Transform
+from gym_newton_refine.symbolic.conditions import margin
 from gym_newton_refine.symbolic.functions import symbols_of, trace
 from gym_newton_refine.symbolic.integrator import Integrator
+from gym_newton_refine.symbolic.limits import refuse_on_off
 from gym_newton_refine.task import Task, as_task, is_open_ended
 from gym_newton_refine.task_data import may_be_infinite
 
@@ -32,9 +34,11 @@ class Equations(Description):
     cost: ca.Function  # (x, u, r, p)
     terminal_residual: ca.Function  # (x, r, p)
     terminal_cost: ca.Function  # (x, r, p)
-    open_ended: bool  # neither of the last two was given
+    open_ended: bool  # it has neither of those, nor a terminal constraint
     constraints: ca.Function  # (x, u, r, p) -> values to keep at or below zero
     equalities: ca.Function  # (x, u, r, p) -> values to keep at zero
+    terminal_constraints: ca.Function  # (x, r, p) -> values to keep at or below zero
+    endings: ca.Function  # (x, r, p) -> values, of which any above zero ends the episode
     integrator: Integrator | None  # behind `dynamics`, where that comes from an ode
     state_bounds: tuple[Array, Array]
     control_bounds: tuple[Array, Array]
@@ -142,6 +146,8 @@ def _equations_of(task: Task | Problem) -> Equations:
     x, u, r, p = stage = symbols_of(problem.dynamics)
     rows = [problem.constraints(*stage), *varying_bounds(problem, "state_bounds", x, r, p)]
     rows += varying_bounds(problem, "control_bounds", u, r, p)
+    refuse_on_off(problem.equalities, problem.control_bounds, task.reference[0], task.parameters)
+    margins = [margin(truth) for truth in problem.terminates(x, r, p).nonzeros()]
     return Equations(
         integrator.function() if integrator else problem.dynamics,
         *cost_functions(problem, "residual", "cost"),
@@ -149,6 +155,8 @@ def _equations_of(task: Task | Problem) -> Equations:
         open_ended=open_ended,
         constraints=trace("constraints", {"x": x, "u": u, "r": r, "p": p}, rows),
         equalities=problem.equalities,
+        terminal_constraints=problem.terminal_constraints,
+        endings=trace("terminates", {"x": x, "r": r, "p": p}, margins),
         integrator=integrator,
         state_bounds=problem.state_bounds,
         control_bounds=problem.control_bounds,

@@ -2,12 +2,17 @@
 
 import enum
 
+import casadi as ca
+
+from gym_newton_refine.model import hidden
 from gym_newton_refine.model.dynamics import Dynamics
+from gym_newton_refine.model.endings import verdict_function
 from gym_newton_refine.model.equations import Equations
-from gym_newton_refine.model.hidden import with_corrections, with_last_control
 from gym_newton_refine.model.objective import Objective
+from gym_newton_refine.model.tail import Spans, choose_spans
 from gym_newton_refine.model.tuning import Tuning, cheapest_control
 from gym_newton_refine.settings import Settings
+from gym_newton_refine.symbolic.graph import has_kink
 
 # Both were chosen by trial, on the quadrotor and the development plants.
 SAFEGUARD_ITERATIONS = 8  # the default of `max_iterations`
@@ -37,19 +42,29 @@ class Model:
         augmented: The same, with the hidden states that this model needs.
         horizon: The number of stages N, the tail included: the Riccati recursion over the tail
             is what turns it into a terminal cost.
+        spans: How many steps each stage of the tail spans.
+        stretched: Whether that can be several.
+        first_long: The first stage that can; or else N.
+        converges: Whether each step iterates until its plan settles, as a general cost needs.
+        restarts: Whether a search can end at a poor local optimum, so that others are tried.
         linearizations: How many a step takes, unless they stall.
         most_linearizations: How many it may take to keep a limit or to recover from a setback.
     """
 
     def __init__(self, task: Equations, settings: Settings, plain: "Model | None" = None):
         self.task, self.settings, self.corrected = task, settings, plain is not None
-        self.augmented = augmented = with_corrections(task) if plain else with_last_control(task)
+        default_tail = task.settings["horizon"] if task.open_ended else 0
+        self.spans: Spans = plain.spans if plain else Spans()
+        if not plain and default_tail and settings.tail is None and not settings.strict:
+            self.spans = choose_spans(task, settings.horizon, default_tail)
+        needs_tail = settings.start == "policy" or self.spans.first > 1
+        tail = needs_tail * default_tail if settings.tail is None else settings.tail
+        self.stretched = tail > 0 and self.spans.most > 1
+        self.horizon: int = settings.horizon + tail
+        self.first_long = settings.horizon if self.stretched else self.horizon
+        self.augmented = augmented = hidden.augmented(task, self.corrected, self.stretched)
         self.nx, self.nu = augmented.nx, task.nu
         self.low, self.high = task.control_bounds
-        needs_tail = task.open_ended and settings.start == "policy"
-        default_tail = task.settings["horizon"] if needs_tail else 0
-        tail = default_tail if settings.tail is None else settings.tail
-        self.horizon: int = settings.horizon + tail
         self.keep_plan = _KEEP_PLAN[settings.keep_plan]
         if self.corrected and settings.keep_plan is None:  # the policy was trained on another plant
             self.keep_plan = KeepPlan.ALWAYS
@@ -62,12 +77,25 @@ class Model:
         self.dynamics = Dynamics(augmented, task)
         self.objective = Objective(augmented, self.horizon, self.exact)
         self.rows = self.objective.rows
+        self.converges = self.objective.general and settings.enforces_limits
+        is_rugged = self.objective.general or self.rows.count > self.rows.bounded.size
+        is_rugged |= tail > 0 and not _is_linear(task)
+        self.restarts = is_rugged and self.most_linearizations > self.linearizations
         if plain is not None:
             rest = plain.tuning.rest
         else:  # a cost on the rate has no say in where the control rests
-            own = Objective(task, self.horizon, self.exact) if task.has_rates else self.objective
+            own = self.objective if augmented is task else Objective(task, self.horizon, self.exact)
             rest = cheapest_control(task, own)
         self.tuning: Tuning = Tuning(augmented, settings, self.dynamics, self.objective, rest)
+        self.verdict = (
+            verdict_function(augmented, self.objective, rest) if self.rows.endings else None
+        )
+
+
+def _is_linear(task: Equations) -> bool:
+    x, u, r, p = task.symbols()
+    values, w = ca.vertcat(task.dynamics(x, u, r, p), task.residual(x, u, r, p)), ca.vertcat(x, u)
+    return bool(ca.is_linear(values, w)) and not has_kink(values, w)
 
 
 def models_of(task: Equations, settings: Settings) -> list[Model]:

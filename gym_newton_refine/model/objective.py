@@ -1,9 +1,16 @@
 """What the step minimizes, and the limits that it keeps, with their derivatives."""
 
 import casadi as ca
+import numpy as np
 
+from gym_newton_refine.model.curvature import quadratic_model, where_convex
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.rows import Rows
+from gym_newton_refine.symbolic.graph import nodes_of
+
+_POLYNOMIAL = [
+    getattr(ca, f"OP_{name}") for name in "PARAMETER ADD SUB MUL DIV NEG SQ TWICE".split()
+]
 
 
 class Objective:
@@ -13,11 +20,13 @@ class Objective:
         rows: The limits.
         values: The stage cost, and the rows g.
         terminal_value: The terminal cost.
-        derivatives: With the cost's weight, the costate and the multipliers: the gradient h, the
-            lower triangle of the Hessian H, the rows g, their Jacobian G, and `Rows.other_sizes`.
+        derivatives: With the cost's weight and smoothing, the costate and the multipliers: the
+            gradient h, the lower triangle of the Hessian H, the rows g, their Jacobian G, and
+            `Rows.other_sizes`.
         terminal_derivatives: h and H of the last stage, with the same inputs and pattern.
-        curvatures: h and the whole H of the stage cost alone, and H of the terminal cost.
+        curvatures: With a smoothing: h and the whole H of the stage cost, and the terminal H.
         curved: Whether the Hessian depends on the multipliers.
+        general: Whether the cost is more than a sum of squares with a quadratic at its end.
     """
 
     def __init__(self, task: Equations, horizon: int, exact: bool) -> None:
@@ -28,22 +37,28 @@ class Objective:
         def function(name: str, outputs: list[ca.SX], *inputs: ca.SX) -> ca.Function:
             return ca.Function(name, [w, r, p, *inputs], outputs, {"cse": True})
 
-        cost, h, H = _expand(task.residual(x, u, r, p), task.cost(x, u, r, p), w, exact)
+        weight, smoothing = ca.SX.sym("weight"), ca.SX.sym("smoothing")
+        scalar, rounding = task.cost(x, u, r, p), None if exact else smoothing
+        cost, h, H = _expand(task.residual(x, u, r, p), scalar, w, rounding)
         terminal = task.terminal_residual(x, r, p), task.terminal_cost(x, r, p)
-        cost_N, h_N, H_N = _expand(*terminal, w, exact)
+        cost_N, h_N, H_N = _expand(*terminal, w, rounding)
+        self.general = not (
+            _is_quadratic(terminal[1], w) and _is_sum_of_squares(task, scalar, (w, r, p))
+        )
         self.values = function("values", [cost, g])
         self.terminal_value = function("terminal_value", [cost_N])
-        self.curvatures = function("curvatures", [h, H, H_N])
+        self.curvatures = function("curvatures", [h, H, H_N], smoothing)
 
-        weight, costate, multiplier = (ca.SX.sym("s", n) for n in (1, task.nx, g.numel()))
+        costate, multiplier = ca.SX.sym("costate", task.nx), ca.SX.sym("multiplier", g.numel())
         H, H_N = weight * H, weight * H_N
         if exact:
             step = task.dynamics(x, u, r, p)
             H += ca.hessian(ca.dot(costate, step) + ca.dot(multiplier, g), w)[0]
             H_N += ca.hessian(ca.dot(multiplier * ca.DM(~on_control * 1.0), g), w)[0]
         else:
+            # Gauss-Newton leaves this out, and then slides off a round limit at every step.
             for i, row in enumerate(g.nonzeros()):
-                curvature = multiplier[i] * _where_convex(ca.hessian(row, w)[0])
+                curvature = multiplier[i] * where_convex(ca.hessian(row, w)[0])
                 H += curvature
                 if not on_control[i]:
                     H_N += curvature
@@ -51,31 +66,40 @@ class Objective:
         G = ca.jacobian(g, w)
         # One pattern serves every stage, and has room for the GᵀdG that the Newton step adds.
         pattern = ca.tril(H.sparsity() + H_N.sparsity() + (G.T @ G).sparsity())
-        extra = (weight, costate, multiplier)
+        if self.rows.endings:  # a stage after the ending has no cost, and needs a curvature
+            pattern += ca.Sparsity.diag(w.numel())
+        extra = (ca.vertcat(weight, smoothing), costate, multiplier)
         stage = [ca.densify(weight * h), ca.project(H, pattern), g, G, *self.rows.other_sizes]
         last = [ca.densify(weight * h_N), ca.project(H_N, pattern)]
         self.derivatives = function("derivatives", stage, *extra)
         self.terminal_derivatives = function("terminal_derivatives", last, *extra)
 
 
-def _where_convex(hessian: ca.SX) -> ca.SX:
-    """A row's Hessian where its diagonal and its 2 by 2 minors are not negative.
-
-    Elsewhere it is the positive part of that diagonal. Gauss-Newton leaves the rows' curvature out,
-    and then slides off a round limit at every step.
-    """
-    convex = ca.SX(1)
-    for i, j in zip(*ca.tril(hessian).sparsity().get_triplet(), strict=True):
-        minor = hessian[i, i] * hessian[j, j] - (1 - 1e-9) * hessian[i, j] ** 2
-        convex = ca.logic_and(convex, (hessian[i, i] if i == j else minor) >= 0)
-    diagonal = ca.project(ca.diag(ca.fmax(ca.diag(hessian), 0)), hessian.sparsity())
-    chosen = ca.if_else(convex, hessian.nz[:], diagonal.nz[:])
-    return ca.sparsify(ca.SX(hessian.sparsity(), chosen))
+def _is_quadratic(cost: ca.SX, w: ca.SX) -> bool:
+    nodes = nodes_of(cost, w)
+    return ca.is_quadratic(cost, w) and all(n.value.op() in _POLYNOMIAL for n in nodes if n.varies)
 
 
-def _expand(residual: ca.SX, cost: ca.SX, w: ca.SX, exact: bool) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """½‖residual‖² + cost, with its gradient and its exact or Gauss-Newton Hessian."""
-    total = ca.sumsqr(residual) / 2 + cost
-    J = ca.jacobian(residual, w)
-    hessian = ca.hessian(total, w)[0] if exact else J.T @ J + ca.hessian(cost, w)[0]
-    return total, ca.gradient(total, w), hessian
+def _is_sum_of_squares(task: Equations, cost: ca.SX, symbols: tuple[ca.SX, ...]) -> bool:
+    """Whether a `cost` is a convex quadratic in which no term is written as a price."""
+    w, priced = symbols[0], list[bool]()
+    if not _is_quadratic(cost, w):
+        return False
+    nodes = nodes_of(cost, w)
+    for value, operands, varies in nodes:
+        is_product = value.op() in (ca.OP_SQ, ca.OP_MUL) and all(nodes[i].varies for i in operands)
+        priced.append(not is_product and any(priced[i] for i in operands) if operands else varies)
+    hessian = ca.Function("hessian", [*symbols], [ca.hessian(cost, w)[0]])
+    H = hessian(0, task.reference[0], task.parameters).full()
+    return not priced[-1] and bool(np.linalg.eigvalsh(H).min() >= -1e-12 * abs(H).max())
+
+
+def _expand(
+    residual: ca.SX, cost: ca.SX, w: ca.SX, smoothing: ca.SX | None
+) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """½‖residual‖² + cost, with its gradient and Hessian. With no smoothing, those are exact."""
+    squares = ca.sumsqr(residual) / 2
+    if smoothing is None:
+        return squares + cost, *reversed(ca.hessian(squares + cost, w))
+    J, (gradient, hessian) = ca.jacobian(residual, w), quadratic_model(cost, w, smoothing)
+    return squares + cost, ca.gradient(squares, w) + gradient, J.T @ J + hessian

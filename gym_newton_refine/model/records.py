@@ -58,6 +58,14 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("short_steps", float),  # linearizations in a row that were not along a rollout
             ("row_size", float, (rows,)),  # 0 until it is known
             ("row_slack", float, (rows,)),  # the largest in the episode
+            ("control_reach", float, (nu,)),  # the furthest that a rollout has been from rest
+            ("span", float),  # the steps in each stage of the tail
+            ("longest_span", float),  # that the episode may come to
+            ("is_slowed", float),  # whether a limit held the last plan back for most of its time
+            ("restart_due", float),  # the first step at which to try other starts again
+            ("restart_wait", float),  # the steps from the last such try to that one
+            ("avoided", float, (model.rows.endings,)),  # whether each ending is kept as a limit
+            ("reference_start", float),  # the step that has the reference's first row
             ("warm_start", float),  # which of the environment's two warm starts has that plan
             ("estimate", _estimate_type(nx, nu)),
             # Step t's command is in row t % SENT. The actuators' level is that before the oldest.
@@ -91,6 +99,7 @@ def fresh_slot(model: Model) -> Array:
     slot, estimate, commands = slots[0], slots[0]["estimate"], slots[0]["commands"]
     slot["parameters"], slot["proposed"] = model.task.parameters, 1
     slot["fallback"] = commands["sent"] = commands["old_level"] = model.tuning.rest
+    slot["span"], slot["longest_span"] = model.spans.first, model.spans.most
     estimate["actuator_gain"] = 1
     estimate["delay"], estimate["lag"] = settings.delay or 0, settings.lag or 0
     estimate["decay"], estimate["share"] = lag_shares(estimate["lag"])

@@ -51,9 +51,27 @@ def levels(slot: Any, decay: Any) -> Array:
 
 
 def parameters_of(model: Model, slot: Any) -> Array:
-    """The task's parameters, and then any corrections."""
+    """The task's parameters, and then any corrections, and any span."""
     corrections = [slot["estimate"][name] for name in CORRECTIONS] if model.corrected else []
-    return np.hstack([slot["parameters"], *corrections])
+    return np.hstack([slot["parameters"], *corrections, [1.0] * (model.stretched)])
+
+
+def steps_to_stages(model: Model, slot: Any) -> Array:
+    """How many steps each of the N + 1 stages lies after the first: see tail.py."""
+    stages = np.arange(model.horizon + 1)
+    return np.asarray(stages + (stages - model.first_long).clip(0) * (slot["span"] - 1))
+
+
+def shifted_stages(model: Model, slot: Any) -> Array:
+    """The stage of the last plan that each of the next follows. Long ones stay where they are."""
+    stages = np.arange(model.horizon + 1)
+    return stages + (stages + 1 < (model.first_long if slot["span"] > 1 else model.horizon))
+
+
+def reference_at(model: Model, slot: Any, table: Array, ahead: Any = 0) -> Array:
+    """The reference so many steps after the present one of a slot, or of each of several."""
+    steps = slot["clock"] - slot["reference_start"] + ahead
+    return reference_rows(table, model.task.periodic, np.maximum(steps, 0))
 
 
 def predict_over_delay(model: Model, slot: Any, reference: Array, ago: int, steps: int) -> Array:
@@ -65,6 +83,6 @@ def predict_over_delay(model: Model, slot: Any, reference: Array, ago: int, step
         parts.append(levels(slot, slot["estimate"]["decay"])[delay + ago])
     x = np.concatenate(parts)
     for k in range(steps):
-        r = reference_rows(reference, model.task.periodic, slot["clock"] - ago + k)
+        r = reference_at(model, slot, reference, k - ago)
         x = model.dynamics.step(np.r_[x, sent(slot, delay + ago - k)], r, p)
     return x

@@ -82,7 +82,7 @@ class Tuning:
         """Run 20 Riccati stages at the origin. Returns the Hessian in the controls."""
         nx, r, p = task.nx, task.reference[0], task.parameters
         w = np.r_[np.clip(0.0, *task.state_bounds), self.rest]
-        _, H, H_N = (_finite(m.full()) for m in objective.curvatures(w, r, p))
+        _, H, H_N = (_finite(m.full()) for m in objective.curvatures(w, r, p, 1))
         F = _finite(dynamics.jacobian(w[None], r[None], p)[0])
         self.cost_to_go: Array = H_N[:nx, :nx]
         self.state_curvature: Array = abs(np.diag(H)[:nx])
@@ -95,7 +95,7 @@ class Tuning:
                 control_hessian = M[nx:, nx:]
                 scale = np.mean(np.abs(np.diag(control_hessian)) * self.control_scale**2)
                 self.cost_scale = float(scale) or self.cost_scale
-                K = _solve(control_hessian, M[nx:, :nx])
+                K = solve_scaled(control_hessian, M[nx:, :nx])
                 self.cost_to_go = M[:nx, :nx] - M[:nx, nx:] @ K
         return control_hessian
 
@@ -105,10 +105,10 @@ def cheapest_control(task: Equations, objective: Objective) -> Array:
     nx, (low, high) = task.nx, task.control_bounds
     x, r, p = np.clip(0.0, *task.state_bounds), task.reference[0], task.parameters
     u = np.clip(0.0, low, high)
-    if not objective.curvatures(np.r_[x, u], r, p)[1][nx:, nx:].is_regular():
+    if not objective.curvatures(np.r_[x, u], r, p, 1)[1][nx:, nx:].is_regular():
         u = np.clip(0.0, low + _half_range(low, high), high - _half_range(low, high))
-    h, H, _ = (_finite(m.full()) for m in objective.curvatures(np.r_[x, u], r, p))
-    return np.asarray(np.clip(u - _solve(H[nx:, nx:], h[nx:])[:, 0], low, high))
+    h, H, _ = (_finite(m.full()) for m in objective.curvatures(np.r_[x, u], r, p, 1))
+    return np.asarray(np.clip(u - solve_scaled(H[nx:, nx:], h[nx:])[:, 0], low, high))
 
 
 def _half_range(low: Array, high: Array) -> Array:
@@ -119,7 +119,7 @@ def _finite(values: Array) -> Array:
     return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
 
 
-def _solve(hessian: Array, right: Array) -> Array:
+def solve_scaled(hessian: Array, right: Array) -> Array:
     """The least-squares solution, whatever the units of the unknowns."""
     diagonal = abs(np.diag(hessian))[:, None]
     units = np.where(diagonal > 0, diagonal, 1) ** -0.5

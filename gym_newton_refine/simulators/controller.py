@@ -94,7 +94,7 @@ class SimulatorController(Controller):
                 stacklevel=3,
             )
 
-    def set_reference(self, reference: ArrayLike) -> None:
+    def set_reference(self, reference: ArrayLike, from_now: bool) -> None:
         raise ValueError(
             "A simulator's task has no reference: it follows the environment's reward."
         )

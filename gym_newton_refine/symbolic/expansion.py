@@ -2,14 +2,16 @@
 
 import casadi as ca
 
+from gym_newton_refine.symbolic.runge_kutta import unrolled
+
 
 def expand(function: ca.Function) -> ca.Function:
     """The same function in `SX`. The `RuntimeError` says what has no such form."""
     try:
-        return function.expand()
+        return unrolled(function.expand())
     except RuntimeError:
         inputs = function.sx_in()
-        return ca.Function(function.name(), inputs, _evaluate(function, inputs))
+        return unrolled(ca.Function(function.name(), inputs, _evaluate(function, inputs)))
 
 
 def _evaluate(function: ca.Function, inputs: list[ca.SX]) -> list[ca.SX]:

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array, vector
-from gym_newton_refine.symbolic.functions import Expression, trace
+from gym_newton_refine.symbolic.functions import Expression, symbols_of, trace
 
 _ORDERINGS = (ca.OP_LE, ca.OP_LT)
 _TRUTHS = (*_ORDERINGS, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
@@ -26,6 +26,38 @@ def read_rows(
                 rows[is_equality].append(row)
     symbols = dict(zip(stage, inputs, strict=True))
     return trace("constraints", symbols, rows[False]), trace("equalities", symbols, rows[True])
+
+
+def read_terminal_rows(last: dict[str, Expression], constraints: Expression) -> ca.Function:
+    """The expressions to keep at or below zero. An equality is two."""
+    given = trace("terminal_constraints", last, constraints)
+    inputs, rows = given.sx_in(), []
+    for i, entry in enumerate(given(*inputs).nonzeros()):
+        for row, is_equality in _meaning(entry, False, f"terminal_constraints[{i}]"):
+            rows += [row, -row] if is_equality else [row]
+    return trace("terminal_constraints", dict(zip(last, inputs, strict=True)), rows)
+
+
+@np.errstate(all="ignore")
+def refuse_on_off(equalities: ca.Function, bounds: tuple[Array, Array], r: Array, p: Array) -> None:
+    """An equality on one control alone must not leave it a choice of separate values."""
+    x, u, _, _ = symbols_of(equalities)
+    for row in equalities(x, u, r, p).nonzeros():
+        used = np.flatnonzero(ca.which_depends(row, u, 1, False))
+        if len(used) != 1 or ca.depends_on(row, x):
+            continue
+        i = int(used[0])
+        low, high = np.arcsinh(np.clip([bounds[0][i], bounds[1][i]], -1e6, 1e6))
+        grid = np.sinh(low + (high - low) * np.linspace(-0.001, 1.001, 4001))
+        sizes = abs(ca.Function("row", [u[i]], [row])(grid[None]).full()[0])
+        before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
+        is_root = (here < before) & (here <= after) & (2 * here <= np.maximum(before, after))
+        if is_root.sum() > 1:
+            raise ValueError(
+                f"The equality {row} = 0 leaves control {i} only separate values, like a switch. "
+                "A Newton step cannot jump between those. Leave the equality out, plan the control "
+                "as a share of the time that the switch is on, and round it in the plant."
+            )
 
 
 def _meaning(entry: ca.SX, equal: bool, name: str) -> Iterator[tuple[ca.SX, bool]]:

@@ -82,9 +82,12 @@ class Refining(abc.ABC):
         self._outside = outside
         self._controller.attach(policy, vec_normalize)
 
-    def set_reference(self, reference: ArrayLike) -> None:
-        """Replace the task's reference values. Row t still belongs to step t of an episode."""
-        self._controller.set_reference(reference)
+    def set_reference(self, reference: ArrayLike, *, from_now: bool = False) -> None:
+        """Replace the task's reference values. Row t belongs to step t of an episode.
+
+        With `from_now`, row 0 is instead the coming step's, until the next reset.
+        """
+        self._controller.set_reference(reference, from_now)
 
     def set_parameters(self, parameters: ArrayLike) -> None:
         """Replace the task's parameter values. A batch takes one vector, or a row for each."""

@@ -28,12 +28,13 @@ static __attribute__((noinline)) void last_stage(const Estimator *estimator, Sta
 
 /* How far the measured state is from where the model says that w leads; or from how that would be
  * measured, if this is far nearer, as where a sensor saturates. */
-static void prediction_error(const Estimator *estimator, const Stage w, double *error) {
+static void prediction_error(const Estimator *estimator, const Stage w, const double *parameters,
+                             double *error) {
   double predicted[NX], observation[NY], as_measured[TASK_NX];
-  model_dynamics(w, estimator->history->reference, estimator->history->parameters, predicted);
+  model_dynamics(w, estimator->history->reference, parameters, predicted);
   plant_difference(estimator->slot->state, predicted, error);
   if (estimator->slot->state_given) return;
-  model_observation(predicted, reference_row(estimator->solver, (int64_t)estimator->clock),
+  model_observation(predicted, reference_row(estimator->solver, estimator->slot, 0),
                     estimator->slot->parameters, observation);
   model_state(observation, predicted);
   plant_difference(estimator->slot->state, predicted, as_measured);
@@ -41,11 +42,11 @@ static void prediction_error(const Estimator *estimator, const Stage w, double *
     if (fabs(as_measured[i]) < SATURATED * fabs(error[i])) error[i] = as_measured[i];
 }
 
-static void last_jacobian(const History *history, const Stage w, lanes *F) {
+static void last_jacobian(const History *history, const Stage w, const double *values, lanes *F) {
   lanes stage[NW], reference[NR + 1], parameters[NP + 1];
   for (int j = 0; j < NW; j++) stage[j] = splat(w[j]);
   for (int j = 0; j < NR; j++) reference[j] = splat(history->reference[j]);
-  for (int j = 0; j < TASK_NP; j++) parameters[j] = splat(history->parameters[j]);
+  for (int j = 0; j < NP; j++) parameters[j] = splat(values[j]);
   model_jacobian_lanes(stage, reference, parameters, F);
   for (int at = 0; at < F_STORED; at++)
     if (!isfinite(F[at][0])) F[at][0] = 0;
@@ -82,14 +83,16 @@ static double take_scales(const Estimator *estimator, const Sample *sample, cons
 static double compare_step(const Estimator *estimator, Sample *sample) {
   Stage w;
   lanes F[F_STORED + 1];
-  double error[TASK_NX];
-  F[0] = splat(0); /* in case the model stores none */
+  double error[TASK_NX], parameters[NP + 1];
+  memcpy(parameters, estimator->history->parameters, sizeof estimator->history->parameters);
+  parameters[TASK_NP] = 1; /* any span */
+  F[0] = splat(0);         /* in case the model stores none */
   last_stage(estimator, w);
-  prediction_error(estimator, w, error);
+  prediction_error(estimator, w, parameters, error);
   plant_difference(estimator->slot->state, estimator->history->state, sample->change);
   for (int i = 0; i < TASK_NX; i++)
     if (!(fabs(error[i]) < ABSENT && fabs(sample->change[i]) < ABSENT)) return 0;
-  last_jacobian(estimator->history, w, F);
+  last_jacobian(estimator->history, w, parameters, F);
   const double model_error = take_scales(estimator, sample, w, F, error);
   if (!ADAPTS) return model_error;
   sample->valid = true;
@@ -114,7 +117,6 @@ static void update_estimate(const Estimator *shared, Slot *slot, int index) {
   }
   history->measured = slot->measured;
   memcpy(history->state, slot->state, sizeof slot->state);
-  memcpy(history->reference, reference_row(estimator.solver, (int64_t)slot->clock),
-         sizeof history->reference);
+  memcpy(history->reference, reference_row(estimator.solver, slot, 0), sizeof history->reference);
   memcpy(history->parameters, slot->parameters, sizeof slot->parameters);
 }

@@ -7,7 +7,7 @@
  */
 static void prepare(Step *s) {
   Slot *draft = s->slot;
-  const double *reference = reference_row(s->solver, (int64_t)draft->clock);
+  const double *reference = reference_row(s->solver, draft, 0);
   remember_command(s->solver, draft);
   load_parameters(s);
   predict_over_delay(s, 1, 1, s->start);

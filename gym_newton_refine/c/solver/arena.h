@@ -40,7 +40,8 @@
 
 /* Each environment has its memory, and each thread its workspace. */
 #define WARM_STARTS_BYTES(N) (2 * WARM_START_BYTES(N))
-#define WORKSPACE_BYTES(N) (MEMBERS * MEMBER_BYTES(N) + SHARED_BYTES(N))
+#define WORKSPACE_BYTES(N) \
+  (MEMBERS * MEMBER_BYTES(N) + SHARED_BYTES(N) + RESTARTS * WARM_START_BYTES(N))
 
 static void place_last(Step *s, char *buffer) { WARM_START_ARRAYS(PLACE_ARRAY, s->N) }
 
@@ -56,6 +57,7 @@ static void place_workspace(Step *s, char *workspace, int member) {
   MEMBER_ARRAYS(PLACE_ARRAY, s->N)
   buffer = workspace + MEMBERS * MEMBER_BYTES(s->N);
   SHARED_ARRAYS(PLACE_ARRAY, s->N)
+  s->incumbent = buffer;
   if (MEMBERS == 1) s->terminal = s->boundary; /* no other member will overwrite it */
   s->gaps = s->trial; /* they have served their purpose by the time that a trial is run */
 }

@@ -1,6 +1,7 @@
 /* Trajectories other than the Newton step's: to linearize along, or to apply instead. */
 #pragma once
 
+#include "arena.h"
 #include "iteration.h"
 
 /* Without a policy, the rollout already is the previous plan. */
@@ -10,7 +11,7 @@ INLINE bool has_previous_plan(const Step *s) {
 
 static void accept_previous_plan(Step *s, Merit kept) {
   accept(s, kept, 0);
-  for (int k = 0; k < s->N; k++) s->next.feedback[k] = s->last.feedback[k + 1 < s->N ? k + 1 : k];
+  for (int k = 0; k < s->N; k++) s->next.feedback[k] = s->last.feedback[shifted_stage(s, k)];
 }
 
 /* Linearize along the previous plan if it is less far off than `limit`. */
@@ -56,7 +57,7 @@ static void keep_near_proposal(Step *s) {
 /* Solve the program along a guess that need not obey the model (multiple shooting). */
 static bool solve_along_guess(Step *s) {
   for (int k = 0; k < s->N; k++) {
-    model_dynamics(s->guess[k], reference_at(s, k), s->parameters, s->gaps[k]);
+    model_dynamics(s->guess[k], reference_at(s, k), parameters_at(s, k), s->gaps[k]);
     for (int i = 0; i < NX; i++) s->gaps[k][i] -= s->guess[k + 1][i];
   }
   forget_duals(s);
@@ -81,6 +82,7 @@ static void start_from_standstill(Step *s) {
   still.next.plan = s->guess;
   still.has_gaps = true;
   still.length = 1;
+  still.merit.arrival.stage = 0;
   for (int k = 0; k <= s->N; k++) {
     memcpy(s->guess[k], s->start, sizeof s->start);
     for (int i = 0; i < NU; i++) s->guess[k][NX + i] = s->solver->controls[i].rest;
@@ -89,8 +91,8 @@ static void start_from_standstill(Step *s) {
   tune(&still, level, level);
   still.scales.barrier = GUESS_BARRIER * still.scales.cost;
   s->slot->duals = DUALS_NONE;
-  for (still.round = 0; still.round < GUESSES && s->slot->iterations < GUESS_ITERATIONS;
-       still.round++) {
+  const double most = s->slot->iterations + GUESS_ITERATIONS;
+  for (still.round = 0; still.round < GUESSES && s->slot->iterations < most; still.round++) {
     const bool solved = solve_along_guess(&still);
     s->scales = still.scales;
     reassess(s);

@@ -24,14 +24,16 @@ INLINE void shift_row(const Step *s, const lanes *from, lanes *to, int last) {
 
 /* Start from the last step's duals. */
 static void shift_duals(const Step *s) {
+  const int shifted = is_long(s, s->N) ? s->solver->first_long - 1 : s->N;
   for (int i = 0; i < NG; i++) {
-    const int at = dual_at(s, i, 0), last = (int)s->solver->rows[i].last;
+    const int at = dual_at(s, i, 0), last = (int)smaller(shifted, s->solver->rows[i].last);
     shift_row(s, s->last.slack + at, s->next.slack + at, last);
     shift_row(s, s->last.multiplier + at, s->next.multiplier + at, last);
   }
   if (!EXACT_HESSIAN) return;
   for (int i = 0; i < NX; i++)
-    shift_row(s, s->last.costate + dual_at(s, i, 0), s->next.costate + dual_at(s, i, 0), s->N - 1);
+    shift_row(s, s->last.costate + dual_at(s, i, 0), s->next.costate + dual_at(s, i, 0),
+              (int)smaller(shifted, s->N - 1));
 }
 
 static void forget_duals(const Step *s) {

@@ -29,13 +29,14 @@ static bool solve_program(Step *s) {
 static bool find_direction(Step *s) {
   if (s->round > 0 || s->slot->duals == DUALS_NONE) {
     /* While the plan is still far from the best, its own costs understate what is at stake. */
-    const double at_stake = s->round ? (s->earlier_merit.cost - s->merit.cost) / s->N
+    const double at_stake = s->round ? (s->earlier_merit.cost - s->merit.cost) / steps_to(s, s->N)
                                      : s->solver->cost_weight * s->merit.level;
     tune(s, fmax(s->merit.spread, fabs(at_stake)), s->merit.level);
   }
   tune_barrier(s);
   /* Large multipliers may come of a glitch, but within a step they belong to the problem. */
-  if (s->round > 0 && s->solver->enforces_limits) s->slot->duals = DUALS_USABLE;
+  if (s->round > 0 && s->slot->duals == DUALS_TOO_LARGE && s->solver->enforces_limits)
+    s->slot->duals = DUALS_USABLE;
   if (s->slot->duals != DUALS_USABLE)
     forget_duals(s);
   else if (s->round == 0)

@@ -12,8 +12,7 @@ static void accept(Step *s, Merit trial, double step_size) {
   s->slot->step_size = step_size;
 }
 
-/* A price on the weighted excess that the Newton step is sure to pay: above the norm of its
- * multipliers. */
+/* A price on the weighted excess that the step is sure to pay: above its multipliers' norm. */
 static double excess_price(const Step *s) {
   lanes squares = {0};
   for (int i = 0; i < NG; i++) {
@@ -32,8 +31,8 @@ static bool acceptable(const Step *s, Merit trial) {
   const Merit plan = s->merit;
   if (isnan(trial.cost)) return false;
   if (!s->solver->line_search) return true;
-  if (!s->solver->enforces_limits) { /* no fixed price is enough for every limit, so halving will do
-                                        too */
+  /* No fixed price is enough for every limit, so halving the excess will do too. */
+  if (!s->solver->enforces_limits) {
     const bool restores = plan.excess_l1 > NEGLIGIBLE && trial.excess_l1 < plan.excess_l1 / 2;
     return restores || l1_merit(s, trial) < l1_merit(s, plan);
   }

@@ -1,6 +1,7 @@
 /* The linearization: the model's derivatives along a trajectory, LANES stages at a time. */
 #pragma once
 
+#include "endings.h"
 #include "scales.h"
 
 /* Lanes past the horizon repeat the last stage, so that they hold ordinary numbers. */
@@ -14,10 +15,13 @@ INLINE void load_stages(const Step *s, int block, Stage *w, lanes *out) {
   to_lanes(rows, out, NW);
 }
 
-static void load_references(const Step *s, int block, lanes *out) {
+/* The reference and the parameters of a block's stages. */
+static void load_data(const Step *s, int block, lanes *reference, lanes *parameters) {
   const double *rows[LANES];
   EACH_LANE(l) rows[l] = reference_at(s, stage_in_lane(s, block, l));
-  to_lanes(rows, out, NR);
+  to_lanes(rows, reference, NR);
+  for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
+  if (STRETCHED) parameters[NP - STRETCHED] = spans_of(s, block);
 }
 
 static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
@@ -27,7 +31,8 @@ static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
   if (CURVED_ROWS)
     for (int i = 0; i < NG; i++) mu[i] = multiplier[i][l];
   model_terminal_derivatives(s->next.plan[s->N], reference_at(s, s->N), s->parameters,
-                             &s->solver->cost_weight, no_costate, mu, h, H);
+                             (double[]){s->solver->cost_weight, s->scales.barrier}, no_costate, mu,
+                             h, H);
   for (int i = 0; i < NW; i++) block->h[i][l] = h[i];
   for (int i = 0; i < H_NONZEROS; i++) block->H[i][l] = H[i];
 }
@@ -66,23 +71,24 @@ INLINE void take_jacobian(const lanes *w, const lanes *r, const lanes *p, Block 
 
 /* Linearize along the plan. Returns whether that changed the size of a row. */
 static bool linearize(Step *s) {
-  const lanes weight = splat(s->solver->cost_weight);
   lanes w[NW], reference[NR + 1], parameters[NP + 1], costate[NX], multiplier[NG + 1];
-  for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
+  if (NE) stand_after_arrival(s);
   for (int b = 0; b < s->block_count; b++) {
     Block *block = &s->blocks[b];
+    const lanes weight[] = {s->solver->cost_weight * weights_of(s, b), splat(s->scales.barrier)};
     load_stages(s, b, s->next.plan, w);
-    load_references(s, b, reference);
+    load_data(s, b, reference, parameters);
     if (CURVED_ROWS) load_multipliers(s, b, multiplier);
     if (EXACT_HESSIAN)
       for (int i = 0; i < NX; i++) costate[i] = s->next.costate[dual_at(s, i, b)];
     if (b * LANES < s->N) take_jacobian(w, reference, parameters, block);
-    model_derivatives_lanes(w, reference, parameters, &weight, costate, multiplier, block->h,
+    model_derivatives_lanes(w, reference, parameters, weight, costate, multiplier, block->h,
                             block->H, block->g, block->G, block->least, block->greatest);
   }
   linearize_terminal_cost(s, multiplier);
   const bool resized = resize_rows(s);
+  if (NE) linearize_endings(s);
   for (int b = 0; b < s->block_count; b++)
-    for (int i = NB; i < NG; i++) lift_row(s, i, b);
+    for (int i = NE ? 0 : NB; i < NG; i++) lift_row(s, i, b);
   return resized;
 }

@@ -6,12 +6,23 @@
 /* The stage costs and the rows of one block of a trajectory. Returns NaN where it is not finite. */
 INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
   lanes w[NW], reference[NR + 1], parameters[NP + 1], cost, nan_if_infinite = {0};
-  for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
   load_stages(s, b, trajectory, w);
-  load_references(s, b, reference);
+  load_data(s, b, reference, parameters);
   model_values_lanes(w, reference, parameters, &cost, g);
   for (int i = 0; i < NW; i++) nan_if_infinite += 0 * w[i];
-  return where(stages_of(b) < (double)s->N, cost, splat(0)) + nan_if_infinite;
+  return where(stages_of(b) < (double)s->N, weights_of(s, b) * cost, splat(0)) + nan_if_infinite;
+}
+
+static Arrival find_arrival(const Step *s, Stage *trajectory) {
+  lanes g[NG + 1];
+  double margins[NE + 1];
+  for (int k = 0; NE && k <= s->N; k++) {
+    if (k % LANES == 0) evaluate_block(s, k / LANES, trajectory, g);
+    bool ends = false;
+    for (int j = 0; j < NE; j++) ends |= (margins[j] = g[NG - NE + j][k % LANES]) > 0;
+    if (ends && k > 0) return judge_endings(s, trajectory, k, margins);
+  }
+  return (Arrival){0, 0};
 }
 
 static double proximity_cost(const Step *s, const double *u) {
@@ -26,14 +37,19 @@ static Merit merit(const Step *s, Stage *trajectory) {
   const Solver *solver = s->solver;
   lanes g[NG + 1], costs = {0}, excess_l1 = {0}, squares = {0}, plain_squares = {0};
   lanes lowest = splat(INFINITY);
-  double trend = 0;
+  /* The stage that arrives may have a bonus, which says nothing of the usual costs. */
+  const Arrival arrival = find_arrival(s, trajectory);
+  const int usual = arrival.stage ? arrival.stage - 1 : s->N;
+  double trend = 0, terminal = 0;
   for (int b = 0; b < s->block_count; b++) {
     const lanes stages = stages_of(b), tolerance = tolerance_at(s, stages);
-    const lanes cost = evaluate_block(s, b, trajectory, g);
-    costs += cost;
-    lowest = where(stages < (double)s->N, at_most(lowest, cost), lowest);
-    if (b == 0) trend -= cost[0];
-    if (b == (s->N - 1) / LANES) trend += cost[(s->N - 1) % LANES];
+    const lanes cost = evaluate_block(s, b, trajectory, g), rate = cost / spans_of(s, b);
+    if (NE) judge_rows(s, arrival, b, g);
+    costs += arrival.stage ? where(stages < (double)usual, cost, splat(0)) : cost;
+    lowest = where(stages < (double)usual, at_most(lowest, rate), lowest);
+    if (b == 0) trend -= rate[0];
+    if (b == (s->N - 1) / LANES && !arrival.stage) trend += rate[(s->N - 1) % LANES];
+    if (b == usual / LANES && arrival.stage) terminal = cost[usual % LANES];
     mask broken = {0};
     UNROLL(i, NG) broken |= ~(g[i] <= 0);
     if (!any(broken)) continue;
@@ -47,26 +63,30 @@ static Merit merit(const Step *s, Stage *trajectory) {
       squares += row->priority * beyond * beyond;
     }
   }
-  double terminal, if_stopped; /* the terminal cost of the last state, and of the first */
-  model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->parameters, &terminal);
-  model_terminal_value(trajectory[0], reference_at(s, 0), s->parameters, &if_stopped);
-  const double total = sum(costs) + terminal, weighted_excess = sqrt(sum(squares));
+  double if_stopped = terminal; /* the terminal cost of the first state */
+  if (!arrival.stage) {
+    model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->parameters, &terminal);
+    model_terminal_value(trajectory[0], reference_at(s, 0), s->parameters, &if_stopped);
+  }
+  const double steps = larger(steps_to(s, usual), 1), total = sum(costs) + terminal;
+  const double weighted_excess = sqrt(sum(squares));
   const double proximity = proximity_cost(s, trajectory[0] + NX);
   const double cost = solver->cost_weight * total + proximity;
-  const double spread = larger(sum(costs) / s->N - smallest(lowest), 0) +
-                        larger(fabs(terminal - if_stopped), 0) / s->N;
+  const double spread = larger(sum(costs) / steps - smallest(lowest), 0) +
+                        larger(fabs(terminal - if_stopped), 0) / steps;
   return (Merit){
       .cost = isfinite(cost + weighted_excess) ? cost : NAN,
       .weighted_excess = weighted_excess,
       .excess_l2 = isfinite(cost) ? sqrt(sum(plain_squares)) : INFINITY,
       .excess_l1 = sum(excess_l1),
-      .spread = solver->cost_weight * spread + proximity / s->N,
-      .level = total / s->N,
+      .spread = solver->cost_weight * spread + proximity / steps,
+      .level = (arrival.stage ? sum(costs) : total) / steps,
       .trend = solver->cost_weight * trend,
+      .arrival = arrival,
   };
 }
 
-/* The paper's merit: the cost, plus the violation at a fixed price. */
+/* The paper's merit: the cost, plus the excess at a fixed price. */
 INLINE double l1_merit(const Step *s, Merit merit) {
   return merit.cost + s->solver->violation_weight * merit.excess_l1;
 }
@@ -94,12 +114,15 @@ INLINE double start_merit(const Step *s, Merit merit) {
 static bool breaks_limit(const Step *s, Stage *trajectory, bool anywhere) {
   lanes g[NG + 1];
   mask broken = {0};
+  const Arrival arrival = find_arrival(s, trajectory);
   for (int b = 0; b < s->block_count; b++) {
     const lanes stages = stages_of(b), allowed = REPORTED * tolerance_at(s, stages);
     evaluate_block(s, b, trajectory, g);
+    if (NE) judge_rows(s, arrival, b, g);
     for (int i = 0; i < NG; i++) {
       const Row *row = &s->solver->rows[i];
-      const mask watched = anywhere ? applies(row, stages) : stages == row->first;
+      const mask watched =
+          applies(row, stages) & (stages <= (anywhere ? INFINITY : smaller(row->first, 1)));
       broken |= watched & (g[i] * s->scales.inverse_size[i] > allowed);
     }
   }

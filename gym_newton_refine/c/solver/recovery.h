@@ -17,7 +17,7 @@ static bool recover_start(Step *s, double last_step_size) {
   const bool enforces = s->solver->enforces_limits;
   /* The last step applied its own previous plan, which is now due for a Newton step. */
   const bool overdue = enforces && slot->status == STATUS_REFINED && last_step_size == 0;
-  if ((poor || overdue) && has_previous_plan(s))
+  if ((poor || overdue || s->solver->converges) && has_previous_plan(s))
     start_from_previous_plan(s, overdue ? INFINITY : own);
   if (enforces) {
     const bool no_good_plan = !slot->planned || slot->status == STATUS_LIMIT_BROKEN;
@@ -67,7 +67,8 @@ static bool recover_direction(Step *s) {
 /* Whether the plan breaks a limit, is the first, or (where plans are kept) costs more than the
  * last one led to expect. */
 INLINE bool is_suspect(const Step *s) {
-  if (!s->slot->planned || (s->solver->enforces_limits && s->merit.weighted_excess > 0))
+  if (!s->slot->planned || s->solver->converges ||
+      (s->solver->enforces_limits && s->merit.weighted_excess > 0))
     return true;
   const double allowed = s->slot->expected_cost + SETBACK * s->scales.horizon_cost_range;
   return s->solver->keep_plan != KEEP_PLAN_NEVER && s->merit.cost > allowed;
@@ -79,12 +80,13 @@ static bool makes_progress(const Step *s) {
   const double range = s->scales.horizon_cost_range;
   return fabs(now.weighted_excess - before.weighted_excess) > PROGRESS * before.weighted_excess ||
          fabs(now.cost - before.cost) > SETTLED * range ||
-         s->N * fmax(now.spread, LEAST_SPREAD * s->scales.cost) < range / 4;
+         steps_to(s, s->N) * fmax(now.spread, LEAST_SPREAD * s->scales.cost) < range / 4;
 }
 
 /* Take spare linearizations for as long as they help. One that fails spoils nothing. */
-static void iterate_further(Step *s) {
-  while (s->round < s->solver->most_linearizations && s->slot->iterations < MOST_ITERATIONS) {
+static void iterate_further(Step *s, bool thorough) {
+  const double most = s->slot->iterations + MOST_ITERATIONS;
+  while (s->round < s->solver->most_linearizations && s->slot->iterations < most) {
     if (!find_direction(s) && !recover_direction(s)) {
       memset(s->next.feedback, 0, sizeof(Feedback) * s->N);
       return;
@@ -94,7 +96,7 @@ static void iterate_further(Step *s) {
     /* The first spare program is not solved in full, so its failure proves nothing. */
     const bool first = s->round++ == s->solver->linearizations;
     const bool unsolved = first && (s->merit.weighted_excess > 0 || s->slot->step_size == 0);
-    if (!is_suspect(s) || !(unsolved || makes_progress(s))) return;
+    if (!(thorough || is_suspect(s)) || !(unsolved || makes_progress(s))) return;
   }
 }
 
@@ -105,7 +107,7 @@ static void recover_plan(Step *s) {
   const bool kept =
       (suspect || s->solver->keep_plan == KEEP_PLAN_ALWAYS) && consider_previous_plan(s);
   if (!suspect || (kept && s->from_rollout && !is_suspect(s))) return;
-  iterate_further(s);
+  iterate_further(s, false);
   if (s->round > s->solver->linearizations && s->merit.weighted_excess > 0)
     consider_previous_plan(s);
 }

@@ -7,7 +7,7 @@
 /* Clip stage k's control and step the model. The last stage repeats the control before it. */
 INLINE void advance(const Step *s, Stage *w, int k) {
   clip_control(s->solver, w[k] + NX);
-  model_dynamics(w[k], reference_at(s, k), s->parameters, w[k + 1]);
+  model_dynamics(w[k], reference_at(s, k), parameters_at(s, k), w[k + 1]);
   if (k + 1 == s->N) memcpy(w[k + 1] + NX, w[k] + NX, sizeof(double) * NU);
 }
 
@@ -20,7 +20,7 @@ static void advance_together(Step *const *steps, Stage *const *w, int count, int
     const int i = l < count ? l : 0;
     stages[l] = w[i][k];
     references[l] = reference_at(steps[i], k);
-    parameters[l] = steps[i]->parameters;
+    parameters[l] = parameters_at(steps[i], k);
   }
   to_lanes(stages, stage, NW);
   to_lanes(references, reference, NR);
@@ -100,15 +100,15 @@ static void policy_control(const Step *s, int k) {
   set_control(s, k, action);
 }
 
-/* Run the first `stages` of a plan from its stage `shift` on, under its own feedback gains. Where
- * an angle has wrapped, the whole plan moves by that turn. */
+/* Run the first `stages` of a plan from its stage `shift`, 0 or 1, on, under its own feedback
+ * gains. Where an angle has wrapped, the whole plan moves by that turn. */
 static void follow_plan(const Step *s, const WarmStart *planned, int shift, int stages, Stage *w) {
   Stage turns = {0}, nominal;
   memcpy(w[0], s->start, sizeof s->start);
   model_difference(w[0], planned->plan[shift], turns);
   for (int i = 0; i < NX; i++) turns[i] = (w[0][i] - planned->plan[shift][i]) - turns[i];
   for (int k = 0; k < stages; k++) {
-    const int stage = k + shift < s->N ? k + shift : s->N - 1;
+    const int stage = shift ? shifted_stage(s, k) : k;
     for (int i = 0; i < NW; i++) nominal[i] = planned->plan[stage][i] + turns[i];
     follow(&planned->feedback[stage], 0, nominal, w[k]);
     advance(s, w, k);

@@ -24,16 +24,33 @@ static void tune_rows(Step *s) {
   }
 }
 
+/* The fixed cost scale is that of a move across a control's bounds, which may be a stand-in. So
+ * take only the share of it that the controls' real range makes up. */
+static void measure_reach(Step *s) {
+  double used = 0;
+  for (int i = 0; i < NU; i++) {
+    const Control *control = &s->solver->controls[i];
+    double *reach = &s->slot->control_reach[i];
+    *reach = fmax(*reach, fabs(s->anchor[i] - control->rest));
+    for (int k = 0; k < s->N; k++)
+      *reach = fmax(*reach, fabs(s->rollout[k][NX + i] - control->rest));
+    const double move = smaller(control->scale, REACH_MARGIN * *reach);
+    used += control->curvature * move * move / NU;
+  }
+  s->scales.fixed_share = smaller(used / s->solver->cost_scale, 1);
+}
+
 /* Set the cost scale and tune the rows, for stage costs of this spread and level. */
 static void tune(Step *s, double spread, double level) {
   const Solver *solver = s->solver;
   Scales *scales = &s->scales;
   /* The proximity term's share of the level is what a move of one scale costs. */
-  level = solver->cost_weight * fabs(level) + (1 - solver->cost_weight) * solver->cost_scale;
+  level = solver->cost_weight * fabs(level) +
+          (1 - solver->cost_weight) * scales->fixed_share * solver->cost_scale;
   double cost = fmax(s->slot->cost_scale, fmax(spread, level));
   if (!(cost > 1 / HUGE_COST && cost < HUGE_COST)) cost = solver->cost_scale;
   spread = clip(spread, LEAST_SPREAD * cost, cost);
-  scales->horizon_cost_range = s->N * spread;
+  scales->horizon_cost_range = steps_to(s, s->N) * spread;
   scales->cost = solver->enforces_limits ? cost : solver->cost_scale;
   tune_rows(s);
 }
@@ -43,16 +60,19 @@ static void tune(Step *s, double spread, double level) {
 static void tune_barrier(Step *s) {
   const Solver *solver = s->solver;
   Slot *slot = s->slot;
-  const bool is_long = slot->duals == DUALS_NONE || (s->round == 0 && s->from_rollout);
-  slot->short_steps = is_long ? 0 : slot->short_steps + 1;
+  const bool is_far = slot->duals == DUALS_NONE || (s->round == 0 && s->from_rollout);
+  slot->short_steps = is_far ? 0 : slot->short_steps + 1;
   double eased = 1;
-  if (slot->short_steps > EASE_AFTER)
+  if (solver->converges)
+    eased = fmax(pow(QUICK_EASING, slot->short_steps), MOST_EASED_QUICKLY);
+  else if (slot->short_steps > EASE_AFTER)
     eased = fmax(pow(EASING, slot->short_steps - EASE_AFTER), MOST_EASED);
   s->scales.barrier = solver->barrier;
   s->scales.converged_barrier = solver->converged_barrier;
   if (solver->enforces_limits && !solver->stated_barrier) {
     s->scales.barrier =
-        larger(BARRIER_SHARE * eased * s->scales.horizon_cost_range / s->N, solver->least_barrier);
+        larger(BARRIER_SHARE * eased * s->scales.horizon_cost_range / steps_to(s, s->N),
+               s->scales.fixed_share * solver->least_barrier);
     s->scales.converged_barrier = CONVERGED_SHARE * s->scales.barrier;
   }
 }

@@ -7,8 +7,8 @@
 #include "../network/wrapper_memory.h"
 
 /* model.h counts the states NX, controls NU, observations NY, references NR, parameters NP, rows
- * NG, and the rows NB that are bounds. The first TASK_NX states and TASK_NP parameters are the
- * user's, and the others are hidden: see model/hidden.py. */
+ * NG, and of those the first NB that are bounds and the last NE that are endings. The first TASK_NX
+ * states and TASK_NP parameters are the user's, and the others are hidden: see model/hidden.py. */
 #define NW (NX + NU)
 #define NC (NG - NB) /* the rows that are not bounds come last */
 #define AT_LEAST_1(count) ((count) ? (count) : 1)
@@ -29,7 +29,8 @@
 #endif
 
 typedef struct {
-  double scale, inverse_scale, softness, least, greatest, priority, first, last, bounds_control;
+  double scale, inverse_scale, softness, least, greatest, priority, first, last, concave,
+      bounds_control;
 } Row;
 typedef struct {
   double low, high, least_change, most_change, neutral, rest, scale, curvature, proximity[NU];
@@ -37,7 +38,7 @@ typedef struct {
 
 /* model/tuning.py explains the values. */
 typedef struct {
-  int horizon, max_iterations, optimized_stages;
+  int horizon, first_long, converges, max_iterations, optimized_stages;
   int linearizations, most_linearizations, enforces_limits, stated_barrier;
   int shared_step, line_search, fixed_barrier, keep_plan;
   int reference_length, periodic;
@@ -102,6 +103,11 @@ typedef struct {
 
 typedef double Stage[NW];
 
+/* Where a trajectory first ends the episode, if that is an ending to seek. Otherwise stage 0. */
+typedef struct {
+  int stage, row;
+} Arrival;
+
 /* How good a trajectory is. */
 typedef struct {
   double cost;            /* NaN if the trajectory is not finite */
@@ -111,12 +117,14 @@ typedef struct {
   double level;           /* the mean stage cost */
   double spread;          /* how far that is above the lowest */
   double trend;           /* the last minus the first */
+  Arrival arrival;
 } Merit;
 
 /* What the Newton step is tuned by: see scales.h. */
 typedef struct {
   double row[NG], softness[NG], inverse_size[NG];
   double cost, horizon_cost_range, barrier, converged_barrier;
+  double fixed_share; /* of the fixed cost scale that the controls' real range makes up */
 } Scales;
 
 /* What one step hands to the next. The duals are stored row by row: see `dual_at`. */
@@ -153,15 +161,18 @@ typedef struct {
   Value *boundary;     /* the cost-to-go from the end of the optimized stages */
   Value *values;       /* from every stage, for the exact Hessian */
   Units *units;
+  char *incumbent; /* a copy of `next`, while another start is tried */
 
-  double start[NX], parameters[NP]; /* what the plan starts from: see start.h */
-  int delay_steps;                  /* the steps until its first control takes effect */
+  double start[NX], parameters[NP];       /* what the plan starts from: see start.h */
+  double long_parameters[STRETCHED * NP]; /* those of a stage that spans several steps */
+  int delay_steps;                        /* the steps until its first control takes effect */
 
   bool proposed;     /* whether the agent's action is usable */
   bool has_gaps;     /* whether the plan is the `guess` */
   bool guessed;      /* whether it holds a guess to settle for */
   double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
   Status status;
+  int discounted;    /* the last stages, whose costs a search all but leaves out */
   int round, probes; /* how many linearizations, and probes, it has taken */
   bool from_rollout; /* whether the first linearization was along the policy's rollout */
   Merit first_merit, earlier_merit, merit; /* of the rollout, before this round, and of the plan */
@@ -177,15 +188,36 @@ INLINE bool has_plan(Status status) {
          status == STATUS_LIMIT_BROKEN;
 }
 
-INLINE const double *reference_row(const Solver *solver, int64_t step) {
+/* The reference so many steps after a slot's present one. */
+INLINE const double *reference_row(const Solver *solver, const Slot *slot, int64_t ahead) {
+  const int64_t step = (int64_t)(slot->clock - slot->reference_start) + ahead;
   const int64_t length = solver->reference_length;
-  if (step < length) return solver->reference + NR * step;
+  if (step < length) return solver->reference + NR * (step < 0 ? 0 : step);
   return solver->reference + NR * (solver->periodic ? step % length : length - 1);
 }
 
-/* The reference at stage k. */
+/* Whether stage k spans several steps: see model/tail.py. */
+INLINE bool is_long(const Step *s, int k) {
+  return STRETCHED && k >= s->solver->first_long && s->slot->span > 1;
+}
+
+/* The steps from stage 0 to stage k. */
+INLINE int64_t steps_to(const Step *s, int k) {
+  const int first = s->solver->first_long;
+  return is_long(s, k) ? first + (k - first) * (int64_t)s->slot->span : k;
+}
+
 INLINE const double *reference_at(const Step *s, int k) {
-  return reference_row(s->solver, (int64_t)s->slot->clock + s->delay_steps + k);
+  return reference_row(s->solver, s->slot, s->delay_steps + steps_to(s, k));
+}
+
+INLINE const double *parameters_at(const Step *s, int k) {
+  return is_long(s, k) ? s->long_parameters : s->parameters;
+}
+
+/* The last plan's stage that this one's stage k follows. Long stages stay where they are. */
+INLINE int shifted_stage(const Step *s, int k) {
+  return k + 1 < s->N && !is_long(s, k + 1) ? k + 1 : k;
 }
 
 INLINE void clip_control(const Solver *solver, double *u) {
@@ -197,6 +229,18 @@ INLINE lanes stages_of(int block) {
   lanes stages = {0};
   EACH_LANE(l) stages[l] = l;
   return stages + (double)(block * LANES);
+}
+
+/* How many steps each of them spans. */
+INLINE lanes spans_of(const Step *s, int block) {
+  if (!STRETCHED) return splat(1);
+  return where(stages_of(block) >= (double)s->solver->first_long, splat(s->slot->span), splat(1));
+}
+
+/* The weight of each one's cost. */
+INLINE lanes weights_of(const Step *s, int block) {
+  if (!RESTARTS || !s->discounted) return splat(1);
+  return where(stages_of(block) >= (double)(s->N - s->discounted), splat(DISCOUNT), splat(1));
 }
 
 INLINE mask applies(const Row *row, lanes stages) {

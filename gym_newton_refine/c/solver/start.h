@@ -18,17 +18,22 @@ INLINE double *append(double *to, const double *values, int count) {
   return to + count;
 }
 
-/* The task's parameters, and then any corrections, in the order of model/hidden.py. */
+/* The task's parameters, and then any corrections and any span, in the order of model/hidden.py. */
 static void load_parameters(Step *s) {
   double *end = append(s->parameters, s->slot->parameters, TASK_NP);
-  if (!CORRECTED) return;
   const Estimate *estimate = &s->slot->estimate;
-  end = append(end, (double[]){estimate->decay, estimate->share}, 2);
-  end = append(end, estimate->actuator_gain, NU);
-  end = append(end, estimate->bias, NU);
-  end = append(end, estimate->hold, NU);
-  append(end, estimate->disturbance, TASK_NX);
-  s->delay_steps = (int)estimate->delay;
+  if (CORRECTED) {
+    end = append(end, (double[]){estimate->decay, estimate->share}, 2);
+    end = append(end, estimate->actuator_gain, NU);
+    end = append(end, estimate->bias, NU);
+    end = append(end, estimate->hold, NU);
+    end = append(end, estimate->disturbance, TASK_NX);
+    s->delay_steps = (int)estimate->delay;
+  }
+  if (STRETCHED) {
+    *end = 1;
+    *append(s->long_parameters, s->parameters, NP - 1) = s->slot->span;
+  }
 }
 
 /* From the slot's state, which is `ago` steps old, take `steps` steps under the commands sent. */

@@ -1,15 +1,17 @@
 /* The step: roll out, linearize, take the Newton step, search the line; and then recover. */
 #pragma once
 
-#include "arena.h"
-#include "recovery.h"
+#include "restarts.h"
+#include "tail.h"
 
 /* Make the rollout the plan. Returns whether there is anything to linearize along. */
 static bool begin(Step *s) {
   Slot *slot = s->slot;
   const double last_step_size = slot->step_size;
   slot->iterations = 0;
+  if (STRETCHED) fit_tail(s);
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
+  if (s->solver->cost_weight < 1) measure_reach(s);
   tune(s, slot->planned ? slot->cost_spread : 0, slot->planned ? slot->cost_level : 0);
   s->first_merit = merit(s, s->rollout);
   return_to_rollout(s);
@@ -26,12 +28,16 @@ static bool goes_on(Step *s) {
 /* Apply the best trajectory that is known, and say if it breaks a limit. */
 static void conclude(Step *s) {
   const bool enforces = s->solver->enforces_limits; /* or it only answers for what it applies */
-  if (s->round == s->solver->linearizations) recover_plan(s);
+  if (s->round == s->solver->linearizations) {
+    recover_plan(s);
+    if (RESTARTS) restart_if_stuck(s);
+  }
   if (enforces && s->status == STATUS_REFINED && beats_plan(s, s->first_merit))
     return_to_rollout(s);
   keep_near_proposal(s);
   if (s->merit.weighted_excess > 0 && breaks_limit(s, s->next.plan, enforces))
     s->status = STATUS_LIMIT_BROKEN;
+  if (STRETCHED) s->slot->is_slowed = s->slot->span < s->slot->longest_span && is_slowed(s);
   const double decrease = l1_merit(s, s->first_merit) - l1_merit(s, s->merit);
   s->slot->predicted_decrease = isfinite(decrease) ? decrease : 0;
 }

@@ -30,6 +30,11 @@ class AcadosEngine(InterpretedEngine):
     def __init__(self, models: list[Model], count: int, monitored: bool) -> None:
         model = models[0]
         _refuse_unsupported(model.settings)
+        if model.rows.endings:
+            raise ValueError(
+                "engine='acados' cannot honour terminates=: its plans have a fixed length. State "
+                "an ending that is to be avoided in constraints=, or use engine='native'."
+            )
         super().__init__(models, count, monitored)
         _refuse_infinite("reference", self.reference)
         _refuse_infinite("parameters", model.augmented.parameters)
@@ -105,7 +110,7 @@ class AcadosEngine(InterpretedEngine):
             self._widened = self._widened or far > versions.infinity()
             if self._widened and np.isfinite(far):
                 move_open_sides(solver, model, far)
-            data = np.hstack([step.r, np.tile(step.p, (len(w), 1))])
+            data = np.hstack([step.r, step.p])
             for k, stage in enumerate(w):
                 solver.set(k, "x", stage[:nx])
                 if k < model.horizon:
@@ -130,7 +135,7 @@ class AcadosEngine(InterpretedEngine):
         if status not in (SOLVED, OUT_OF_ITERATIONS) or not np.isfinite(decrease):
             return Outcome(Status.SOLVER_FAILED, outcome.rollout, outcome.rollout)
         iterations = outcome.iterations + int(versions.statistic(solver, "qp_iter"))
-        rows = model.objective.derivatives.map(len(plan))(plan.T, step.r.T, step.p, 0, 0, 0)
+        rows = model.objective.derivatives.map(len(plan))(plan.T, step.r.T, step.p.T, 1, 0, 0)
         g, least, greatest = (rows[i].full().T for i in (2, 4, 5))
         step.scales.resize_rows(g, least, greatest, remember=True)
         broken = step.breaks_limit(plan, False, REPORTED_ON_ACADOS)

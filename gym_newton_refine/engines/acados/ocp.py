@@ -69,8 +69,8 @@ def move_open_sides(solver: Any, model: Model, far: float) -> None:
                 solver.constraints_set(k, f"u{kind}", high)
         if rows := general[k].sum() if k == model.horizon else general[k].size:
             solver.constraints_set(k, "lh", np.full(rows, -far))
-            if k == 0:  # no control can mend a row on the state alone there
-                solver.constraints_set(0, "uh", np.where(general[0], 0, far))
+            if k < model.horizon:  # where a row does not apply, it is open on both sides
+                solver.constraints_set(k, "uh", np.where(general[k], 0, far))
 
 
 def _describe(model: Model, name: str) -> Any:
@@ -84,14 +84,15 @@ def _describe(model: Model, name: str) -> Any:
         ocp.parameter_values = np.zeros(ocp.model.p.numel())
 
     # The same Gauss-Newton Hessians as the other engines. acados orders them u first.
+    weights = [1, model.tuning.barrier]
     order = [*range(nx, nx + model.nu), *range(nx)]
-    hessian = ca.tril2symm(model.objective.derivatives(*stage, 1, 0, 0)[1])[order, order]
+    hessian = ca.tril2symm(model.objective.derivatives(*stage, weights, 0, 0)[1])[order, order]
     ocp.cost.cost_type = ocp.cost.cost_type_0 = ocp.cost.cost_type_e = "EXTERNAL"
     cost, rows = model.objective.values(*stage)
     ocp.model.cost_expr_ext_cost = ocp.model.cost_expr_ext_cost_0 = cost
     ocp.model.cost_expr_ext_cost_custom_hess = ocp.model.cost_expr_ext_cost_custom_hess_0 = hessian
     ocp.model.cost_expr_ext_cost_e = model.objective.terminal_value(*last)
-    last_hessian = ca.tril2symm(model.objective.terminal_derivatives(*last, 1, 0, 0)[1])
+    last_hessian = ca.tril2symm(model.objective.terminal_derivatives(*last, weights, 0, 0)[1])
     ocp.model.cost_expr_ext_cost_custom_hess_e = last_hessian[:nx, :nx]
     _constrain(ocp, model, rows, model.objective.values(*last)[1])
 

@@ -5,8 +5,9 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.native.tables import literal
-from gym_newton_refine.engines.native.translate import Translator, has_jump
+from gym_newton_refine.engines.native.translate import Translator
 from gym_newton_refine.model.model import Model
+from gym_newton_refine.symbolic.graph import has_jump
 
 _UNUSED = ("parameter", "variable", "function")  # as a model need not use all that it is given
 
@@ -15,9 +16,9 @@ def model_header(model: Model) -> str:
     task, written = model.augmented, model.task
     dynamics, objective = model.dynamics, model.objective
     H, G = map(objective.derivatives.sparsity_out, (1, 3))
-    bounds = objective.rows.bounded.size
+    bounds, endings = objective.rows.bounded.size, objective.rows.endings
     jacobian, F_tables = _without_fixed("F", dynamics.jacobian_function, 0, model.nx)
-    derivatives, G_tables = _without_fixed("G", objective.derivatives, 3, bounds)
+    derivatives, G_tables = _without_fixed("G", objective.derivatives, 3, 0 if endings else bounds)
     sizes = {
         "NX": model.nx,
         "NU": model.nu,
@@ -30,6 +31,9 @@ def model_header(model: Model) -> str:
         "CORRECTED": int(model.corrected),
         "NG": G.size1(),
         "NB": bounds,
+        "NE": endings,
+        "STRETCHED": int(model.stretched),
+        "RESTARTS": int(model.restarts),
         "F_NONZEROS": dynamics.jacobian_function.nnz_out(0),
         "F_STORED": jacobian.nnz_out(0),
         "H_NONZEROS": H.nnz(),
@@ -47,6 +51,7 @@ def model_header(model: Model) -> str:
         "difference": dynamics.difference_function,
         "terminal_value": objective.terminal_value,
         "terminal_derivatives": objective.terminal_derivatives,
+        **({"verdict": model.verdict} if model.verdict else {}),
     }
     vector = {
         "dynamics": dynamics.step_function,

@@ -9,10 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from gym_newton_refine.engines import engine, scales, step
+from gym_newton_refine.engines import endings, engine, scales, step
 from gym_newton_refine.engines.native import packing, structs
 from gym_newton_refine.engines.native.solver_data import estimator_data, solver_tables
-from gym_newton_refine.engines.reference import candidates, feedback, line_search, newton, recovery
+from gym_newton_refine.engines.reference import (
+    candidates,
+    feedback,
+    line_search,
+    newton,
+    recovery,
+    restarts,
+    tail,
+)
 from gym_newton_refine.engines.reference import engine as reference
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.estimator import (
@@ -35,6 +43,7 @@ from gym_newton_refine.stack.memory import MemoryRow
 # The modules whose constants and enumerations the C uses, under the same names.
 _STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
 _STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
+_STEP += (endings, restarts, tail)
 _ESTIMATOR = (history, window, update, adapt, timing, gains, disturbance, hypotheses, guard)
 
 

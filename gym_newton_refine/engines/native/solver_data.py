@@ -11,6 +11,8 @@ def solver_settings(model: Model) -> dict[str, int | float]:
     settings, tuning = model.settings, model.tuning
     whole = {
         "horizon": model.horizon,
+        "first_long": model.first_long,
+        "converges": model.converges,
         "max_iterations": model.max_iterations,
         "optimized_stages": settings.optimized_stages,
         "linearizations": model.linearizations,
@@ -40,6 +42,7 @@ def solver_tables(model: Model) -> dict[str, Array]:
             priority=rows.priority,
             first=rows.first,
             last=rows.last,
+            concave=rows.concave,
             bounds_control=rows.bounds_control,
         ),
         "controls": table(

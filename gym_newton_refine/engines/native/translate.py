@@ -48,14 +48,7 @@ _SCALAR = {
 }
 _TRIGONOMETRY = {"SIN": "{0}", "COS": "{1}", "TAN": "{0} / {1}"}
 _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
-_JUMPS = "LT LE EQ NE NOT SIGN FLOOR CEIL FMOD REMAINDER COPYSIGN IF_ELSE_ZERO".split()
 _PRODUCTS = ("MUL", "SQ")  # which a compiler would fuse with a sum, and so round differently
-
-
-def has_jump(function: ca.Function) -> bool:
-    """Whether the last bit of some value can change the result by a lot."""
-    codes = map(function.instruction_id, range(function.n_instructions()))
-    return any(_NAMES[code] in _JUMPS for code in codes)
 
 
 class Translator:
@@ -146,6 +139,8 @@ class Translator:
             return list(itertools.chain(*self._inline(callee.expand(), inputs)))
         if (table := read_table(callee)) is None:
             what = f"{callee.name()}, a CasADi {callee.class_name()}"
+            if callee.name_in()[:2] == ["x0", "z0"]:  # an implicit or adaptive integrator
+                raise _refusal(what, "Give the derivative as ode=, with substeps= if it is stiff")
             raise _refusal(what, "Use elementary functions or a 'linear' interpolant")
         self.tables[table.name] = table.definition
         point = ", ".join(f"{{{i}}}" for i in range(table.dimensions))

@@ -10,6 +10,7 @@ from gym_newton_refine.engines.reference.newton import DualVariables, NewtonStep
 from gym_newton_refine.engines.step import Merit, Outcome, Step
 from gym_newton_refine.model.model import KeepPlan
 from gym_newton_refine.model.records import Duals
+from gym_newton_refine.model.start import shifted_stages
 
 FAR_EXCESS = 0.5  # a trajectory with this `excess_l2` is far outside the limits
 GUESSES = 6  # the most linearizations from a standstill
@@ -31,9 +32,10 @@ def follow_plan(step: Step, outcome: Outcome, shift: int) -> Array:
     model = step.model
     states, controls = np.hsplit(outcome.plan, [model.nx])
     states = states + step.turns(states[shift])
+    stages = shifted_stages(model, step.slot) if shift else range(model.horizon)
 
     def law(k: int, x: Array) -> Array:
-        k = min(k + shift, model.horizon - 1)
+        k = stages[k]
         return np.asarray(controls[k] + outcome.feedback[k] @ (x - states[k]))
 
     return step.simulate(law)
@@ -82,7 +84,7 @@ def keep_near_proposal(step: Step, outcome: Outcome) -> None:
 def _accept_previous_plan(step: Step, outcome: Outcome, plan: Array, merit: Merit) -> None:
     assert step.last is not None
     accept(outcome, plan, merit, 0)
-    outcome.feedback = np.concatenate([step.last.feedback[1:], step.last.feedback[-1:]])
+    outcome.feedback = step.last.feedback[shifted_stages(step.model, step.slot)[:-1]]
 
 
 def start_from_standstill(step: Step, outcome: Outcome) -> None:
@@ -96,8 +98,9 @@ def start_from_standstill(step: Step, outcome: Outcome) -> None:
     level = abs(step.merit(guess).level)
     step.scales.tune(level, level)
     step.scales.barrier, outcome.duals = GUESS_BARRIER * step.scales.cost, Duals.NONE
+    most = outcome.iterations + GUESS_ITERATIONS
     for attempt in range(GUESSES):
-        if outcome.iterations >= GUESS_ITERATIONS:
+        if outcome.iterations >= most:
             return
         newton = _solve_along_guess(step, outcome, guess, first=attempt == 0)
         reassess(step, outcome)
@@ -132,8 +135,8 @@ def _solve_along_guess(
 ) -> NewtonStep | None:
     """Solve the program along a guess that need not obey the model (multiple shooting)."""
     model, duals = step.model, DualVariables.blank(step.model)
-    qp, _ = linearize(step, guess, duals, first)
-    following = [model.dynamics.step(w, r, step.p) for w, r in zip(guess, step.r, strict=True)]
+    qp, _ = linearize(step, guess, Merit(), duals, first)
+    following = list(map(model.dynamics.step, guess, step.r, step.p))
     qp.gaps = following[:-1] - guess[1:, : model.nx]
     newton = NewtonStep(model, step.scales, qp, duals)
     try:

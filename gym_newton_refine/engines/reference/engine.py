@@ -7,7 +7,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
-from gym_newton_refine.engines.reference import candidates, recovery
+from gym_newton_refine.engines.reference import candidates, recovery, restarts, tail
 from gym_newton_refine.engines.reference.feedback import correct_linearly
 from gym_newton_refine.engines.reference.iteration import Iteration
 from gym_newton_refine.engines.status import Status
@@ -23,27 +23,32 @@ class ReferenceEngine(InterpretedEngine):
 
     def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
         with self._timing(Phase.ROLLOUT):
-            w = self.rollout(step, proposal)
+            w = tail.fitted_rollout(step, lambda: self.rollout(step, proposal))
+
         step.anchor = w[0, step.model.nx :] if proposal is None else proposal
         step.proposed, step.has_policy = proposal is not None, self.policy is not None
+        if step.model.tuning.cost_weight < 1:
+            step.scales.measure_reach(np.vstack([step.anchor, w[:-1, step.model.nx :]]))
         search = Iteration(step, w, self._timing)
         if recovery.recover_start(search):
             _iterate(search)
         if search.outcome.planned:
-            _conclude(search)
+            _conclude(search, lambda pushes: self.rollout(step, proposal, pushes))
         return search.outcome
 
-    def rollout(self, step: Step, proposal: Array | None) -> Array:
-        """The proposal, and then the policy."""
+    def rollout(self, step: Step, proposal: Array | None, pushes: Array | None = None) -> Array:
+        """The proposal, and then the policy; with any pushes added to their controls."""
         if self.policy is None:
             return candidates.follow_previous_plan(step)
         observe, controls = self._observer(step), [self._first_control(step, proposal)]
+        bounds = self.model.low, self.model.high
 
         def law(k: int, x: Array) -> Array:
             if k > 0:
-                seen = observe(k, x, controls[-1].clip(self.model.low, self.model.high))
-                action = self._ask_policy(step.index, k, seen)
+                action = self._ask_policy(step.index, k, observe(k, x, controls[-1].clip(*bounds)))
                 controls.append(call(self.model.task.control, action))
+            if pushes is not None:
+                controls[-1] = controls[-1].clip(*bounds) + pushes[k]
             return controls[-1]
 
         return step.simulate(law)
@@ -59,9 +64,8 @@ class ReferenceEngine(InterpretedEngine):
             memory.advance(table, call(self.model.task.action, u), step.observe(k, x))
             return memory.input_of(table)
 
-        for steps in range(
-            1, step.delay_steps + 1
-        ):  # catch up with the commands that are under way
+        # Catch up with the commands that are under way.
+        for steps in range(1, step.delay_steps + 1):
             x = step.predict(steps)
             observe(steps - step.delay_steps, x, sent(step.slot, step.delay_steps + 1 - steps))
         return observe
@@ -83,12 +87,14 @@ def _iterate(search: Iteration) -> None:
     outcome.status = Status.SOLVER_FAILED
 
 
-def _conclude(search: Iteration) -> None:
+def _conclude(search: Iteration, roll_out: restarts.PushedRollout) -> None:
     """Apply the best trajectory that is known, and say if it breaks a limit."""
     step, outcome = search.step, search.outcome
     enforces = step.model.settings.enforces_limits  # or it only answers for what it applies
     if step.round == step.model.linearizations:
         recovery.recover_plan(search)
+        if step.model.restarts:
+            restarts.restart_if_stuck(search, roll_out)
     if (
         enforces
         and outcome.status is Status.REFINED
@@ -100,5 +106,6 @@ def _conclude(search: Iteration) -> None:
         candidates.keep_near_proposal(step, outcome)
     if step.breaks_limit(outcome.plan, anywhere=enforces):
         outcome.status = Status.LIMIT_BROKEN
+    step.slot["is_slowed"] = tail.is_slowed(step, outcome)
     decrease = step.l1_merit(outcome.first_merit) - step.l1_merit(outcome.merit)
     outcome.predicted_decrease = decrease if np.isfinite(decrease) else 0.0

@@ -44,25 +44,34 @@ class Iteration:
         if step.round > 0 or outcome.duals == Duals.NONE:
             # While the plan is still far from the best, its own costs understate what is at stake.
             merit = outcome.merit
-            gained = (self.earlier_merit.cost - merit.cost) / self.model.horizon
+            gained = (self.earlier_merit.cost - merit.cost) / step.scales.steps
             at_stake = gained if step.round else self.model.tuning.cost_weight * merit.level
             step.scales.tune(np.fmax(merit.spread, abs(at_stake)), merit.level)
         along_rollout = not step.round and self.from_rollout
         step.scales.tune_barrier(outcome.duals == Duals.NONE or along_rollout)
         # Large multipliers may come of a glitch, but within a step they belong to the problem.
-        if step.round > 0 and self.model.settings.enforces_limits:
+        if (
+            step.round > 0
+            and outcome.duals == Duals.TOO_LARGE
+            and self.model.settings.enforces_limits
+        ):
             outcome.duals = Duals.USABLE
         if outcome.duals != Duals.USABLE:
             duals = DualVariables.blank(self.model)
         elif step.round == 0 and step.last:
-            duals = step.last.newton.duals.shifted(self.model)
+            duals = step.last.newton.duals.shifted(self.model, step.slot)
         else:
             duals = outcome.newton.duals
         with self._timing(Phase.LINEARIZATION):
-            self.qp, resized = linearize(step, outcome.plan, duals, step.round == 0)
+            outcome.plan = outcome.merit.arrival.stand(outcome.plan)
+            self.qp, resized = self._linearize(duals)
             if resized:
                 reassess(step, outcome)
         return self.solve_program(duals)
+
+    def _linearize(self, duals: DualVariables) -> tuple[QP, bool]:
+        step, outcome = self.step, self.outcome
+        return linearize(step, outcome.plan, outcome.merit, duals, first=step.round == 0)
 
     def solve_program(self, duals: DualVariables) -> bool:
         with self._timing(Phase.NEWTON):
@@ -82,7 +91,7 @@ class Iteration:
                 newton.converge(model.horizon + 1, barrier)
                 if model.exact:
                     newton.update_costates()
-                    newton.qp, _ = linearize(step, outcome.plan, duals, step.round == 0)
+                    newton.qp, _ = self._linearize(duals)
                     newton.regularization = 0.0
             if fixed or outcome.duals == Duals.TOO_LARGE:
                 newton.centre(slice(None), barrier)

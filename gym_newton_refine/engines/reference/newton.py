@@ -6,6 +6,7 @@ An inequality row is g + Gδw + σ - μ/Z = 0 with σμ = τ, and 1/Z = 0 makes 
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import Duals
+from gym_newton_refine.model.start import shifted_stages
 
 KEPT_FRACTION = 0.01  # of a slack or multiplier in a step: IPOPT's fraction to the boundary, 0.99
 INTERIOR = 0.05  # the least first slack, in row scales
@@ -60,14 +62,14 @@ class DualVariables:
         rows = model.rows.active.shape
         return cls(np.ones(rows), np.zeros(rows), np.zeros((model.horizon + 1, model.nx)))
 
-    def shifted(self, model: Model) -> "DualVariables":
+    def shifted(self, model: Model, slot: Any) -> "DualVariables":
         """A copy with everything one stage earlier. A row's last stage keeps its value."""
-        stages = np.arange(model.horizon + 1)
-        later = np.minimum(stages[:, None] + 1, model.rows.last)
+        stages, shifted = np.arange(model.horizon + 1)[:, None], shifted_stages(model, slot)
+        later = shifted[:, None] if slot["span"] > 1 else np.minimum(stages + 1, model.rows.last)
         return DualVariables(
             np.take_along_axis(self.slack, later, axis=0),
             np.take_along_axis(self.multiplier, later, axis=0),
-            self.costate[np.minimum(stages + 1, model.horizon - 1)],
+            self.costate[shifted],
         )
 
 

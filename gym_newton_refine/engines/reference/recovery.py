@@ -21,7 +21,7 @@ from gym_newton_refine.model.model import KeepPlan
 POOR_ROLLOUT = 3.0  # a rollout that costs this much more is no place to start
 SETBACK = 0.4  # a plan that costs this much more is suspect
 SETTLED = 0.003  # a linearization must change the cost by this much for another to follow
-MOST_ITERATIONS = 300  # after these, a step starts no further linearization
+MOST_ITERATIONS = 300  # after these, a search starts no further linearization
 
 
 def recover_start(search: Iteration) -> bool:
@@ -32,7 +32,7 @@ def recover_start(search: Iteration) -> bool:
     poor = own > slot["expected_cost"] + POOR_ROLLOUT * step.scales.horizon_cost_range
     # The last step applied its own previous plan, which is now due for a Newton step.
     overdue = enforces and last is Status.REFINED and slot["step_size"] == 0
-    if (poor or overdue) and candidates.has_previous_plan(step):
+    if (poor or overdue or step.model.converges) and candidates.has_previous_plan(step):
         candidates.start_from_previous_plan(step, outcome, np.inf if overdue else own)
     if enforces:
         if _is_unusable(outcome.merit, step.last is None or last is Status.LIMIT_BROKEN):
@@ -90,39 +90,47 @@ def recover_plan(search: Iteration) -> None:
     kept = tries and candidates.consider_previous_plan(step, outcome)
     if not suspect or (kept and search.from_rollout and not _is_suspect(search)):
         return
-    _iterate_further(search)
+    iterate_further(search, thorough=False)
     if step.round > step.model.linearizations and outcome.merit.weighted_excess > 0:
         candidates.consider_previous_plan(step, outcome)
 
 
 def _is_suspect(search: Iteration) -> bool:
-    """Whether the plan breaks a limit, is the first, or (where plans are kept) is a setback."""
+    """Whether the plan breaks a limit, is the first, or (where plans are kept) is a setback.
+
+    With a general cost, each plan is: one linearization says little of a kink or a price.
+    """
     step, merit = search.step, search.outcome.merit
-    if step.last is None or (step.model.settings.enforces_limits and merit.weighted_excess > 0):
+    breaks = step.model.settings.enforces_limits and merit.weighted_excess > 0
+    if step.last is None or step.model.converges or breaks:
         return True
     allowed = step.slot["expected_cost"] + SETBACK * step.scales.horizon_cost_range
     return step.model.keep_plan != KeepPlan.NEVER and merit.cost > allowed
 
 
-def _iterate_further(search: Iteration) -> None:
-    """Take spare linearizations for as long as they help. One that fails spoils nothing."""
+def iterate_further(search: Iteration, thorough: bool) -> None:
+    """Take spare linearizations for as long as they help. One that fails spoils nothing.
+
+    Unless it is `thorough`, it also stops at a plan that is not suspect.
+    """
     step, outcome = search.step, search.outcome
-    while step.round < step.model.most_linearizations and outcome.iterations < MOST_ITERATIONS:
+    model, most = step.model, outcome.iterations + MOST_ITERATIONS
+    while step.round < model.most_linearizations and outcome.iterations < most:
         if not (search.find_direction() or recover_direction(search)):
-            outcome.feedback = np.zeros_like(outcome.feedback)
+            outcome.feedback = np.zeros((model.horizon, model.nu, model.nx))
             return
         # The first spare program is not solved in full, so its failure proves nothing.
-        first = step.round == step.model.linearizations
+        first = step.round == model.linearizations
         search.search_line()
         unsolved = first and (outcome.merit.weighted_excess > 0 or outcome.step_size == 0)
-        if not (_is_suspect(search) and (unsolved or _makes_progress(search))):
+        if not ((thorough or _is_suspect(search)) and (unsolved or _makes_progress(search))):
             return
 
 
 def _makes_progress(search: Iteration) -> bool:
     """Whether the last linearization changed the plan, or the next one's barrier."""
     now, before, scales = search.outcome.merit, search.earlier_merit, search.step.scales
-    next_range = search.model.horizon * max(now.spread, LEAST_SPREAD * scales.cost)
+    next_range = scales.steps * max(now.spread, LEAST_SPREAD * scales.cost)
     return (
         abs(now.weighted_excess - before.weighted_excess) > PROGRESS * before.weighted_excess
         or abs(now.cost - before.cost) > SETTLED * scales.horizon_cost_range

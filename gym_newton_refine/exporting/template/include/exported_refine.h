@@ -82,6 +82,9 @@ bool exported_set_parameters(const double *parameters);
  * copied, so they must outlive their use. Refuses values as exported_set_parameters does. */
 bool exported_set_reference(const double *rows, int count);
 
+/* The same, but row 0 belongs to the coming step, until the next reset. */
+bool exported_set_reference_from_now(const double *rows, int count);
+
 /* What became of the last step. */
 exported_report exported_get_report(void);
 

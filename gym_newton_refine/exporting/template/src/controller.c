@@ -127,7 +127,14 @@ bool exported_set_reference(const double *rows, int count) {
   set_up();
   controller.solver.reference = rows;
   controller.solver.reference_length = count;
+  slot.reference_start = 0;
   is_prepared = false;
+  return true;
+}
+
+bool exported_set_reference_from_now(const double *rows, int count) {
+  if (!exported_set_reference(rows, count)) return false;
+  slot.reference_start = slot.clock;
   return true;
 }
 
