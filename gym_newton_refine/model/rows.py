@@ -97,14 +97,15 @@ def _size_range(rows: list[ca.SX], w: ca.SX, equality: Array) -> tuple[ca.SX, ca
     """The least and the greatest size of each row.
 
     The greatest is the limit: the constant in the row, or failing that in its linearization. A
-    limit of zero says nothing, so the least size then comes from the row's other terms.
+    curved equality always takes the latter, which is wider, as each step along it has to leave it.
+    A limit of zero says nothing, so the least size then comes from the row's other terms.
     """
     least, greatest = ca.SX.zeros(len(rows)), ca.SX.zeros(len(rows))
     for i, row in enumerate(rows):
         slope = ca.gradient(row, w)
         terms = ca.norm_1(slope * w)
         if ca.depends_on(slope, w) or has_kink(row, w):
-            limit = _stated_limit(row, w)
+            limit = 0 if equality[i] else _stated_limit(row, w)
             limit = ca.if_else(limit > 0, limit, ca.fmax(ca.fabs(row - ca.dot(slope, w)), terms))
         else:
             limit = ca.fabs(ca.substitute(row, w, ca.SX.zeros(w.shape)))
