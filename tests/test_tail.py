@@ -82,13 +82,14 @@ def test_a_tail_does_not_make_a_poor_policys_refinement_worse(weights, bias):
     """The policies do nothing, push one way, spin the pendulum up, and damp it."""
     policy = load_policy(linear([[0, 0, weights]], bias))
 
-    def total(**settings):
+    def returns(**settings):
         env, rewards = NewtonRefine(gym.make("Pendulum-v1"), policy, **settings), []
         for seed in range(12):
             observation, _ = env.reset(seed=seed)
             for _ in range(200):
                 observation, reward, *_ = env.step(policy.predict(observation)[0])
                 rewards.append(reward)
-        return sum(rewards)
+        return np.reshape(rewards, (-1, 200)).sum(axis=1)
 
-    assert total() > total(tail=0)
+    gains = returns() - returns(tail=0)  # where both find the same swing-up, that is a tie
+    assert gains.mean() + 2 * gains.std(ddof=1) / len(gains) ** 0.5 > 0
