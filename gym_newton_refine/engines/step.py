@@ -182,11 +182,8 @@ class Step:
         That is `anywhere`, or else with its first control and the state that this leads to.
         """
         rows = self.model.rows
-        watched = (
-            rows.active
-            if anywhere
-            else rows.active & (np.arange(len(w))[:, None] == rows.first.clip(max=1))
-        )
+        last = np.inf if anywhere else rows.first.clip(max=1)
+        watched = rows.active & (np.arange(len(w))[:, None] <= last)
         excess = self._judge(w)[1] / self.scales.size
         return bool((excess > tolerances * self.scales.tolerance)[watched].any())
 

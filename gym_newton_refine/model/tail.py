@@ -15,7 +15,7 @@ from gym_newton_refine.model.dynamics import periods_of, short_way
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.objective import Objective
 from gym_newton_refine.model.rows import Rows
-from gym_newton_refine.model.tuning import solve_scaled
+from gym_newton_refine.model.tuning import finite_or_zero, solve_scaled
 from gym_newton_refine.symbolic.graph import has_jump, has_kink
 
 SETTLED_FEEDBACK = 0.1  # the share by which twice the reach may still change the first feedback
@@ -33,9 +33,8 @@ def stretch(task: Equations, stage: tuple[ca.SX, ...], following: ca.SX, span: c
     within a stage, or is clipped, does not overshoot.
     """
     x, (_, u, r, p) = stage[0], task.symbols()
-    own = ca.diag(ca.jacobian(task.dynamics(x, u, r, p), x))
-    if has_kink(task.dynamics(x, u, r, p), x):
-        kept = ca.Function("kept", [x, u, r, p], [own])(*stage)
+    if has_kink(step := task.dynamics(x, u, r, p), x):
+        kept = ca.Function("kept", [x, u, r, p], [ca.diag(ca.jacobian(step, x))])(*stage)
     else:  # so that the Jacobian needs no second derivatives
         kept = np.diag(_linearized(task)[0])
     change = short_way(following - x, periods_of(task))
@@ -117,13 +116,13 @@ def _linearized(task: Equations) -> list[Array]:
     x, u, r, p = task.symbols()
     slopes = ca.jacobian(task.dynamics(x, u, r, p), ca.vertcat(x, u))
     F = ca.Function("slopes", [x, u, r, p], [slopes])(*_probe(task)).full()
-    return np.hsplit(np.nan_to_num(F, posinf=0, neginf=0), [task.nx])
+    return np.hsplit(finite_or_zero(F), [task.nx])
 
 
 def _curvature(task: Equations) -> Array:
     """A control that costs nothing is charged for its range, by Bryson's rule."""
     x, u, r, p = _probe(task)
     H = Objective(task, 1, False).curvatures(np.r_[x, u], r, p, 1e-100)[1].full()
-    H, (low, high) = np.nan_to_num(H, posinf=0, neginf=0), task.control_bounds
+    H, (low, high) = finite_or_zero(H), task.control_bounds
     own, charged = np.diag(H)[task.nx :], x @ H[: task.nx, : task.nx] @ x / (high - low) ** 2
     return np.asarray(H + np.diag(np.r_[0 * x, np.where((own > 0) | (low == high), 0, charged)]))

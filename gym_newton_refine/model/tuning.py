@@ -49,7 +49,7 @@ class Tuning:
         objective: Objective,
         rest: Array,
     ) -> None:
-        self.rest, self.neutral = rest, _finite(call(task.control, np.zeros(task.nu)))
+        self.rest, self.neutral = rest, finite_or_zero(call(task.control, np.zeros(task.nu)))
         half_range = _half_range(*np.hstack([task.state_bounds, task.control_bounds]))
         self.control_scale = half_range[task.nx :]
         self.row_scale = np.ones(objective.rows.count)
@@ -82,8 +82,8 @@ class Tuning:
         """Run 20 Riccati stages at the origin. Returns the Hessian in the controls."""
         nx, r, p = task.nx, task.reference[0], task.parameters
         w = np.r_[np.clip(0.0, *task.state_bounds), self.rest]
-        _, H, H_N = (_finite(m.full()) for m in objective.curvatures(w, r, p, 1))
-        F = _finite(dynamics.jacobian(w[None], r[None], p)[0])
+        _, H, H_N = (finite_or_zero(m.full()) for m in objective.curvatures(w, r, p, 1))
+        F = finite_or_zero(dynamics.jacobian(w[None], r[None], p)[0])
         self.cost_to_go: Array = H_N[:nx, :nx]
         self.state_curvature: Array = abs(np.diag(H)[:nx])
         self.cost_scale, control_hessian = 1.0, np.zeros((task.nu, task.nu))
@@ -107,7 +107,7 @@ def cheapest_control(task: Equations, objective: Objective) -> Array:
     u = np.clip(0.0, low, high)
     if not objective.curvatures(np.r_[x, u], r, p, 1)[1][nx:, nx:].is_regular():
         u = np.clip(0.0, low + _half_range(low, high), high - _half_range(low, high))
-    h, H, _ = (_finite(m.full()) for m in objective.curvatures(np.r_[x, u], r, p, 1))
+    h, H, _ = (finite_or_zero(m.full()) for m in objective.curvatures(np.r_[x, u], r, p, 1))
     return np.asarray(np.clip(u - solve_scaled(H[nx:, nx:], h[nx:])[:, 0], low, high))
 
 
@@ -115,7 +115,7 @@ def _half_range(low: Array, high: Array) -> Array:
     return np.where((low < high) & (high - low < ABSENT), (high - low) / 2, 1.0)
 
 
-def _finite(values: Array) -> Array:
+def finite_or_zero(values: Array) -> Array:
     return np.asarray(np.nan_to_num(values, posinf=0, neginf=0))
 
 
