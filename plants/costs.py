@@ -203,5 +203,107 @@ def antenna():
     return Priced(step, cost, [-9, 0], (-3, 3), [[-0.1, -0.1]], [0], reference=source, steps=150)
 
 
+def elevator():
+    """Transport: the distance from a floor, a charge on speed beyond comfort, and on thrust."""
+
+    def cost(x, u, r, kinks):
+        return kinks.abs(x[0] - 9) + 5 * kinks.max(0, kinks.abs(x[1]) - 1.5) + 0.2 * u**2
+
+    return Priced(_masses, cost, [0, 0], (-1.2, 1.2), [[-0.2, -0.8]], [1.8], steps=120)
+
+
+def irrigation():
+    """Agriculture: a yield that is a bell in the soil's moisture, less the price of water. Days."""
+
+    def step(x, u, r):
+        return [x + u - r * x / 100]
+
+    def cost(x, u, r, kinks):
+        return 0.02 * u - ca.exp(-(((x - 70) / 25) ** 2))
+
+    drying = 6 + 3 * np.sin(2 * np.pi * np.arange(30) / 30)
+    return Priced(step, cost, [30], (0, 12), [[-0.1]], [9], reference=drying, horizon=15)
+
+
+def advertiser():
+    """Marketing: sales grow as the logarithm of a goodwill that fades, and spending buys more."""
+
+    def step(x, u, r):
+        return [0.9 * x + u]
+
+    def cost(x, u, r, kinks):
+        return u - r * ca.log(1 + x / 50)
+
+    season = 40 + 25 * np.sin(2 * np.pi * np.arange(24) / 24)
+    limits = {"state_bounds": (0, None), "reference": season, "horizon": 24}
+    return Priced(step, cost, [20], (0, 60), [[-0.05]], [20], **limits)
+
+
+def ramp():
+    """Traffic: each car that waits costs the same, and so does each beyond the road's capacity."""
+
+    def step(x, u, r):
+        return [x[0] + r - u, 0.8 * x[1] + u]
+
+    def cost(x, u, r, kinks):
+        return 0.1 * x[0] + kinks.max(0, x[1] - 50)
+
+    cars = 8 + 4 * np.sin(2 * np.pi * np.arange(40) / 40)
+    limits = {"state_bounds": (0, None), "reference": cars, "horizon": 20}
+    return Priced(step, cost, [30, 40], (0, 20), [[0.3, 0]], [2], **limits)
+
+
+def generator():
+    """Power: a quadratic fuel bill with a price in it, and a fine on any imbalance. Megawatts."""
+
+    def step(x, u, r):
+        return [x + u]
+
+    def cost(x, u, r, kinks):
+        return 20 * x + 0.02 * x**2 + 90 * kinks.abs(x - r) + 3 * kinks.abs(u)
+
+    load = 300 + 800 * (PRICE - 0.2)
+    return Priced(step, cost, [200], (-15, 15), [[-0.1]], [30], reference=load, horizon=16)
+
+
+def heliostat():
+    """Solar: the cosine of the angle to the sun, less the wear of the drive. Radians."""
+
+    def step(x, u, r):
+        return [x[0] + 0.2 * x[1], 0.7 * x[1] + 0.3 * u]
+
+    def cost(x, u, r, kinks):
+        return 1 - ca.cos(x[0] - r) + 0.05 * kinks.abs(u)
+
+    sun = np.sin(2 * np.pi * np.arange(80) / 80)
+    return Priced(step, cost, [-2, 0], (-1, 1), [[-0.3, 0]], [0], reference=sun, horizon=25)
+
+
+def epidemic():
+    """Public health: a charge on cases, a larger one beyond the wards, and one on distancing."""
+
+    def step(x, u, r):
+        new = 0.5 * (1 - u) * x[0] * x[1]
+        return [x[0] - new, 0.8 * x[1] + new]
+
+    def cost(x, u, r, kinks):
+        return x[1] + 20 * kinks.max(0, x[1] - 0.05) + 0.5 * u**2
+
+    return Priced(step, cost, [0.98, 0.02], (0, 0.8), [[0, 4]], [0], horizon=25, steps=80)
+
+
+def submarine():
+    """Marine: the larger of the errors of depth and of pitch, and the square of the planes."""
+
+    def step(x, u, r):
+        return [x[0] + ca.sin(x[1]), x[1] + 0.5 * x[2], 0.8 * x[2] - 0.02 * x[1] + 0.05 * u]
+
+    def cost(x, u, r, kinks):
+        return kinks.max(kinks.abs(x[0]), 10 * kinks.abs(x[1])) + u**2
+
+    return Priced(step, cost, [10, 0, 0], (-0.5, 0.5), [[-0.03, -0.8, -1]], [0], horizon=30)
+
+
 DEVELOPMENT = [cart, battery, courier, reacher, swing, warehouse, fishery, house, pipeline]
-HELD_OUT = [insulin, trader, reservoir, satellite, server, antenna]
+DEVELOPMENT += [insulin, trader, reservoir, satellite, server, antenna]
+HELD_OUT = [elevator, irrigation, advertiser, ramp, generator, heliostat, epidemic, submarine]
