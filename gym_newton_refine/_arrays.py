@@ -110,3 +110,14 @@ def random_action(space: Any, random: np.random.Generator) -> Array:
 def flat_bounds(space: Any) -> tuple[Array, Array]:
     """A Box's lower and upper bounds, as vectors."""
     return np.ravel(space.low).astype(float), np.ravel(space.high).astype(float)
+
+
+def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+    if not (
+        isinstance(action_space, spaces.Box) and np.issubdtype(action_space.dtype, np.floating)
+    ):
+        raise ValueError(
+            f"The action space is {action_space}, which is discrete or composite. A Newton step "
+            "needs continuous actions: use an environment with a Box of floats."
+        )
+    layout_of(observation_space)

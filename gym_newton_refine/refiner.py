@@ -99,7 +99,7 @@ class Refiner:
         described = describe(task)
         self._controller = controller_type(described)(described, settings, vec_normalize)
         self._engine = self._controller.engine
-        self._needs_state = self._controller.task.read_state is not None
+        self._needs_state = getattr(task, "read_state", None) is not None
         self._seconds = 0.0
         if policy is not None:
             self.set_policy(policy)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from gym_newton_refine._arrays import Array, check_names, vector, whole_number
 from gym_newton_refine._stored import Stored, read_only
 from gym_newton_refine.problem import Problem
+from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.settings import MAX_HORIZON, Settings
 from gym_newton_refine.symbolic.functions import Expression, symbols_of, trace
 from gym_newton_refine.task_data import check_values, may_be_infinite, reference_table
@@ -88,7 +89,8 @@ class Task(BaseTask):
         DM(0.5)
     """
 
-    _FORMAT = 3
+    _FORMAT = 4
+    _readout: Readout | None = None  # as formats up to 3 have none
 
     def __init__(
         self,
@@ -124,7 +126,7 @@ class Task(BaseTask):
         self._state = trace("state", {"y": y}, measured, size=x.numel())
 
         table = reference_table(reference, r.numel())
-        both = _Parameters.parse(parameters, p.numel())
+        both = Parameters.parse(parameters, p.numel())
         values = vector("parameters", both.values, p.numel()).copy()
         super().__init__(horizon, settings, read_state, table, values, periodic, clip_actions)
         self._shown_parameters = trace("parameters", {"y": y, "p": p}, both.shown(y, p), p.numel())
@@ -163,8 +165,8 @@ class Task(BaseTask):
         unread = not ca.depends_on(self._state(y), y) or (plain and _is_identity(self._state))
         arguments: dict[str, Any] = {
             "problem": self.problem,
-            "observation": None if plain else _on_first_entries(self._observation),
-            "state": None if unread else _on_first_entries(self._state),
+            "observation": None if plain else on_first_entries(self._observation),
+            "state": None if unread else on_first_entries(self._state),
             "control": None if _is_identity(self._control) else self._control,
             "action": None if "control" in changes or _is_identity(self._action) else self._action,
             "reference": self._reference if self._reference.size else None,
@@ -176,7 +178,9 @@ class Task(BaseTask):
             "settings": self._settings,
         }
         check_names("argument", changes, arguments)
-        return Task(**arguments | changes)
+        task = Task(**arguments | changes)
+        task._readout = self._readout and self._readout.after_changes(changes, self.problem)
+        return task
 
     def constrain(
         self,
@@ -202,11 +206,11 @@ class Task(BaseTask):
         )
         return self.replace(problem=problem, parameters=self._more_parameters(values))
 
-    def _more_parameters(self, values: Array) -> "_Parameters":
+    def _more_parameters(self, values: Array) -> "Parameters":
         """This task's parameters, followed by some that the observation does not show."""
-        shown, count = _on_first_entries(self._shown_parameters), self._parameters.size
+        shown, count = on_first_entries(self._shown_parameters), self._parameters.size
         joined = np.concatenate([self._parameters, values])
-        return _Parameters(joined, lambda y, p: [shown(y, p), *ca.vertsplit(p)[count:]])
+        return Parameters(joined, lambda y, p: [shown(y, p), *ca.vertsplit(p)[count:]])
 
     def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         if version == 1:  # its one default setting also held what the problem implies
@@ -216,14 +220,14 @@ class Task(BaseTask):
 
 
 @dataclass
-class _Parameters:
+class Parameters:
     """First values, and the map that overwrites some of them from each observation."""
 
     values: ArrayLike
     shown: Callable[[Expression, Expression], Expression]
 
     @classmethod
-    def parse(cls, given: Any, size: int) -> "_Parameters":
+    def parse(cls, given: Any, size: int) -> "Parameters":
         if isinstance(given, cls):
             return given
         if callable(given):
@@ -231,6 +235,15 @@ class _Parameters:
         if given is None and size:
             raise ValueError("The problem has parameters, so the Task needs parameters=.")
         return cls(() if given is None else given, lambda y, p: p)
+
+
+def with_readout(task: Task, readout: Readout) -> Task:
+    """A task that reads its environment's attributes before each step."""
+    return task._with(_readout=readout)  # noqa: SLF001
+
+
+def readout_of(task: Task) -> Readout | None:
+    return task._readout  # noqa: SLF001
 
 
 def is_open_ended(problem: Problem) -> bool:
@@ -265,7 +278,7 @@ def _is_identity(function: ca.Function) -> bool:
     return output.shape == inputs[0].shape and bool(ca.is_equal(output, inputs[0]))
 
 
-def _on_first_entries(function: ca.Function) -> Callable[..., Expression]:
+def on_first_entries(function: ca.Function) -> Callable[..., Expression]:
     """The same map, for inputs that may have grown."""
 
     def narrowed(*inputs: ca.SX) -> Expression:

@@ -17,6 +17,7 @@ from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.model.description import Description
 from gym_newton_refine.policies.load import read_policy, warn_if_slow, warn_of_traces
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.reading.readout import Reading
 from gym_newton_refine.settings import MAX_HORIZON, Settings
 from gym_newton_refine.task_data import check_values
 
@@ -38,6 +39,7 @@ class Controller(abc.ABC):
     """
 
     review: Callable[[float], None]
+    reach = 1  # the rows of a reference that a plan may need
     _WITHOUT_POLICY: ClassVar[str]
 
     def __init__(
@@ -85,6 +87,10 @@ class Controller(abc.ABC):
     @abc.abstractmethod
     def measure(self, index: int, state: Any, name: str = "state") -> None:
         """Take one environment's state, as the task's `read_state` gives it."""
+
+    def follow(self, index: int, reading: Reading) -> None:
+        """Take what the task's `readout` has found in one environment."""
+        raise NotImplementedError
 
     def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
         """Snapshot a policy, with these statistics or else those that were given before."""

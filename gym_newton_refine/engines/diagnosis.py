@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,6 +13,7 @@ from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.estimator.guard import describe_error
 from gym_newton_refine.model.start import reference_at
 from gym_newton_refine.symbolic.functions import call
+from gym_newton_refine.task import on_first_entries
 
 REPEATED = 3  # failures
 _FAILURES = (CODES[Status.ROLLOUT_DIVERGED], CODES[Status.SOLVER_FAILED])
@@ -25,6 +27,7 @@ class Diagnosis:
         self._integrator = self._task.integrator
         self._failures, self._interval, self._countdown = 0, 1, 1
         self._warned_of_mismatch = self._warned_of_reference = self._doubts_reference = False
+        self.changed: str | None = None  # the attribute that has made a slot stale
         model = engine.model
         if model.spans.needed > model.spans.first:
             own, tail = model.settings.horizon, self._task.settings["horizon"]
@@ -76,13 +79,26 @@ class Diagnosis:
                 _warn(complaint)
 
     def _mismatch(self, index: int) -> str:
-        records = self._engine.records(index)
+        records, readout = self._engine.records(index), self._task.readout
+        if not records.is_mismatched and readout is not None:
+            cause = f"{self.changed} has changed, but is built into the equations. Wrap it again"
+            if not records.slot["stale"]:
+                cause = f"the step takes a branch that the equations lack: {self._gap(index)}"
+            return (
+                f"At step {records.clock - 1:.0f} of {readout.kind}, {cause}. While that lasts, the "
+                "agent's own actions go through, with the status model_mismatch."
+            )
         return (
             f"At step {records.clock - 1:.0f}, the model has shown itself useless: "
             f"{describe_error(records.history['hypothesis'])}. The agent's own actions go "
             "through, with the status model_mismatch, until the model fits again. Check its signs, "
             "units, dt and order of states with check_task."
         )
+
+    def _gap(self, index: int) -> str:
+        readout: Any = self._task.readout
+        met = on_first_entries(readout.unmodelled)(*map(ca.DM, self._point(index)))
+        return str(readout.gaps[int(met.full().argmax())])
 
     def _point(self, index: int) -> tuple[Array, Array, Array, Array]:
         """The state, control, reference and parameters of a slot's last step."""

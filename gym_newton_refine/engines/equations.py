@@ -17,8 +17,12 @@ from gym_newton_refine.estimator.explain import explained_errors
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.model import Model, models_of
 from gym_newton_refine.model.start import reference_at
-from gym_newton_refine.settings import MAX_HORIZON
+from gym_newton_refine.reading.readout import Reading
+from gym_newton_refine.settings import MAX_DELAY, MAX_HORIZON
 from gym_newton_refine.task_data import check_values, reference_table
+
+
+LONGEST_REACH = 2048  # rows of a series that are read before each step
 
 
 class EquationController(Controller):
@@ -42,6 +46,13 @@ class EquationController(Controller):
         self.model = engine.model
         self._diagnosis = Diagnosis(engine)
         self.review = self._diagnosis.see
+        steps = (
+            self.model.first_long
+            + (self.model.horizon - self.model.first_long) * self.model.spans.most
+        )
+        self.reach = min(steps + MAX_DELAY + 1, LONGEST_REACH)
+        self._last_read = [self.task.readout and self.task.readout.nominal] * count
+        self._has_own_reference = False
         return engine
 
     def ladders(self) -> Ladders:
@@ -58,23 +69,41 @@ class EquationController(Controller):
     def measure(self, index: int, state: Any, name: str = "state") -> None:
         self.engine.slots["state"][index] = vector(name, state, self.task.nx)
 
+    def follow(self, index: int, reading: Reading) -> None:
+        engine, readout, slot = self.engine, self.task.readout, self.engine.slots[index]
+        assert readout is not None
+        if readout.hidden_states:
+            slot["state"] = reading.state
+        if reading.parameters.tobytes() != (last := self._last_read[index]).tobytes():
+            readout.update(slot["parameters"], reading.parameters, last)
+            self._last_read[index] = reading.parameters
+        if reading.reference is not None and not self._has_own_reference:
+            if engine.reference.ndim < 3:
+                engine.set_reference(np.zeros((len(engine.slots), *reading.reference.shape)))
+                engine.slots["reference_table"] = range(len(engine.slots))
+            engine.reference[index], slot["reference_start"] = reading.reference, slot["clock"]
+        slot["stale"] = reading.changed is not None
+        self._diagnosis.changed = reading.changed or self._diagnosis.changed
+
     def set_reference(self, reference: ArrayLike, from_now: bool) -> None:
         table = reference_table(reference, self.task.reference.shape[1])
         check_values("reference", table, self.task.may_be_infinite[0])
         self.engine.set_reference(table)
+        self.engine.slots["reference_table"], self._has_own_reference = 0, True
         self.engine.slots["reference_start"] = self.engine.slots["clock"] if from_now else 0
         self._diagnosis.see_reference()
 
     def violations(self, earlier_actions: Array | None = None) -> Array:
         task, slots = self.task, self.engine.slots
         observations = slots["observation"].T
-        x = slots["state"].T if task.read_state else task.state(observations).full()
+        references = reference_at(self.model, slots, self.engine.reference)
+        parameters = task.shown_parameters(observations, slots["parameters"].T)
+        x = slots["state"].T
+        x = x if task.read_state else task.state(observations, x, references.T, parameters).full()
         earlier = slots["action"] if earlier_actions is None else earlier_actions
         controls = (task.control(actions.T).full().T for actions in (slots["action"], earlier))
         u, before = (each.clip(self.model.low, self.model.high) for each in controls)
         x = np.vstack([x, before.T]) if task.has_rates else x
-        references = reference_at(self.model, slots, self.engine.reference)
-        parameters = task.shown_parameters(observations, slots["parameters"].T)
         if self.model.stretched:
             parameters = np.vstack([parameters.full(), np.ones(len(slots))])
         g = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()

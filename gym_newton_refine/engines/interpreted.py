@@ -66,7 +66,7 @@ class InterpretedEngine(ModelEngine):
         x = start.predict_over_delay(self._model_of(draft), draft, self.reference, 1, 1)
         x, data = x[: task.nx], (self._reference_row(draft), draft["parameters"])
         if not draft["state_given"]:  # as it would be measured, which differs where an angle wraps
-            x = call(task.state, task.observation(x, *data))
+            x = call(task.state, task.observation(x, *data), x, *data)
         draft["state"], draft["observation"] = x, call(task.observation, x, *data)
         step = self._open(0, draft)
         self._prepared_step = step, self._anticipate(step)
@@ -79,7 +79,8 @@ class InterpretedEngine(ModelEngine):
             for name in ("state", "state_given", "model_error", "estimate"):
                 draft[name] = slot[name]
             step.find_start()
-            if (corrected := self._correct(step, prepared)) is not None:
+            corrected = None if self._is_bypassed(step, None) else self._correct(step, prepared)
+            if corrected is not None:
                 self._finish(step, corrected, None)
                 self.slots[0] = draft
                 return
@@ -91,7 +92,7 @@ class InterpretedEngine(ModelEngine):
 
     def _measure(self, records: Records) -> None:
         slot, was_corrected = records.slot, records.estimate["corrected"]
-        start.take_measurement(self.model, slot)
+        start.take_measurement(self.model, slot, self._reference_row(slot))
         if self.monitored:
             update_estimate(records, self._reference_row(slot))
         if records.estimate["corrected"] != was_corrected:  # the other model's warm start is no use
@@ -111,14 +112,22 @@ class InterpretedEngine(ModelEngine):
         slot, proposal = step.slot, self._proposal(step.slot)
         if not slot["measured"]:
             outcome = None
-        elif slot["estimate"]["mismatch"] and (proposal is not None or self.policy is not None):
-            # The guard leaves the step to the agent. Without one, a plan is all that there is.
+        elif self._is_bypassed(step, proposal):
             u = self._first_control(step, proposal).clip(self.model.low, self.model.high)
             w = np.r_[step.x, u][None]
             outcome = Outcome(Status.MODEL_MISMATCH, w, w)
         else:
             outcome = self._optimize(step, proposal)
         self._finish(step, outcome, proposal)
+
+    def _is_bypassed(self, step: Step, proposal: Array | None) -> bool:
+        """Whether the step is left to the agent: by the guard, or as the model lacks what comes
+        next. Without an agent, a plan is all that there is."""
+        slot, task = step.slot, self.model.task
+        u = slot["fallback"] if proposal is None else proposal
+        lacks = task.unmodelled(step.x[: task.nx], u, step.r[0], slot["parameters"])
+        is_doubted = slot["estimate"]["mismatch"] or slot["stale"] or float(lacks)
+        return bool(is_doubted) and (proposal is not None or self.policy is not None)
 
     def _first_control(self, step: Step, proposal: Array | None) -> Array:
         """The proposal, or else the policy's. That is asked either way, as it may have a state."""
@@ -151,7 +160,7 @@ class InterpretedEngine(ModelEngine):
             slot["planned"], slot["duals"] = True, outcome.duals
             if slot["proposed"] and proposal is None:
                 status = Status.BAD_ACTION
-            if slot["estimate"]["mismatch"]:
+            if slot["estimate"]["mismatch"] or slot["stale"]:
                 status = Status.MODEL_MISMATCH
         elif outcome is not None and proposal is None and np.isfinite(outcome.rollout[0]).all():
             control = outcome.rollout[0, nx:]

@@ -21,7 +21,6 @@ from gym_newton_refine.model.transitions import TYPICAL, Transition, errors, rec
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
 from gym_newton_refine.symbolic.functions import call
-from gym_newton_refine.task_data import reference_rows
 
 SHIFTS = (1, -1, 2, -2)
 DECISIVE = 10.0  # the factor by which a shift of the reference must cut some error
@@ -48,7 +47,7 @@ def reference_shift(task: Equations, transitions: list[Transition]) -> int:
         return np.concatenate(errors(task, transitions, shift)) + ROUNDING * sizes + 1e-100
 
     current = left(0)
-    for shift in SHIFTS if len(task.reference) > 1 else ():
+    for shift in SHIFTS if len(task.reference) > 1 and task.readout is None else ():
         factors = current / left(shift)
         if factors.max() > DECISIVE and factors.min() > 1 / DECISIVE:
             return shift
@@ -72,10 +71,7 @@ def _integrators_complaint(task: Equations, transitions: list[Transition]) -> st
     """Only one that comes often enough to show in the typical error."""
     if task.integrator is None:
         return None
-    complaints = [
-        task.integrator.complaint(x, u, reference_rows(task.reference, task.periodic, clock), p)
-        for clock, (*_, x, p), u, _ in transitions
-    ]
+    complaints = [task.integrator.complaint(x, u, r, p) for _, (*_, x, r, p), u, _ in transitions]
     made = list(filter(None, complaints))
     return made[0] if len(made) >= (1 - TYPICAL) * len(transitions) else None
 
@@ -111,8 +107,9 @@ def _replay(task: Equations, transitions: list[Transition]) -> Records:
             for last in episodes[-1:]:
                 slot["estimate"], history["hypothesis"] = last.estimate, last.history["hypothesis"]
         slot["clock"], slot["observation"], slot["state"] = clock, before.observation, before.state
-        take_measurement(model, slot)
+        slot["parameters"] = before.parameters
+        take_measurement(model, slot, before.reference)
         episodes[len(episodes) - (clock > 0) :] = [Records(model, slot, history)]
-        update_estimate(episodes[-1], reference_rows(task.reference, task.periodic, clock))
+        update_estimate(episodes[-1], before.reference)
         slot["action"] = call(task.action, u)
     return max(reversed(episodes), key=lambda records: float(records.clock))

@@ -75,7 +75,8 @@ def _prediction_error(records: Records, reference: Array, w: Array) -> Array:
     error = _difference(model, slot["state"], predicted)
     if slot["state_given"]:
         return error
-    seen = call(task.state, task.observation(predicted[: task.nx], reference, slot["parameters"]))
+    data = predicted[: task.nx], reference, slot["parameters"]
+    seen = call(task.state, task.observation(*data), *data)
     as_measured = _difference(model, slot["state"], seen)
     return np.where(abs(as_measured) < SATURATED * abs(error), as_measured, error)
 

@@ -1,5 +1,6 @@
 """`check_task`."""
 
+import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -35,15 +36,17 @@ class TaskCheck(Stored):
         hints: What explains the error, where that could be found: the integrator, a delay, a lag,
             a gain, an offset, or a slip such as a sign.
         reference_shift: By how many steps the environment's reference is ahead of the task's.
+        unseen: What a traced task reads from the environment, and the agent does not observe.
     """
 
-    _FORMAT: ClassVar[int] = 2  # format 1 opens with the defaults
+    _FORMAT: ClassVar[int] = 3  # earlier formats open with the defaults
 
     error: Array
     change: Array
     observation_error: Array
     hints: tuple[str, ...] = ()
     reference_shift: int = 0
+    unseen: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
@@ -72,7 +75,12 @@ class TaskCheck(Stored):
                 f"The reference is {abs(shift)} step{'s' * (abs(shift) > 1)} off: at step t, the "
                 f"environment uses row t{shift:+d}  <- shift reference= so that this is row t"
             )
-        return "\n".join([*lines, *self.hints])
+        return "\n".join([*lines, *self.hints, *unseen_lines(self.unseen)])
+
+
+def unseen_lines(names: tuple[str, ...]) -> list[str]:
+    text = f"The refinement sees what the agent does not: {', '.join(names)}."
+    return textwrap.wrap(text, 100) if names else []
 
 
 def check_task(
@@ -103,5 +111,5 @@ def check_task(
         check_sizes(policy, fitted.seen_size, fitted.nu)
     found = controller_type(fitted).prediction_errors(env, fitted, policy, steps, seed)
     error, change, observation_error, shift, hints = found
-    check = TaskCheck(error, change, observation_error, reference_shift=shift)
+    check = TaskCheck(error, change, observation_error, (), shift, fitted.unseen)
     return check if check.ok or shift else replace(check, hints=tuple(hints))

@@ -39,6 +39,7 @@ class _Evaluated(NewtonRefine):
         """The excess over the task's limits, of the last action and the observation it led to."""
         self._observe(observation)
         self._engine.action[:], self._engine.slots["clock"] = actions[-1], len(actions)
+        self._follow()
         return float(self._controller.violations(np.array(actions[-2:][:1], float))[0])
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -70,7 +71,7 @@ def evaluate(
         if ray and isinstance(env, gym.Env):
             pairs.check_copy(seeds[0], flown[0][0])
 
-    return summarize(seeds, flown)
+    return replace(summarize(seeds, flown), unseen=pairs.wrapper.controller.task.unseen)
 
 
 def summarize(seeds: list[int], flown: list[tuple[Episode, Episode]]) -> Evaluation:

@@ -11,6 +11,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine._stored import Stored, check_format
 from gym_newton_refine.estimator.estimate import Estimate, median_estimate
+from gym_newton_refine.evaluation.check import unseen_lines
 
 
 @dataclass(eq=False)
@@ -26,15 +27,17 @@ class Evaluation(Stored):
         refined: The same, with refinement.
         latency: The `median` and `p99` of the seconds that a refinement took.
         estimates: What adaptation had found at the end of each refined episode.
+        unseen: What a traced task reads from the environment, and the agent does not observe.
     """
 
-    _FORMAT: ClassVar[int] = 2  # format 1 opens with no estimates
+    _FORMAT: ClassVar[int] = 3  # earlier formats open with the defaults
 
     seeds: list[int]
     bare: dict[str, Array]
     refined: dict[str, Array]
     latency: dict[str, float]
     estimates: tuple[Estimate, ...] = ()
+    unseen: tuple[str, ...] = ()
 
     def difference(self, measure: str = "return") -> tuple[float, float, float]:
         """The mean of refined minus bare, and its 95% interval by a paired bootstrap.
@@ -57,6 +60,7 @@ class Evaluation(Stored):
             lines.append(f"{name:<15}{means}{mean:>+12.4g}{interval}")
         if found := [estimate for estimate in self.estimates if estimate]:
             lines.append(f"estimate, median of {len(found)} episodes: {median_estimate(found)}")
+        lines += unseen_lines(self.unseen)
         median, p99 = (1e6 * self.latency[name] for name in ("median", "p99"))
         return "\n".join([*lines, f"latency: median {median:.0f} us, p99 {p99:.0f} us"])
 
@@ -76,6 +80,7 @@ class Evaluation(Stored):
             },
             "latency": self.latency,
             "estimates": [asdict(estimate) for estimate in self.estimates],
+            "unseen": self.unseen,
         }
         Path(path).write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
@@ -88,7 +93,8 @@ class Evaluation(Stored):
             sides = content["bare"], content["refined"]
             bare, refined = ({k: np.array(v, float) for k, v in side.items()} for side in sides)
             estimates = tuple(map(_estimate_from, content.get("estimates", ())))
-            return cls(content["seeds"], bare, refined, content["latency"], estimates)
+            unseen = tuple(content.get("unseen", ()))
+            return cls(content["seeds"], bare, refined, content["latency"], estimates, unseen)
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError) as error:
             raise ValueError(
                 f"{path} is damaged, or was not written by Evaluation.save ({error!r})."

@@ -8,6 +8,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.native import solver_data
 from gym_newton_refine.engines.native.packing import end_tables, packed_layers
 from gym_newton_refine.engines.native.structs import link_table
+from gym_newton_refine.exporting.inputs import input_places
 from gym_newton_refine.exporting.literals import array, constant, initializer
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import fresh_slot
@@ -32,6 +33,7 @@ def settings_header(model: Model) -> list[str]:
 def task_header(model: Model) -> list[str]:
     """The reference, the estimator's settings, and a fresh slot without its trailing zeros."""
     task, slot, (known, costs) = model.task, fresh_slot(model), solver_data.estimator_data(model)
+    states, parameters = input_places(task)
     return [
         array("StateCost", "STATE_COSTS", costs),
         f"#define ESTIMATOR_SETTINGS {initializer(known | {'state_costs': 'STATE_COSTS'})[1:-1]}",
@@ -39,6 +41,8 @@ def task_header(model: Model) -> list[str]:
         array("double", "REFERENCE", task.reference.ravel()),
         array("bool", "REFERENCE_MAY_BE_INFINITE", task.may_be_infinite[0]),
         array("bool", "PARAMETER_MAY_BE_INFINITE", task.may_be_infinite[1]),
+        f"#define INPUT_STATES {len(states)}",
+        array("int", "INPUT_PLACES", np.array(states + parameters, int)),
         array("double", "FRESH_SLOT", np.trim_zeros(slot.view(float), "b")),
     ]
 

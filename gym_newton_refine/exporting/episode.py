@@ -11,6 +11,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.status import STATUSES
+from gym_newton_refine.exporting.inputs import input_places, inputs_at
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import lag_shares
 from gym_newton_refine.symbolic.functions import call
@@ -27,16 +28,22 @@ def record(engine: ModelEngine) -> Array:
     """`Recorded` in check/recorded.h, for each step. After a failure, it starts again."""
     task = engine.model.task
     flags = [(name, np.intc) for name in ("restarts", "is_split", "failed")]
-    sizes = {"observation": task.ny, "action": task.nu, "applied": task.nu}
+    given = sum(map(len, input_places(task)))
+    sizes = {"observation": task.ny, "inputs": given + 1, "action": task.nu, "applied": task.nu}
     steps = np.zeros(STEPS, flags + [(name, float, (size,)) for name, size in sizes.items()])
     # Python has no wrappers' memory of a prepared step to compare with.
     steps["is_split"] = (np.arange(STEPS) % 4 == 3) & (engine.memory is None)
-    random, start, plant = np.random.default_rng(0), _steady_state(engine.model), None
+    start = task.readout and task.readout.start
+    start = _steady_state(engine.model) if start is None else start
+    random, plant = np.random.default_rng(0), None
     for t, step in enumerate(steps):
         step["restarts"] = plant is None
         plant = plant or _Plant(engine.model, start)
-        step["observation"] = plant.observation()
-        _step(engine, step)
+        step["observation"], step["inputs"][:given] = (
+            plant.observation(),
+            inputs_at(task, plant.state),
+        )
+        _step(engine, step, plant.state)
         dither = DITHER * random.uniform(-1, 1, task.nu)
         step["applied"] = plant.step(step["action"], dither, LOAD * (2 * t >= STEPS))
         engine.note_action(step["applied"])
@@ -50,12 +57,12 @@ def record(engine: ModelEngine) -> Array:
     return steps
 
 
-def _step(engine: ModelEngine, step: Any) -> None:
+def _step(engine: ModelEngine, step: Any, state: Array) -> None:
     if step["restarts"]:
         engine.reset(0)
     elif step["is_split"]:
         engine.prepare()
-    engine.observation[:], engine.proposed[0] = step["observation"], False
+    engine.observation[:], engine.state[:], engine.proposed[0] = step["observation"], state, False
     if (memory := engine.memory) is not None:
         memory.measure([], engine.observation[None])
         memory.track(memory.transforms, engine.action[None], np.array([step["restarts"]], bool))
@@ -68,12 +75,12 @@ class _Plant:
 
     def __init__(self, model: Model, start: Array) -> None:
         self._task, self._model, settings = model.task, model, model.settings
-        self._state, self._level, self._clock = start, model.tuning.rest, 0
+        self.state, self._level, self._clock = start, model.tuning.rest, 0
         self._sent = collections.deque([self._level] * (settings.delay or 0))
         self._decay, self._share = lag_shares(settings.lag or 0)
 
     def observation(self) -> Array:
-        return call(self._task.observation, self._state, *self._data())
+        return call(self._task.observation, self.state, *self._data())
 
     def step(self, action: Array, dither: Array, load: float) -> Array:
         """Returns the action that was applied."""
@@ -83,7 +90,7 @@ class _Plant:
         self._sent.append(call(task.control, applied))
         gap = self._level - (command := self._sent.popleft())
         felt, self._level = command + self._share * gap, command + self._decay * gap
-        self._state = call(task.dynamics, self._state, felt + load * scale, *self._data())
+        self.state = call(task.dynamics, self.state, felt + load * scale, *self._data())
         self._clock += 1
         return applied
 

@@ -26,6 +26,7 @@ from gym_newton_refine.problem import Problem
 from gym_newton_refine.stack.memory import WrapperMemory
 from gym_newton_refine.stack.transforms import Moments, Reading, as_they_stand
 from gym_newton_refine.task import Task
+from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.fit import fit_task
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection
 
@@ -44,7 +45,7 @@ def export(
     """Write the policy and its refinement as a CMake project of plain C. Returns the folder.
 
     Args:
-        task: A `Task` or a `Problem`; or an environment or its id, whose task `find_task` knows.
+        task: A `Task` or a `Problem`; or an environment or its id, to pass to `find_task`.
         policy: Anything that `load_policy` takes and can compile. It may be `None` with
             ``start="previous"``.
         folder: Where to write. It is made if need be.
@@ -85,7 +86,9 @@ def _controller_in(
     env: gym.Env[Any, Any], given: Any, policy: Policy | None, settings: dict[str, Any]
 ) -> EquationController:
     """The wrappers that have a memory join the controller, with their statistics fixed."""
-    task = fit_task(env, given, settings.pop("ignore_wrappers", ())).for_export()
+    task = fit_task(
+        env, find_task(env) if given is None else given, settings.pop("ignore_wrappers", ())
+    ).for_export()
     transforms = [
         replace(reading, count=np.inf) if isinstance(reading, Moments) else reading
         for reading in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))

@@ -11,6 +11,7 @@ from gym_newton_refine.engines.native.codegen import model_header
 from gym_newton_refine.engines.native.definitions import estimator_headers, layout_checks
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.exporting import data
+from gym_newton_refine.exporting.inputs import index_names, input_places
 from gym_newton_refine.exporting.literals import initializer
 from gym_newton_refine.exporting.names import check_clashes, renamed
 from gym_newton_refine.model.records import slot_type
@@ -45,13 +46,15 @@ def _values(engine: ModelEngine) -> dict[str, str]:
         "STATES": task.nx,
         "PARAMETERS": task.parameters.size,
         "REFERENCES": task.reference.shape[1],
+        "INPUTS": sum(map(len, input_places(task))),
         "PERIOD": task.dt or 0.0,
         "HORIZON": model.horizon,
         "HAS_CORRECTED": len(engine.models) > 1,
         "FLOATS": data.FLOATS,
     }
     names = ", ".join(f'"{status}"' for status in STATUSES)
-    return {key: initializer(value) for key, value in numbers.items()} | {"STATUS_NAMES": names}
+    texts = {"STATUS_NAMES": names, "INDEX_NAMES": index_names(task)}
+    return {key: initializer(value) for key, value in numbers.items()} | texts
 
 
 def _generated(engine: ModelEngine, episode: Array) -> dict[str, list[str]]:

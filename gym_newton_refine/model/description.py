@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.stack.transforms import Affine, Transform
 
 
@@ -17,6 +18,7 @@ class Description(abc.ABC):
     settings: Mapping[str, Any]  # the defaults, with the horizon
     read_state: Callable[[Any], Any] | None
     transforms: tuple[Transform, ...]  # what wrappers do to the observation, innermost first
+    readout: Readout | None = None  # what else it reads from the environment's attributes
     state_travels: ClassVar[bool]  # whether `read_state` may be called in another process
 
     @property
@@ -33,6 +35,11 @@ class Description(abc.ABC):
         """The size of the observation that the agent sees."""
         return self.transforms[-1].size if self.transforms else self.ny
 
+    @property
+    def unseen(self) -> tuple[str, ...]:
+        """The attributes that a plan knows of, and the agent does not."""
+        return self.readout.unseen if self.readout else ()
+
     @abc.abstractmethod
     def through(
         self, observation: Affine | Transform, action: Affine, inner: Any, clips: bool
@@ -42,6 +49,19 @@ class Description(abc.ABC):
     @abc.abstractmethod
     def within(self, space: Any) -> "Description":
         """With the outermost action space."""
+
+    def readout_in(self, env: Any) -> Readout | None:
+        """What is read from a bare environment. One of another class keeps the task's values."""
+        readout = self.readout
+        if readout is None or readout.suits(env):
+            return readout
+        if readout.hidden_states or readout.hidden_parameters:
+            raise ValueError(
+                f"This task was traced from {readout.kind}, and reads its attributes "
+                f"{', '.join(readout.unseen)}. But the environment is a {type(env).__name__}. Put "
+                "those values into the observation of both, and trace it again."
+            )
+        return None
 
     def behind_reward_wrapper(self, name: str) -> "Description":
         return self

@@ -59,7 +59,7 @@ def periods_of(task: Equations) -> list[float]:
     after 2π. Either way, a whole turn must leave the motion as it was.
     """
     x, u, r, p = task.symbols()
-    measured = task.state(task.observation(x, r, p))
+    measured = task.state(task.observation(x, r, p), x, r, p)
     motion = task.dynamics(x, u, r, p)
     curved = ca.which_depends(motion, x, 2, False)
     measure = ca.Function("measure", [x, r, p], [measured])
@@ -77,8 +77,8 @@ def _jump(task: Equations, measure: ca.Function, i: int) -> float:
     states = np.tile(np.clip(0.5, *task.state_bounds)[:, None], len(values))
     states[i] = values
     behind = values - measure(states, task.reference[0], task.parameters).full()[i]
-    jumps = behind[np.abs(behind) > 0.1 * values]
-    return float(abs(jumps[0])) if jumps.size else 0.0
+    jumps = np.flatnonzero(np.abs(behind) > 0.1 * values)  # from the start on, it is no wrapping
+    return float(abs(behind[jumps[0]])) if jumps.size and jumps[0] else 0.0
 
 
 def _repeats(task: Equations, i: int, period: float) -> bool:

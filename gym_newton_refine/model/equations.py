@@ -12,12 +12,13 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.model.wrapped import bounded, composed, rounded_inward
 from gym_newton_refine.problem import Problem, cost_functions, integrator_of, varying_bounds
+from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.stack.transforms import Affine, Recurrence, Transform
 from gym_newton_refine.symbolic.conditions import margin
 from gym_newton_refine.symbolic.functions import symbols_of, trace
 from gym_newton_refine.symbolic.integrator import Integrator
 from gym_newton_refine.symbolic.limits import refuse_on_off
-from gym_newton_refine.task import Task, as_task, is_open_ended
+from gym_newton_refine.task import Task, as_task, is_open_ended, on_first_entries, readout_of
 from gym_newton_refine.task_data import may_be_infinite
 
 
@@ -47,11 +48,12 @@ class Equations(Description):
     rate_weights: Array
 
     observation: ca.Function  # (x, r, p) -> y
-    state: ca.Function  # y -> x
+    state: ca.Function  # (y, x, r, p) -> x, which takes from the given x what y leaves open
     shown_parameters: ca.Function  # (y, p) -> p
     control: ca.Function  # a -> u
     action: ca.Function  # u -> a
     read_state: Callable[[Any], ArrayLike] | None
+    unmodelled: ca.Function  # (x, u, r, p) -> whether the step takes a branch that these lack
     clip_actions: bool
 
     reference: Array
@@ -61,6 +63,7 @@ class Equations(Description):
     settings: Mapping[str, Any]  # the defaults, with the horizon
 
     transforms: tuple[Transform, ...] = ()  # only from the first wrapper with a memory on
+    readout: Readout | None = None
     state_travels = False
 
     @property
@@ -103,14 +106,19 @@ class Equations(Description):
     def observation_distance(self, seen: Array) -> float | None:
         """Of the first few, at any row of the reference."""
         steady = [t for t in self.transforms if isinstance(t, Recurrence)]
-        if self.read_state or len(steady) < len(self.transforms) or seen.shape[1] != self.seen_size:
+        is_read = self.read_state or self.unseen
+        if is_read or len(steady) < len(self.transforms) or seen.shape[1] != self.seen_size:
             return None
         for transform in reversed(steady):
             seen = transform.undo(seen)
         distances = []
         for y in seen[:4]:
             p = self.shown_parameters(y, self.parameters)
-            possible = self.observation(self.state(y), self.reference.T, p).full().T
+            possible = (
+                self.observation(self.state(y, 0, self.reference.T, p), self.reference.T, p)
+                .full()
+                .T
+            )
             distances.append((abs(possible - y) / (1 + abs(y))).max(axis=1).min())
         return float(max(distances))
 
@@ -148,6 +156,16 @@ def _equations_of(task: Task | Problem) -> Equations:
     rows += varying_bounds(problem, "control_bounds", u, r, p)
     refuse_on_off(problem.equalities, problem.control_bounds, task.reference[0], task.parameters)
     margins = [margin(truth) for truth in problem.terminates(x, r, p).nonzeros()]
+    y, readout = ca.SX.sym("y", task.state.numel_in(0)), readout_of(task)
+    is_traced = readout is not None and readout.measure is not None
+    state = (
+        on_first_entries(readout.measure)(y, x, r, p) if readout and is_traced else task.state(y)
+    )
+    gaps = (
+        on_first_entries(readout.unmodelled)(*stage)
+        if readout and readout.gaps and is_traced
+        else ca.SX(0)
+    )
     return Equations(
         integrator.function() if integrator else problem.dynamics,
         *cost_functions(problem, "residual", "cost"),
@@ -164,11 +182,13 @@ def _equations_of(task: Task | Problem) -> Equations:
         rate_limits=_rate_limits(problem),
         rate_weights=problem.rate_weights,
         observation=task.observation,
-        state=task.state,
+        state=trace("state", {"y": y, "x": x, "r": r, "p": p}, state),
         shown_parameters=task.shown_parameters,
         control=task.control,
         action=task.action,
-        read_state=task.read_state,
+        read_state=None if is_traced else task.read_state,
+        unmodelled=trace("unmodelled", {"x": x, "u": u, "r": r, "p": p}, ca.sum1(gaps) > 0),
+        readout=readout,
         clip_actions=task.clip_actions,
         reference=task.reference,
         periodic=task.periodic,

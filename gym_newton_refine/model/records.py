@@ -32,6 +32,8 @@ def shared_fields(ny: int, nx: int, nu: int, parameters: int) -> list[Any]:
         ("proposed", float),  # 0 asks the policy for the first action too
         ("state_given", float),
         ("idle", float),
+        ("stale", float),  # the environment has changed in a way that the model cannot follow
+        ("reference_table", float),  # which is this one's, where each environment has its own
         # Outputs
         ("action", float, (nu,)),
         ("expected", float, (nu,)),  # the policy's own action for the observation

@@ -14,14 +14,16 @@ from gym_newton_refine.task_data import reference_rows
 CORRECTIONS = ("decay", "share", "actuator_gain", "bias", "hold", "disturbance")
 
 
-def take_measurement(model: Model, slot: Any) -> None:
+def take_measurement(model: Model, slot: Any, reference: Array) -> None:
     """Read the state and any parameters from the observation, and file the last action."""
     task, observation = model.task, slot["observation"]
     slot["measured"] = np.isfinite(observation).all()
     if slot["measured"]:
-        if not slot["state_given"]:
-            slot["state"] = call(task.state, observation)
         slot["parameters"] = call(task.shown_parameters, observation, slot["parameters"])
+        if not slot["state_given"]:
+            slot["state"] = call(
+                task.state, observation, slot["state"], reference, slot["parameters"]
+            )
         slot["measured"] = np.isfinite(slot["state"]).all()
     if slot["clock"] > 0:
         remember_command(model, slot)
@@ -71,6 +73,9 @@ def shifted_stages(model: Model, slot: Any) -> Array:
 def reference_at(model: Model, slot: Any, table: Array, ahead: Any = 0) -> Array:
     """The reference so many steps after the present one of a slot, or of each of several."""
     steps = slot["clock"] - slot["reference_start"] + ahead
+    if table.ndim == 3:  # a table for each environment
+        rows = np.clip(steps, 0, table.shape[1] - 1).astype(int)
+        return np.asarray(table[np.asarray(slot["reference_table"], int), rows])
     return reference_rows(table, model.task.periodic, np.maximum(steps, 0))
 
 

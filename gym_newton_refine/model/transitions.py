@@ -20,6 +20,7 @@ class Measurement(NamedTuple):
     seen: Array  # by the agent
     observation: Array
     state: Array
+    reference: Array
     parameters: Array
 
 
@@ -37,11 +38,25 @@ def record(
     random, layout = np.random.default_rng(seed), layout_of(env.observation_space)
     space: Any = env.action_space
 
-    def measure(observation: Any) -> Measurement:
+    readout = task.readout_in(env.unwrapped)
+
+    def measure(observation: Any, clock: int = 0) -> Measurement:
         seen = flatten(observation, layout).ravel().astype(float)
         y = bare_observation(env, task.transforms, seen)
-        x = np.ravel(task.read_state(env.unwrapped)) if task.read_state else call(task.state, y)
-        return Measurement(seen, y, np.array(x), call(task.shown_parameters, y, task.parameters))
+        x, p = np.zeros(task.nx), task.parameters.copy()
+        r = reference_rows(task.reference, task.periodic, clock)
+        if readout is not None:
+            reading = readout.read(env.unwrapped)
+            x[: reading.state.size] = reading.state[: task.nx]
+            readout.update(p, reading.parameters, readout.nominal)
+            r = r if reading.reference is None else reading.reference[0]
+        p = call(task.shown_parameters, y, p)
+        x = (
+            np.ravel(task.read_state(env.unwrapped))
+            if task.read_state
+            else call(task.state, y, x, r, p)
+        )
+        return Measurement(seen, y, np.array(x), r, p)
 
     transitions: list[Transition] = []
     now, clock, memory = measure(env.reset(seed=seed)[0]), 0, None
@@ -53,7 +68,7 @@ def record(
         u = call(task.control, action.astype(float)).clip(*task.control_bounds)
         applied = call(task.action, u).astype(space.dtype).reshape(space.shape)
         observation, _, ended, truncated, _ = env.step(applied)
-        transitions.append(Transition(clock, now, u, measure(observation)))
+        transitions.append(Transition(clock, now, u, measure(observation, clock + 1)))
         now, clock = transitions[-1].after, clock + 1
         if ended or truncated:
             now, clock, memory = measure(env.reset()[0]), 0, None
@@ -74,9 +89,11 @@ def errors(task: Equations, transitions: list[Transition], shift: int = 0) -> tu
         rows = clock + shift + np.arange(2)
         rows = rows % len(task.reference) if task.periodic else rows.clip(0)
         now, then = reference_rows(task.reference, task.periodic, rows)
+        now, then = (now, then) if shift else (before.reference, after.reference)
         predicted = call(task.dynamics, before.state, u, now, before.parameters)
         if task.read_state is None:  # as it would be measured
-            predicted = call(task.state, task.observation(predicted, then, before.parameters))
+            data = predicted, then, before.parameters
+            predicted = call(task.state, task.observation(*data), *data)
         of_state.append(predicted - after.state)
         seen = call(task.observation, after.state, then, after.parameters)
         of_observation.append(seen - after.observation)

@@ -80,7 +80,7 @@ def composed(task: "Equations", observation: Affine | Transform, action: Affine)
         task = replace(
             task,
             observation=trace("observation", {"x": x, "r": r, "p": p}, outer),
-            state=trace("state", {"y": y}, task.state(inner)),
+            state=trace("state", {"y": y, "x": x, "r": r, "p": p}, task.state(inner, x, r, p)),
             shown_parameters=trace("parameters", {"y": y, "p": p}, task.shown_parameters(inner, p)),
         )
     if not action.identity:

@@ -5,8 +5,9 @@ from typing import Any, cast
 
 import gymnasium as gym
 
+from gym_newton_refine._arrays import check_spaces
 from gym_newton_refine.task import Task, as_task
-from gym_newton_refine.tasks.classic_control import mountain_car_task, pendulum_task
+from gym_newton_refine.tasks.classic_control import following, mountain_car_task, pendulum_task
 from gym_newton_refine.tasks.safe_control_gym import is_safe_control_gym, safe_control_gym_task
 
 _CLASSIC = "gymnasium.envs.classic_control"
@@ -18,11 +19,11 @@ _KNOWN = {
 
 
 def find_task(env: gym.Env[Any, Any]) -> Task:
-    """Return the task of a known environment, as it is without its wrappers.
+    """Return the task of an environment, as it is without its wrappers.
 
     Known are the built-in quadrotor, Pendulum-v1, MountainCarContinuous-v0, safe-control-gym's
     quadrotors and cartpole, any subclass of Gymnasium's `MujocoEnv`, and any environment
-    with a method ``refine_task()``.
+    with a method ``refine_task()``. Any other is traced: see docs/tracing.md.
 
     Example:
         >>> find_task(gym.make("Pendulum-v1")).problem.control_bounds
@@ -39,10 +40,17 @@ def find_task(env: gym.Env[Any, Any]) -> Task:
         from gym_newton_refine.simulators.mujoco.find import simulator_task
 
         return cast(Task, simulator_task(bare))  # which it is registered as
-    raise ValueError(
-        f"There is no built-in model of {type(bare).__name__}. Describe it with a Problem and a "
-        "Task, and pass that as task=. See docs/your-bare.md."
-    )
+    from gym_newton_refine.tracing.tracer import trace_task
+
+    check_spaces(bare.observation_space, bare.action_space)
+    return trace_task(env)
+
+
+def own_task(env: gym.Env[Any, Any]) -> Task:
+    """That of a wrapper which was given none. It follows the environment's constants."""
+    bare = env.unwrapped
+    known = None if hasattr(bare, "refine_task") else _KNOWN.get(_class_of(bare))
+    return find_task(env) if known is None else following(known, bare)
 
 
 def has_task(env: Any) -> bool:

@@ -4,16 +4,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium import spaces
 
-from gym_newton_refine._arrays import layout_of
+from gym_newton_refine._arrays import check_spaces
 from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.stack import layers
 from gym_newton_refine.stack.probe import Unpredictable, WrongSize, examine
 from gym_newton_refine.task import Task
-from gym_newton_refine.tasks.find import find_task
+from gym_newton_refine.tasks.find import own_task
 
 
 def fit_task(
@@ -28,7 +27,7 @@ def fit_single(
 ) -> Description:
     """As `fit_task`, but open to the wrappers of a batch round `env`."""
     check_spaces(env.observation_space, env.action_space)
-    return fit_wrappers(describe(find_task(env) if task is None else task), env, ignored)
+    return fit_wrappers(describe(own_task(env) if task is None else task), env, ignored)
 
 
 def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
@@ -63,17 +62,6 @@ def fit_spaces(task: Description, env: Any) -> Description:
     check_spaces(observation_space, action_space)
     _check_sizes(task, observation_space, action_space)
     return task.within(action_space)
-
-
-def check_spaces(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
-    if not (
-        isinstance(action_space, spaces.Box) and np.issubdtype(action_space.dtype, np.floating)
-    ):
-        raise ValueError(
-            f"The action space is {action_space}, which is discrete or composite. A Newton step "
-            "needs continuous actions: use an environment with a Box of floats."
-        )
-    layout_of(observation_space)
 
 
 def _check_sizes(task: Description, observation_space: Any, action_space: Any) -> None:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -11,12 +11,16 @@ from gym_newton_refine.engines.controller import Controller, check_sizes
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.stack.layers import layers_of, spaces_of
 from gym_newton_refine.stack.transforms import Moments, Normalization, Reading
 from gym_newton_refine.wrappers.agreement import AgreementCheck
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection, warn_of_differences
 from gym_newton_refine.wrappers.tracker import MemoryTracker
 from gym_newton_refine.wrappers.training import Training
+
+
+Result = TypeVar("Result")
 
 
 class Refining(abc.ABC):
@@ -27,6 +31,8 @@ class Refining(abc.ABC):
     _layout: Layout | None  # of a Dict or Tuple observation
     _box: Any  # one environment's action space
     _read_state: Callable[[Any], Any] | None
+    _readout: Readout | None
+    _is_unconfirmed: bool = False  # the task was traced here, and no policy has been tried on it
     _agreement: AgreementCheck | None = None
     _check_agreement: bool = True
     _seconds: float = 0.0
@@ -35,9 +41,9 @@ class Refining(abc.ABC):
     _normalized: bool = False  # whether a VecNormalize, inside or among those, is followed
 
     def _set_up(
-        self, controller: Controller, env: Any, policy: Any, correction_penalty: float
+        self, controller: Controller, env: Any, policy: Any, penalty: float, is_given: bool
     ) -> None:
-        """`env` is what this wraps."""
+        """`env` is what this wraps, and `is_given` says whether the user has passed a task."""
         self._controller, self._engine, task = controller, controller.engine, controller.task
         observation_space, self._box = spaces_of(env)
         self._layout = layout_of(observation_space)
@@ -45,7 +51,8 @@ class Refining(abc.ABC):
         self._engine.state_given[:] = self._read_state is not None
         self._tracker = MemoryTracker(self._engine, task.transforms, self._moments)
         self._training = Training(controller, self._tracker, self._box, self._follow_learner)
-        self._training.set_penalty(correction_penalty)
+        self._training.set_penalty(penalty)
+        self._find_readout(is_given)
         self._normalized = any(isinstance(t, Normalization) and t.shared for t in task.transforms)
         if policy is not None:
             self.set_policy(policy)
@@ -58,6 +65,21 @@ class Refining(abc.ABC):
     def _differences(self, context: Context) -> list[str]:
         """What the wrapped environment lacks of an RL Zoo run's."""
 
+    @abc.abstractmethod
+    def _visit_first(self, function: Callable[[Any], Result]) -> Result:
+        """Call a function on the environment, or on the first of a batch."""
+
+    def _find_readout(self, is_given: bool) -> None:
+        """A task that the user has given is not held to any trace."""
+        task = self._controller.task
+        is_read = task.readout and self._visit_first(
+            lambda env: bool(task.readout_in(env.unwrapped))
+        )
+        self._readout = task.readout if is_read else None
+        self._is_unconfirmed = bool(
+            self._readout and self._readout.prediction is not None and not is_given
+        )
+
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         """Attach or update the rollout policy, from anything that `load_policy` takes.
 
@@ -67,6 +89,12 @@ class Refining(abc.ABC):
         statistics = False if self._normalized else vec_normalize
         snapshot = self._controller.read(policy, statistics, self._box)
         self._attach(snapshot, self._outside, vec_normalize)
+        if self._is_unconfirmed:
+            from gym_newton_refine.tracing.confirm import confirm
+
+            known: Any = self._controller.task, self._controller.policy, self._engine.memory
+            self._visit_first(lambda env: confirm(env, *known))
+            self._is_unconfirmed = False
         if str(snapshot.context):
             warn_of_differences(self._differences(snapshot.context))
         if self._check_agreement and self._engine.policy is not None:

@@ -15,11 +15,12 @@ from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.statistics import moments_of
 from gym_newton_refine.problem import Problem
+from gym_newton_refine.reading.readout import Reading, Readout
 from gym_newton_refine.stack.layers import layers_of, wrapper_names
 from gym_newton_refine.stack.transforms import Moments, Normalization
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_single, fit_spaces, fit_wrappers
-from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.base import Refining, Result
 from gym_newton_refine.wrappers.checks import differences, lacking
 from gym_newton_refine.wrappers.copies import check_copies
 from gym_newton_refine.wrappers.members import Members
@@ -56,7 +57,22 @@ class BatchRefining(Refining):
             )
         kind, count = controller_type(fitted), env.num_envs
         controller = kind(fitted, settings, vec_normalize, count, threads, monitored=True)
-        self._set_up(controller, env, policy, correction_penalty)
+        self._set_up(controller, env, policy, correction_penalty, task is not None)
+        if (readout := self._readout) is not None:
+            self._read_all = self._members.repeated(
+                functools.partial(_reading_of, readout, controller.reach)
+            )
+            # Another process is only asked at each step if that may bring something new.
+            self._reads_each_step = self._members.local is not None or bool(
+                readout.unseen or readout.columns
+            )
+
+    def _visit_first(self, function: Callable[[Any], Result]) -> Result:
+        return (
+            self._members.visit(function, [0])[0]
+            if self._members.reachable
+            else function(self._batch)
+        )
 
     def _moments(self, wrapper: Normalization) -> Moments:
         if wrapper.shared:
@@ -81,6 +97,9 @@ class BatchRefining(Refining):
                 f"{np.shape(actions)}."
             )
         slots["proposal"] = np.reshape(actions, (len(slots), -1))
+        if self._readout is not None and (self._reads_each_step or not slots["clock"].all()):
+            for index, reading in enumerate(self._read_all()):
+                self._controller.follow(index, reading)
         self._engine.step()
         self._watch()
         self._controller.review(slots["status"].max())
@@ -120,6 +139,10 @@ class BatchRefining(Refining):
         return np.asarray(rewards - penalty * (self._engine.slots["idle"] == 0), rewards.dtype)
 
 
+def _reading_of(readout: Readout, rows: int, env: Any) -> Reading:
+    return readout.read(env.unwrapped, rows)
+
+
 def _state_of(read_state: Callable[[Any], Any], env: Any) -> Any:
     return read_state(env.unwrapped)
 
@@ -128,7 +151,8 @@ def _fit(env: Any, members: Members, task: Task | Problem | None, ignored: set[s
     """The first environment's task, through its own wrappers and then the batch's."""
     if members.reachable:
         fitted = members.visit(functools.partial(fit_single, task=task, ignored=ignored), [0])[0]
-        check_copies(members, compare_models=task is None or not fitted.parameters.size)
+        is_shared = not fitted.readout and (task is None or not fitted.parameters.size)
+        check_copies(members, compare_models=is_shared)
     else:
         fitted = describe(_task_of(layers_of(env)[-1]) if task is None else task)
     return fit_spaces(fit_wrappers(fitted, env, ignored), env)

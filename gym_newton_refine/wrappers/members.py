@@ -1,5 +1,6 @@
 """Reach the environments of a batch, in this process or in others."""
 
+import functools
 import gc
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -39,10 +40,19 @@ class Members:
         chosen = list(range(self.count) if indices is None else indices)
         if self.local is not None:
             return [function(self.local[index]) for index in chosen]
+        return self._send(cloudpickle.dumps(function), chosen)
+
+    def repeated(self, function: Callable[[Any], Result]) -> Callable[[], list[Result]]:
+        """A `visit` to all, which is quick to make again."""
+        if self.local is not None:
+            return functools.partial(self.visit, function)
+        return functools.partial(self._send, cloudpickle.dumps(function), list(range(self.count)))
+
+    def _send(self, function: bytes, chosen: list[int]) -> list[Any]:
         if not self._visited:
             self._place_visitors()
         call = self._batch.env_method if self._is_sb3 else self._batch.call
-        answers = call(_NAME, cloudpickle.dumps(function), chosen)
+        answers = call(_NAME, function, chosen)
         results = [cloudpickle.loads(answers[index]) for index in chosen]
         for _, error in results:
             if error is not None:
@@ -68,6 +78,9 @@ def _forwards_calls(batch: Any) -> bool:
         return False
 
 
+_loaded = functools.lru_cache(maxsize=4)(cloudpickle.loads)
+
+
 class _Visitor:
     """Runs functions on the environment that holds it, and lets no error end that process."""
 
@@ -79,7 +92,7 @@ class _Visitor:
         if self._index not in indices:
             return None
         try:
-            return bytes(cloudpickle.dumps((cloudpickle.loads(function)(self._host()), None)))
+            return bytes(cloudpickle.dumps((_loaded(function)(self._host()), None)))
         except Exception as error:
             try:
                 return bytes(cloudpickle.dumps((None, error)))

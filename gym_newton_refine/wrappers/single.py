@@ -1,7 +1,7 @@
 """`NewtonRefine`."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from time import perf_counter
 from typing import Any, SupportsFloat
 
@@ -22,7 +22,7 @@ from gym_newton_refine.stack.layers import wrapper_names
 from gym_newton_refine.stack.transforms import Moments, Normalization, Reading
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.fit import fit_task
-from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.base import Refining, Result
 from gym_newton_refine.wrappers.checks import differences
 from gym_newton_refine.wrappers.spec import Checkpoint, plain, recorded_policy
 
@@ -37,7 +37,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
     Args:
         env: A Gymnasium environment with Box actions, or a raw safe-control-gym one.
         policy: Anything that `load_policy` takes. It may be attached later with `set_policy`.
-        task: The model of the unwrapped environment. By default, `find_task` looks for one.
+        task: The model of the unwrapped environment. By default, `find_task` finds or traces one.
         horizon: The number of stages. The default is the task's.
         engine: ``"native"``, ``"reference"`` or ``"acados"``.
         vec_normalize: The policy's normalization statistics, as for `load_policy`.
@@ -89,7 +89,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             ignore_wrappers=ignored,
             **plain(arguments),
         )
-        self._set_up(controller, env, policy, correction_penalty)
+        self._set_up(controller, env, policy, correction_penalty, task is not None)
+        self._bare = env.unwrapped
         self._dtype, self._shape = env.action_space.dtype, self._box.shape
         self._proposal = self._engine.proposal.reshape(self._shape)
         self._refined = self._engine.action.reshape(self._shape)
@@ -130,6 +131,9 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
     def _moments(self, wrapper: Normalization) -> Moments:
         return moments_of(self.env, wrapper.depth)
 
+    def _visit_first(self, function: Callable[[Any], Result]) -> Result:
+        return function(self.env)
+
     def _differences(self, context: Context) -> list[str]:
         return differences(context, self.env)
 
@@ -163,6 +167,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         training = self._training
         is_usual = self._running and getattr(action, "shape", None) == self._shape
         self._proposal[...] = action if is_usual else self._checked(action)
+        if self._readout is not None:
+            self._follow()
         engine.step()
         if self._agreement is not None or controller.awaits_policy:
             self._watch()
@@ -195,8 +201,15 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     def action(self, action: Array) -> Array:
         """Return what `step` would apply for this action now. This changes nothing."""
-        applied = self._engine.look(np.ravel(self._checked(action)))
+        proposal = np.ravel(self._checked(action))
+        self._follow()
+        applied = self._engine.look(proposal)
         return applied.astype(self._dtype).reshape(self._shape)
+
+    def _follow(self) -> None:
+        """This comes just before a step, as the user may change an attribute until then."""
+        if self._readout is not None:
+            self._controller.follow(0, self._readout.read(self._bare, self._controller.reach))
 
     def _checked(self, action: Array) -> Array:
         if not self._running:

@@ -36,7 +36,7 @@ static void prediction_error(const Estimator *estimator, const Stage w, const do
   if (estimator->slot->state_given) return;
   model_observation(predicted, reference_row(estimator->solver, estimator->slot, 0),
                     estimator->slot->parameters, observation);
-  model_state(observation, predicted);
+  read_state(estimator->solver, estimator->slot, observation, predicted);
   plant_difference(estimator->slot->state, predicted, as_measured);
   for (int i = 0; i < TASK_NX; i++)
     if (fabs(as_measured[i]) < SATURATED * fabs(error[i])) error[i] = as_measured[i];

@@ -14,7 +14,7 @@ static void prepare(Step *s) {
   memcpy(draft->state, s->start, sizeof draft->state);
   model_observation(s->start, reference, s->parameters, draft->observation);
   if (!draft->state_given) { /* as it would be measured, which differs where an angle wraps */
-    model_state(draft->observation, draft->state);
+    read_state(s->solver, draft, draft->observation, draft->state);
     memcpy(s->start, draft->state, sizeof draft->state);
     model_observation(s->start, reference, s->parameters, draft->observation);
   }
@@ -105,7 +105,7 @@ static bool finish_prepared(Step *prepared, Slot *draft, Slot *slot) {
   draft->model_error = slot->model_error;
   draft->estimate = slot->estimate;
   find_start(prepared);
-  if (!correct_linearly(prepared)) return false;
+  if (is_bypassed(prepared) || !correct_linearly(prepared)) return false;
 
   memcpy(prepared->next.plan[0], prepared->trial[0], sizeof(Stage));
   commit(prepared);

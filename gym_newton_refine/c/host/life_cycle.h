@@ -20,12 +20,12 @@ typedef struct {
 } Controller;
 
 /* Read the state, and any parameters, from the observation. */
-static bool measure(Slot *slot) {
+static bool measure(const Solver *solver, Slot *slot) {
   if (!all_finite(slot->observation, NY)) return false;
   double parameters[TASK_NP + 1];
-  if (!slot->state_given) model_state(slot->observation, slot->state);
   model_parameters(slot->observation, slot->parameters, parameters);
   memcpy(slot->parameters, parameters, sizeof slot->parameters);
+  if (!slot->state_given) read_state(solver, slot, slot->observation, slot->state);
   return all_finite(slot->state, TASK_NX);
 }
 
@@ -43,7 +43,7 @@ static void remember_command(const Solver *solver, Slot *slot) {
 static void take_measurement(const Controller *controller, Slot *slot, int index) {
   if (CORRECTED) return;
   const double was_corrected = slot->estimate.corrected;
-  slot->measured = measure(slot);
+  slot->measured = measure(&controller->solver, slot);
   if (slot->clock > 0) remember_command(&controller->solver, slot);
   if (controller->estimator) controller->update_estimate(controller->estimator, slot, index);
   if (slot->estimate.corrected == was_corrected) return;
@@ -60,9 +60,14 @@ static void read_proposal(Step *s) {
   s->proposed = s->slot->proposed && all_finite(s->slot->proposal, NU) && all_finite(s->anchor, NU);
 }
 
-/* Whether the guard leaves the step to the agent. Without one, a plan is all that there is. */
+/* Whether the step is left to the agent: by the guard, or as the model lacks what comes next.
+ * Without an agent, a plan is all that there is. */
 INLINE bool is_bypassed(const Step *s) {
-  return s->slot->estimate.mismatch && (s->proposed || has_policy(s->solver));
+  double lacks;
+  model_unmodelled(s->start, s->proposed ? s->anchor : s->slot->fallback, reference_at(s, 0),
+                   s->parameters, &lacks);
+  const bool is_doubted = s->slot->estimate.mismatch || s->slot->stale || lacks;
+  return is_doubted && (s->proposed || has_policy(s->solver));
 }
 
 static void ask_agent(Step *s) {
@@ -100,7 +105,7 @@ static void commit(const Step *s) {
     slot->cost_level = s->merit.level;
     slot->cost_scale = grown(slot->cost_scale, s->merit.spread);
     if (slot->proposed && !s->proposed) slot->status = STATUS_BAD_ACTION;
-    if (slot->estimate.mismatch) slot->status = STATUS_MODEL_MISMATCH;
+    if (slot->estimate.mismatch || slot->stale) slot->status = STATUS_MODEL_MISMATCH;
   } else {
     slot->duals = DUALS_NONE;
     slot->iterations = slot->step_size = slot->predicted_decrease = 0;

@@ -192,8 +192,16 @@ INLINE bool has_plan(Status status) {
 INLINE const double *reference_row(const Solver *solver, const Slot *slot, int64_t ahead) {
   const int64_t step = (int64_t)(slot->clock - slot->reference_start) + ahead;
   const int64_t length = solver->reference_length;
-  if (step < length) return solver->reference + NR * (step < 0 ? 0 : step);
-  return solver->reference + NR * (solver->periodic ? step % length : length - 1);
+  const double *table = solver->reference + NR * length * (int64_t)slot->reference_table;
+  if (step < length) return table + NR * (step < 0 ? 0 : step);
+  return table + NR * (solver->periodic ? step % length : length - 1);
+}
+
+/* Replace x by the state that an observation shows, apart from the entries that this leaves open. */
+INLINE void read_state(const Solver *solver, const Slot *slot, const double *observation, double *x) {
+  double given[TASK_NX];
+  memcpy(given, x, sizeof given);
+  model_state(observation, given, reference_row(solver, slot, 0), slot->parameters, x);
 }
 
 /* Whether stage k spans several steps: see model/tail.py. */

@@ -43,6 +43,7 @@ def model_header(model: Model) -> str:
     }
     scalar = {
         "state": task.state,
+        "unmodelled": task.unmodelled,
         "parameters": task.shown_parameters,
         "observation": task.observation,
         "control": task.control,

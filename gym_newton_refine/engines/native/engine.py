@@ -63,7 +63,7 @@ class NativeEngine(ModelEngine):
         super().set_reference(table)
         for program in self._programs:
             program.solver.reference = table.ctypes.data
-            program.solver.reference_length = len(table)
+            program.solver.reference_length = table.shape[-2]
 
     def step(self) -> None:
         if self._calls_python:

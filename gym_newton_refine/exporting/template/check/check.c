@@ -9,6 +9,7 @@ static double replay(const Recorded *step) {
   double action[EXPORTED_ACTIONS], worst = 0;
   if (step->restarts) exported_reset();
   if (step->is_split) exported_prepare();
+  exported_set_inputs(step->inputs);
   const exported_status status = step->is_split ? exported_feedback(step->observation, action)
                                                 : exported_refine(step->observation, NULL, action);
   exported_set_applied(step->applied);

@@ -10,6 +10,7 @@ typedef struct {
   int is_split; /* into prepare and feedback */
   int failed;
   double observation[EXPORTED_OBSERVATIONS];
+  double inputs[EXPORTED_INPUTS + 1];
   double action[EXPORTED_ACTIONS];  /* the controller's, */
   double applied[EXPORTED_ACTIONS]; /* and the one that the plant got */
 } Recorded;

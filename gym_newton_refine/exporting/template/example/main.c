@@ -16,6 +16,7 @@ int main(void) {
   double action[EXPORTED_ACTIONS];
   exported_reset();
   for (int t = 0; t < 5; t++) {
+    if (EXPORTED_INPUTS) exported_set_inputs(EPISODE[t].inputs);
     const exported_status status = exported_feedback(wait_for_sensors(t), action);
     drive_actuators(action, status);
     exported_prepare();

@@ -21,7 +21,8 @@ extern "C" {
 #define EXPORTED_STATES @STATES@
 #define EXPORTED_PARAMETERS @PARAMETERS@
 #define EXPORTED_REFERENCES @REFERENCES@
-
+#define EXPORTED_INPUTS @INPUTS@
+@INDEX_NAMES@
 /* The seconds from one step to the next that the model assumes, or 0 if it does not state them. */
 #define EXPORTED_PERIOD @PERIOD@
 
@@ -72,6 +73,11 @@ exported_status exported_feedback(const double *observation, double *action);
 /* Say that the plant got another action than the last step's, so that the estimator does not blame
  * the model. Returns false, and changes nothing, if that is not finite. */
 bool exported_set_applied(const double *action);
+
+/* Give the values that the model needs and the observation lacks, if EXPORTED_INPUTS is not 0. Call
+ * this before each step: one without them has the status EXPORTED_BAD_OBSERVATION. Returns false,
+ * and changes nothing, if one is not finite. It keeps a prepared step. */
+bool exported_set_inputs(const double *inputs);
 
 /* Copy new values for the task's parameters. Returns false, and changes nothing, if one is NaN, or
  * is infinite where it is not a limit. */

@@ -24,6 +24,7 @@ static double past[MEMORY_ROW_COUNT * MEMORY_COLUMNS], ahead[MEMORY_ROW_COUNT * 
 static const WrapperMemory MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, LINKS, past, ahead};
 static const WrapperMemory FIRST_MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, FIRST_LINKS, past, ahead};
 #endif
+static bool has_inputs; /* for the coming step */
 static bool has_seen; /* a finite observation, in this episode */
 
 static void set_up(void) {
@@ -68,7 +69,8 @@ static exported_status step(Call call, const double *observation, const double *
   observe_plant(observation);
   slot.proposed = proposal != NULL;
   if (proposal) memcpy(slot.proposal, proposal, sizeof slot.proposal);
-  is_prepared = false;
+  if (EXPORTED_INPUTS && !has_inputs) slot.observation[0] = NAN;
+  is_prepared = has_inputs = false;
   run(call);
   memcpy(action, slot.action, sizeof slot.action);
   return (exported_status)slot.status;
@@ -112,6 +114,14 @@ bool exported_set_applied(const double *action) {
   memcpy(slot.action, action, sizeof slot.action);
   is_prepared = false;
   return true;
+}
+
+bool exported_set_inputs(const double *inputs) {
+  if (!all_finite(inputs, EXPORTED_INPUTS)) return false;
+  set_up();
+  for (int i = 0; i < EXPORTED_INPUTS; i++)
+    (i < INPUT_STATES ? slot.state : slot.parameters)[INPUT_PLACES[i]] = inputs[i];
+  return has_inputs = true;
 }
 
 bool exported_set_parameters(const double *parameters) {

@@ -1,0 +1,1 @@
+"""Reading a task's values from the attributes of its environment."""

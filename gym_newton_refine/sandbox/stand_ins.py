@@ -1,0 +1,180 @@
+"""What a copy gets in place of each thing that is not the user's own code or data."""
+
+import builtins
+import enum
+import functools
+import io
+import os
+import sys
+from collections.abc import Iterator
+from typing import Any, NoReturn
+
+from gym_newton_refine.sandbox.confine import is_device, refuse
+
+
+class Kind(enum.Enum):
+    OWN = "The user's code, or any other Python that is not known: it is copied."
+    PURE = "A library that only computes: it is shared."
+    OUTPUT = "Printing, logging and drawing: it is silenced."
+    OUTSIDE = "The rest of the standard library: any use of it ends the trial."
+
+
+_PURE = set(
+    """abc array bisect builtins casadi cmath collections collections_abc contextlib copy copyreg
+    csv dataclasses datetime decimal enum errno fractions functools genericpath glob gym gymnasium
+    hashlib heapq inspect io itertools json math ntpath numbers numpy operator pandas pathlib pickle
+    posixpath random re scipy shapely sklearn statistics string struct sympy textwrap time types
+    typing typing_extensions uuid weakref yaml""".split()
+)
+_OUTPUT = set(
+    """IPython PIL cv2 imageio logging loguru matplotlib mlflow mpl_toolkits plotly pprint pygame
+    pyglet rich seaborn tensorboard tensorboardX termcolor tkinter tqdm traceback turtle vpython
+    wandb warnings gymnasium.logger stable_baselines3.common.logger torch.utils.tensorboard
+    """.split()
+)
+_COPIED = ("gym.envs", "gymnasium.envs")
+_DESCRIBED = {
+    "a socket": "socket ssl http urllib xmlrpc asyncio zmq requests rospy rclpy grpc",
+    "a serial port": "serial termios",
+    "a subprocess": "subprocess multiprocessing",
+}
+_REACHES = {name: what for what, names in _DESCRIBED.items() for name in names.split()}
+
+# By module: functions that only write or wait, and functions of `os` that only look.
+SILENCED = {
+    "builtins": {"print"},
+    "time": {"sleep"},
+    "numpy": {"save", "savez", "savez_compressed", "savetxt", "set_printoptions", "seterr"},
+    "os": {"makedirs", "mkdir", "remove", "unlink", "rename", "replace", "fsync"},
+    "scipy": {"savemat"},
+}
+LOOKING = {"getcwd", "getenv", "getpid", "listdir", "fspath", "stat", "cpu_count"}
+_WRITING_METHODS = {
+    "Path": "write_text write_bytes mkdir touch unlink rename replace",
+    "DataFrame": "to_csv to_excel to_json to_parquet to_pickle plot",
+}
+
+
+def package_of(module: str | None) -> str:
+    top = (module or "").partition(".")[0]
+    return {"posix": "os", "nt": "os"}.get(top, top if top == "__main__" else top.lstrip("_"))
+
+
+def kind_of(module: str | None) -> Kind:
+    name, package = module or "", package_of(module)
+    parts = name.split(".")
+    if any(".".join(parts[:count]) in _OUTPUT for count in (1, 2, 3)) or package in _OUTPUT:
+        return Kind.OUTPUT
+    if name.startswith("gym_newton_refine.sandbox"):
+        return Kind.PURE
+    if name.startswith("gym_newton_refine.wrappers"):  # what a batch has left in its members
+        return Kind.OUTSIDE
+    if name.startswith(_COPIED) and "registration" not in name:
+        return Kind.OWN
+    if package in _PURE:
+        return Kind.PURE
+    is_standard = package in sys.stdlib_module_names or parts[0] in sys.stdlib_module_names
+    shadow = getattr(sys.modules.get(parts[0]), "__file__", None) or os.__file__
+    is_standard &= shadow.startswith(os.path.dirname(os.__file__)) or not shadow.endswith(".py")
+    return Kind.OUTSIDE if is_standard or package in _REACHES else Kind.OWN
+
+
+class Silent:
+    """Accepts anything, and does nothing."""
+
+    def __getattr__(self, name: str) -> "Silent":
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """A progress bar hands on what it counts."""
+        return arguments[0] if arguments and isinstance(arguments[0], range) else self
+
+    def __iter__(self) -> Iterator["Silent"]:
+        return iter(())
+
+    def __enter__(self) -> "Silent":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        pass
+
+    def __setitem__(self, *anything: Any) -> None:
+        pass
+
+    __setattr__ = __setitem__
+    __getitem__ = __call__
+
+
+SILENT = Silent()
+
+
+class Tripwire:
+    """Stands for something that no copy may touch. Holding it is harmless."""
+
+    def __init__(self, what: str) -> None:
+        vars(self)["_what"] = what
+
+    @classmethod
+    def of(cls, module: str | None, name: str) -> "Tripwire":
+        what = _REACHES.get(package_of(module), "something that cannot be copied")
+        return cls(f"{what} ({module}.{name})")
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        refuse(self._what)
+
+    def __call__(self, *arguments: Any, **options: Any) -> NoReturn:
+        refuse(self._what)
+
+    __setattr__ = __getitem__ = __setitem__ = __enter__ = __exit__ = __iter__ = __call__
+
+
+class _Sink(io.TextIOBase):
+    """A file that forgets what it is given."""
+
+    name = os.devnull
+
+    def write(self, data: Any) -> int:
+        return len(data) if isinstance(data, str | bytes) else 0
+
+    def close(self) -> None:
+        pass
+
+    seek = truncate = tell = SILENT
+
+
+def private_open(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
+    if isinstance(file, int) or is_device(file):
+        refuse(f"the device or serial port {file}")
+    return _Sink() if set(mode) & set("wax+") else builtins.open(file, mode, *arguments, **options)
+
+
+def private_file(file: Any) -> Any:
+    """For one that the user's code already holds."""
+    if file.closed or file in (sys.stdout, sys.stderr) or isinstance(file, _Sink):
+        return _Sink()
+    try:
+        is_log = file.writable() and (file.fileno() <= 2 or not is_device(file.fileno()))
+    except (OSError, ValueError, AttributeError):
+        is_log = False
+    if is_log or type(file) in (io.StringIO, io.BytesIO):
+        return _Sink()
+    return Tripwire("an open file, pipe, socket or serial port")
+
+
+@functools.cache
+def without_writing(kind: type) -> type:
+    """A library's class, or a subclass that writes no files."""
+    name = "Path" if kind.__name__.endswith(("PosixPath", "WindowsPath")) else kind.__name__
+    if name not in _WRITING_METHODS or kind.__name__.startswith("Pure"):
+        return kind
+    methods: dict[str, Any] = dict.fromkeys(_WRITING_METHODS[name].split(), SILENT)
+    if name == "Path":
+        methods["open"], kind = private_open, type(kind())
+    # So that the library's own objects still pass `isinstance`.
+    checks = {"__instancecheck__": lambda _, value: isinstance(value, kind)}
+    meta: Any = type("Alike", (type(kind),), checks)
+    return meta(kind.__name__, (kind,), {**methods, "__module__": __name__})  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""Turn an environment's own `step` into equations. docs/development.md has the way through here."""

@@ -1,0 +1,191 @@
+"""Call a library's function with arguments that hold nodes."""
+
+import collections
+import copy
+import functools
+import itertools
+import operator
+import types
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gym_newton_refine.sandbox.stand_ins import package_of
+from gym_newton_refine.tracing.branches import (
+    Choice,
+    Maybe,
+    chosen,
+    current,
+    has_gaps,
+    without_gaps,
+)
+from gym_newton_refine.tracing.graph import Node, TooLarge, Unknown, kind_of
+from gym_newton_refine.tracing.indexing import close_gaps
+from gym_newton_refine.tracing.library import arrays, integrators, linear_algebra, rotations  # noqa: F401
+from gym_newton_refine.tracing.library.arrays import fixed
+from gym_newton_refine.tracing.library.registry import (
+    Version,
+    find_version,
+    lifted,
+    objects,
+    version_of,
+)
+from gym_newton_refine.tracing.tables import Frame, Table, sliding_window
+
+LONGEST_ITERATOR = 100_000
+FAILURES = (TypeError, ValueError, AttributeError, NotImplementedError, ArithmeticError)
+_NUMERIC = {"numpy", "scipy", "math", "gymnasium", "gym", "pandas", "shapely", "sklearn"}
+_SHARING = {"ravel", "reshape", "squeeze", "transpose", "fill_diagonal", "copyto", "put"}
+_CHANGING = {"pop", "popleft", "insert", "remove", "sort", "reverse", "appendleft", "rotate"}
+_BLIND = {"append", "extend", "copy", "clear", "update", "deepcopy"}  # to what the entries are
+_LAZY = (zip, enumerate, map, filter, reversed)
+
+
+def holds_nodes(value: Any, depth: int = 4) -> bool:
+    if isinstance(value, Node | Choice | Maybe | Table | Frame | rotations.Rotation):
+        return True
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist() if value.dtype == object else ()
+    entries = value.values() if isinstance(value, dict) else value
+    is_container = isinstance(value, list | tuple | dict | collections.deque)
+    return is_container and depth > 0 and any(holds_nodes(each, depth - 1) for each in entries)
+
+
+def unknown_among(values: Any) -> Node | None:
+    """One that may not be a number at all."""
+    return next((value for value in values if isinstance(value, Unknown)), None)
+
+
+def attempt(work: Callable[[], Any], what: str, *operands: Any) -> Any:
+    """Do it both ways. If it fails for want of plain numbers, its result is unknown."""
+
+    def guarded() -> Any:
+        try:
+            return work()
+        except FAILURES as error:
+            if not holds_nodes(operands) or hasattr(error, "place"):
+                raise
+            known = unknown_among(map(chosen, operands))
+            reason = f"{what} cannot be traced: {error}"
+            return current().unknown(reason) if known is None else known
+
+    return current().both_ways(guarded)
+
+
+def call_library(function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
+    if function is not next:
+        arguments = [_listed(each) if isinstance(each, Iterator) else each for each in arguments]
+    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+    is_method = not isinstance(owner, types.ModuleType | type | None)
+    module = type(owner).__module__ if is_method else getattr(function, "__module__", None)
+    package = package_of(module or ("scipy" if isinstance(function, np.ufunc) else ""))
+    if isinstance(function, np.ufunc) and getattr(np, name, None) is function:
+        package = "numpy"
+    version = find_version(package, name) if is_method == (package == "gymnasium") else None
+    if (
+        isinstance(owner, np.ndarray)
+        and name != "sort"
+        and (version := find_version("numpy", name))
+    ):
+        function, arguments = getattr(np, name, None), [owner, *arguments]
+    elif version and is_method:
+        function, arguments = function.__func__, [owner, *arguments]
+    elif type(function).__name__ == "interp1d":
+        beyond = "extrapolate" if isinstance(function.fill_value, str) else function.fill_value
+        curve = functools.partial(
+            arrays.linear_curve, function.x.tolist(), function.y.tolist(), beyond
+        )
+        package, name, version = "scipy", "interp1d", Version(curve, False, False)
+
+    def work() -> Any:
+        if version is None and is_method and package not in _NUMERIC:
+            return _call_method(owner, name, function, arguments, options)
+        keeps_gaps = version.takes_gaps if version else name in _BLIND
+        is_numeric = package in _NUMERIC and not isinstance(owner, np.ndarray)
+        keeps_tables = version is not None and version.is_always_used and "as" not in name
+        given = [_prepared(each, keeps_gaps, keeps_tables, name) for each in arguments]
+        named = {key: _prepared(each, keeps_gaps, False, name) for key, each in options.items()}
+        is_symbolic = holds_nodes([*given, *named.values()], 5) or "out" in named
+        if version and (is_symbolic or version.is_always_used or isinstance(owner, np.ndarray)):
+            return lifted(version.function(*given, **named))
+        if is_numeric and not is_symbolic and name not in _SHARING:
+            return lifted(function(*fixed(given), **fixed(named)))
+        for each in (owner, *given[:1]) if name in _SHARING or is_method else ():
+            current().touch(each)
+        try:
+            own = named | {"dtype": object} if "dtype" in named else named
+            result = function(*given, **own)
+            return list(result) if function in _LAZY else lifted(result)
+        except FAILURES:
+            if not is_symbolic:
+                raise
+            return lifted(function(*fixed(given), **fixed(named)))
+
+    label = f"{package}.{name}".removeprefix("builtins.") if name else type(function).__name__
+    return attempt(work, label, *arguments, *options.values(), owner)
+
+
+def _call_method(owner: Any, name: str, method: Any, arguments: Any, options: Any) -> Any:
+    """Of a list, a dict or the like. What is only stored is left undecided."""
+    current().touch(owner)
+    if name not in _BLIND:
+        arguments = [_prepared(each, False, False, name) for each in arguments]
+    elif name in ("extend", "update"):
+        arguments = [
+            each.whole() if isinstance(each, Table) else chosen(each) for each in arguments
+        ]
+    if name == "get" and isinstance(owner, dict) and arguments[0] in owner:
+        return without_gaps({0: owner[arguments[0]]}).get(0, *arguments[1:])
+    if has_gaps(owner) and name in _CHANGING:
+        close_gaps(owner)
+    elif has_gaps(owner) and name not in _BLIND:
+        method = getattr(without_gaps(owner), name)
+    result = method(*arguments, **options)
+    return list(result) if name in ("items", "values") else lifted(result)
+
+
+def _prepared(value: Any, keeps_gaps: bool, keeps_tables: bool, name: str) -> Any:
+    """An argument with its choices made. This may fork."""
+    value = (
+        value if name in _BLIND and isinstance(value, Choice) and name != "copy" else chosen(value)
+    )
+    if name not in ("len", "interp"):
+        current().rely_on_length(value)
+    if isinstance(value, Table) and not keeps_tables:
+        return value.whole()
+    value = value if keeps_gaps else without_gaps(value)
+    if type(value) in (list, tuple) and name not in _BLIND and name != "len":
+        inner = [
+            each if isinstance(each, Maybe) else _prepared(each, False, False, name)
+            for each in value
+        ]
+        return value if all(map(operator.is_, inner, value)) else type(value)(inner)
+    return value
+
+
+def _listed(iterator: Iterator[Any]) -> list[Any]:
+    """So that it can be gone through once on each way."""
+    entries = list(itertools.islice(iterator, LONGEST_ITERATOR + 1))
+    if len(entries) > LONGEST_ITERATOR:
+        raise TooLarge("it goes through an iterator without end")
+    return entries
+
+
+@version_of("builtins", "isinstance", takes_gaps=True, always=True)
+def _isinstance(value: Any, kinds: Any) -> bool:
+    if isinstance(value, Node):
+        return isinstance({float: np.float64(0), int: 0, bool: False}[kind_of(value)], kinds)
+    return isinstance(objects([]) if isinstance(value, Table) else value, kinds)
+
+
+@version_of("copy", "deepcopy", takes_gaps=True, always=True)
+def _deepcopy(value: Any) -> Any:
+    return value if isinstance(value, Table | Frame) else copy.deepcopy(value)
+
+
+@version_of("builtins", "range")
+def _range(*ends: Any) -> Any:
+    """One that starts at a varying number has a fixed length."""
+    rows = sliding_window(slice(*ends)) if len(ends) > 1 else None
+    return range(*ends) if rows is None else rows

@@ -1,0 +1,1 @@
+"""Symbolic versions of library functions. Those that work on arrays of objects need none."""
