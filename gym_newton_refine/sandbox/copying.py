@@ -169,9 +169,14 @@ class Sandbox:
         for cell in unfilled:
             with contextlib.suppress(ValueError):  # it is empty
                 self.copy(cell).cell_contents = self.copy(cell.cell_contents)
-        for name in _names_in(function.__code__):
-            if name in function.__globals__ and name not in namespace:
+        names = dict.fromkeys(_names_in(function.__code__))
+        for name in (name for name in names if name in function.__globals__):
+            if name not in namespace:
                 namespace[name] = self.copy(function.__globals__[name])
+            module = function.__globals__[name]
+            if isinstance(module, types.ModuleType) and kind_of(module.__name__) is Kind.OWN:
+                for member in names.keys() & vars(module).keys():  # before anything is surveyed
+                    getattr(namespace[name], member)
         return private
 
     def _module(self, original: dict[str, Any], module: Any = None) -> Any:

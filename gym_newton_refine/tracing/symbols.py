@@ -68,14 +68,17 @@ class Symbols:
         """An entry of a history moves, so nothing has been seen of it."""
         return self._survey.sightings.get(path) or Sighting(changes=True, repeats=False, kind=float)
 
-    def _input(self, quantity: Quantity, value: Any, at: tuple[int, ...] = ()) -> Input:
-        seen = self._seen(quantity.path[: len(quantity.path) - len(at)])
+    def _input(self, path: Path, value: Any, at: tuple[int, ...] = ()) -> Input:
+        """For the number at a path, or for one of those in the array there."""
+        is_from_end = min(at, default=0) < 0
+        steps = [(KEY, at)] if is_from_end else [(INDEX, i) for i in at]
+        seen, quantity = self._seen(path), Quantity((*path, *steps))
         changes, repeats = (
-            bool(mask[at] if np.ndim(mask) == len(at) > 0 and min(at) >= 0 else np.any(mask))
+            bool(mask[at] if np.ndim(mask) == len(at) > 0 and not is_from_end else np.any(mask))
             for mask in (seen.changes, seen.repeats)
         )
         is_optional = (
-            seen.count < self._survey.count or len(seen.examples) > 1 or min(at, default=0) < 0
+            seen.count < self._survey.count or len(seen.examples) > 1 or is_from_end
         )
         kind = bool if kind_of(value) is bool and not seen.count else seen.kind
         found = Input(
@@ -121,7 +124,7 @@ class Symbols:
         if isinstance(value, CONSTANTS):
             return value
         if isinstance(value, NUMBERS):
-            return self._input(Quantity(path), value)
+            return self._input(path, value)
         if isinstance(value, np.ndarray) or is_pandas(value, "Series"):
             return self._array(path, value if isinstance(value, np.ndarray) else value.to_numpy())
         if isinstance(value, tuple):
@@ -168,7 +171,7 @@ class Symbols:
     def _entries(self, path: Path, value: Any) -> list[Any]:
         if numbers_in(value) is None:
             return [self._slot((*path, (INDEX, i)), part) for i, part in enumerate(value)]
-        return [self._input(Quantity((*path, (INDEX, i))), v, (i,)) for i, v in enumerate(value)]
+        return [self._input(path, v, (i,)) for i, v in enumerate(value)]
 
     def _list(self, path: Path, value: Any) -> Any:
         seen = self._seen(path)
@@ -241,11 +244,10 @@ class Symbols:
         made = self._memory(array, seen)
         is_constant_matrix = array.ndim == 2 and min(array.shape) > 1 and not np.any(seen.changes)
         for index in np.ndindex(array.shape):
-            kept = [(a, i) for a, i in enumerate(index) if array.shape[a] > 1 or a == axis]
+            kept = [(a, i) for a, i in enumerate(index) if array.shape[a] > 1 or axis is not None]
             at = tuple(i - array.shape[a] * (a == axis) for a, i in kept)
             if made[index] is None:
-                quantity = Quantity((*path, *((INDEX, i) for i in at)))
-                made[index] = self._input(quantity, array[index], at)
+                made[index] = self._input(path, array[index], at)
                 made[index].is_structural = is_constant_matrix and array[index] == 0
         return self._kept(path, made.view(np.matrix) if isinstance(array, np.matrix) else made)
 

@@ -1,0 +1,137 @@
+"""Trace other people's environments, and refine agents that were trained on them.
+
+    python benchmarks/public_environments.py FOLDER [NAME ...]
+
+Each subfolder has an environment's files, and a `make.py` with `SOURCE`, its repository, and
+`make()`. For a row of returns, it also has SB3's `agent.zip` and `vecnormalize.pkl`, and a
+`training.json` that says whether that `converged`. Each environment runs in processes of its own.
+"""
+
+import argparse
+import contextlib
+import io
+import itertools
+import json
+import os
+import runpy
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import types
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from gym_newton_refine import NewtonRefine, evaluate, find_task, load_policy
+from gym_newton_refine.sandbox.noise import Noise
+from gym_newton_refine.tracing.tracer import episode_length, in_private
+from gym_newton_refine.tracing.trials import Runner, Trials
+from gym_newton_refine.tracing.verification import Verdict
+
+EPISODES, CHECKED_STEPS, LONGEST = 20, 2000, 2000
+
+
+def disagreement(runner, readout):
+    """On seeds that the tracer has not used."""
+    steps = []
+    for seed in range(1000, 1100):
+        steps += itertools.pairwise(runner.episode(seed, 500, True, readout))
+        if len(steps) >= CHECKED_STEPS:
+            break
+    return Verdict.of(readout, Trials([], steps)).complaint
+
+
+def check(env):
+    """Against the environment itself. Only where that is noisy, against a copy at the mean."""
+    try:
+        readout = find_task(env)._readout
+    except ValueError as error:
+        return {"refused": str(error)}
+    itself = types.SimpleNamespace(env=env.unwrapped, noise=Noise(), namespaces=None)
+    is_noisy = bool(disagreement(Runner(itself, episode_length(env)), readout))
+    wrong = is_noisy and in_private(env, lambda runner: disagreement(runner, readout))
+    return {"states": len(readout.states), "noisy": is_noisy, "wrong": wrong}
+
+
+def policy_in(folder):
+    agent = folder / "agent.zip"
+    return load_policy(agent, vec_normalize=folder / "vecnormalize.pkl") if agent.exists() else None
+
+
+def build(env):
+    policy, start = policy_in(Path.cwd()), time.perf_counter()
+    NewtonRefine(env, policy)
+    return {"seconds": time.perf_counter() - start}
+
+
+def fly(env):
+    from stable_baselines3 import PPO
+
+    policy, model = policy_in(Path.cwd()), PPO.load("agent.zip", device="cpu")
+    found = evaluate(env, policy, episodes=EPISODES, max_steps=LONGEST, progress_bar=False)
+    refined, ratios, done = NewtonRefine(env, policy), [], True
+    for _ in range(1000):  # interleaved
+        observation = refined.reset()[0] if done else observation  # noqa: F821
+        start = time.perf_counter()
+        model.predict(observation, deterministic=True)
+        predict = time.perf_counter() - start
+        observation, _, *ends, _ = refined.step(policy.predict(observation)[0])
+        ratios.append(refined.timings["total"] / predict)
+        done = any(ends)
+    return {
+        "bare": found.bare["return"].mean(),
+        "gain": found.difference(),
+        "ratio": float(np.median(ratios)),
+        "converged": json.loads(Path("training.json").read_text())["converged"],
+    }
+
+
+def measure(folder, part, cache):
+    command = [sys.executable, __file__, str(folder), "--part", part]
+    variables = os.environ | {"GYM_NEWTON_REFINE_CACHE": cache}
+    result = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
+    if result.returncode:
+        return {"refused": result.stderr.strip().splitlines()[-1]}
+    return json.loads(result.stdout.splitlines()[-1])
+
+
+def run_part(folder, part):
+    os.chdir(folder)
+    sys.path.insert(0, str(folder))
+    warnings.simplefilter("ignore")
+    with contextlib.redirect_stdout(io.StringIO()):
+        names = runpy.run_path("make.py")
+        result = {"check": check, "build": build, "fly": fly}[part](names["make"]())
+    print(json.dumps({"source": names["SOURCE"], **result}))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=lambda text: Path(text).resolve())
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--part", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.part:
+        return run_part(arguments.folder, arguments.part)
+    folders = sorted(path.parent for path in arguments.folder.glob("*/make.py"))
+    figures = {"cold, s": [], "warm, s": [], "step / predict": []}
+    for folder in (each for each in folders if each.name in (arguments.names or [each.name])):
+        with tempfile.TemporaryDirectory() as cache:
+            row = measure(folder, "check", cache)
+            for name in ("cold, s", "warm, s") if "refused" not in row else ():
+                row |= measure(folder, "build", cache)
+                figures[name] += [row.pop("seconds")] if "seconds" in row else []
+            if "refused" not in row and (folder / "agent.zip").exists():
+                row |= measure(folder, "fly", cache)
+                figures["step / predict"] += [row["ratio"]] if "ratio" in row else []
+        times = [round(values[-1], 2) for values in list(figures.values())[:2] if "refused" not in row]
+        print(f"{folder.name}: {row} {times}", flush=True)
+    for name, values in figures.items():
+        print(f"median {name}: {statistics.median(values or [np.nan]):.2f} of {len(values)}")
+
+
+if __name__ == "__main__":
+    main()
