@@ -1,6 +1,10 @@
 import os
 import platform
 
+# Before NumPy loads, and for the processes that tests start: idle threads spin on the other core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import gymnasium as gym
 import pytest
 import torch
@@ -11,6 +15,10 @@ from gym_newton_refine import load_policy
 from gym_newton_refine.engines.acados import install
 from gym_newton_refine.engines.native.build import FLAGS_VARIABLE
 from gym_newton_refine.evaluation.demo import AGENT
+
+# Forced inlining takes half of a build's time, so the macro turns it into an idle attribute.
+QUICK_BUILD = "-march=native -Og -fno-tree-vectorize -Dalways_inline=unused"
+QUICK_STEP = "-march=native -O1 -fno-tree-vectorize"
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -29,7 +37,14 @@ def private_cache(tmp_path_factory):
 def quick_builds():
     """Compiling is most of the suite's time. The tests of closed loops and compilers undo this."""
     if platform.machine() == "x86_64":
-        os.environ.setdefault(FLAGS_VARIABLE, "-march=native -O1 -fno-tree-vectorize")
+        os.environ.setdefault(FLAGS_VARIABLE, QUICK_BUILD)
+
+
+@pytest.fixture
+def long_flights(monkeypatch):
+    """Over many thousands of steps, a faster step repays a slower build."""
+    if os.environ.get(FLAGS_VARIABLE) == QUICK_BUILD:
+        monkeypatch.setenv(FLAGS_VARIABLE, QUICK_STEP)
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from plants import development, faults
 from plants.faults import ACTUATORS, WEAK_ROTOR, Failing, drone, fly, fly_seeds
 
 with_and_without_noise = pytest.mark.parametrize("noise", [0, 0.01])
+long_flights = pytest.mark.usefixtures("long_flights")
 no_mismatch = pytest.mark.filterwarnings("error:.*useless")
 
 
@@ -42,6 +43,7 @@ TOO_LATE = "the drone leaves its limits before the weak rotor is found"
 @pytest.mark.parametrize(
     ("name", "noise"), cases(ACTUATORS, {(WEAK, 0): TOO_LATE, (WEAK, 0.01): TOO_LATE})
 )
+@long_flights
 def test_the_limits_hold_under_delay_and_lag(agent, name, noise):
     _, _, violations, _, _ = faulty_flights(agent, name, noise)
     assert violations.mean() <= 0.005
@@ -49,6 +51,7 @@ def test_the_limits_hold_under_delay_and_lag(agent, name, noise):
 
 @with_and_without_noise
 @pytest.mark.parametrize("name", ACTUATORS)
+@long_flights
 def test_delay_and_lag_are_found_and_absorbed(agent, name, noise):
     env, returns, _, crashes, _ = faulty_flights(agent, name, noise)
     assert returns.mean() >= 215 and not crashes.any()
@@ -57,6 +60,7 @@ def test_delay_and_lag_are_found_and_absorbed(agent, name, noise):
 
 
 @with_and_without_noise
+@long_flights
 def test_an_exact_model_gives_the_same_actions(agent, noise):
     env = drone(observation_noise=noise)
     adapting, fixed = (NewtonRefine(env, agent, adapt=adapt) for adapt in (True, False))
@@ -98,6 +102,7 @@ def test_what_is_not_declared_is_still_found(agent):
 
 @with_and_without_noise
 @pytest.mark.parametrize("name", ["Delay 3", "Lag 70 ms", "Delay 1, lag 50 ms, weak rotor"])
+@long_flights
 def test_a_fault_in_mid_flight_is_recovered_from(agent, name, noise):
     env = Failing(drone(observation_noise=noise), 100, **ACTUATORS[name])
     returns, _, crashes, _ = fly_seeds(NewtonRefine(env, agent, ignore_wrappers=[Failing]), agent)
@@ -111,6 +116,7 @@ def test_a_fault_that_ends_is_forgotten(agent):
 
 @with_and_without_noise
 @pytest.mark.filterwarnings("ignore:.*useless")
+@long_flights
 def test_mixtures_of_faults(agent, noise):
     alone, refined = faults.fly_mixtures(agent, noise)
     assert not (refined[2] > alone[2]).any() and (refined[0] < 0.98 * alone[0]).sum() <= 2

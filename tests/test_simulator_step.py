@@ -27,7 +27,7 @@ pytest.importorskip("mujoco")
 from tugboat import Tugboat
 
 pytestmark = [
-    pytest.mark.usefixtures("elsewhere"),
+    pytest.mark.usefixtures("elsewhere", "long_flights"),
     pytest.mark.filterwarnings("ignore:The policy cannot"),
 ]
 QUIET = {"progress_bar": False, "threads": 1}

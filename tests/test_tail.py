@@ -78,6 +78,7 @@ def test_a_fast_mode_does_not_blow_long_stages_up():
 
 
 @pytest.mark.parametrize(("weights", "bias"), [(0, 0.0), (0, 2.0), (1, 0.0), (-1, 0.0)])
+@pytest.mark.usefixtures("long_flights")
 def test_a_tail_does_not_make_a_poor_policys_refinement_worse(weights, bias):
     """The policies do nothing, push one way, spin the pendulum up, and damp it."""
     policy = load_policy(linear([[0, 0, weights]], bias))

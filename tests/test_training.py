@@ -115,6 +115,7 @@ def test_misuse_is_named():
             attempt()
 
 
+@pytest.mark.usefixtures("long_flights")
 def test_imitation_teaches_an_untrained_network_to_fly(bullet, tmp_path):
     """benchmarks/learning_curves.py runs three seeds."""
     monitor = Monitor(gym.make(QUADROTOR))
@@ -134,6 +135,7 @@ def test_imitation_teaches_an_untrained_network_to_fly(bullet, tmp_path):
         (PPO, lambda: VecNormalize(make_vec_env(QUADROTOR, 4, wrapper_class=NewtonRefine))),
     ],
 )
+@pytest.mark.usefixtures("long_flights")
 def test_imitation_takes_any_actor_and_any_batch(algorithm, make):
     env = make()
     options = {"n_steps": 16} if algorithm is PPO else {"buffer_size": 100}
