@@ -9,9 +9,16 @@ from stable_baselines3 import PPO
 from support import QUADROTOR, data, three_starts
 
 from gym_newton_refine import NewtonRefine, Refiner, evaluate, find_task
+from gym_newton_refine.engines.equations import EquationController
 from gym_newton_refine.tasks.quadrotor import STARTS
 
 pytestmark = pytest.mark.usefixtures("shipped_flags")
+
+
+@pytest.fixture
+def returns_only(monkeypatch):
+    """Where `info` has none, measuring them is most of an episode's time. This leaves them NaN."""
+    monkeypatch.setattr(EquationController, "violations", lambda *_: [np.nan])
 
 
 def test_the_papers_policy_in_pybullet(bullet, paper_policy):
@@ -68,6 +75,7 @@ def test_the_split_loop_costs_about_the_same(bullet, agent):
 
 
 @pytest.mark.parametrize("algorithm", ["a2c", "ppo", "sac"])
+@pytest.mark.usefixtures("returns_only")
 def test_zoo_agents_on_pendulum(algorithm):
     result = evaluate(
         "Pendulum-v1", data(f"rl_zoo/{algorithm}/Pendulum-v1_1"), episodes=100, progress_bar=False
@@ -76,6 +84,7 @@ def test_zoo_agents_on_pendulum(algorithm):
     assert after.mean() <= 0.97 * before.mean() and np.sum(after > before + 10) <= 1
 
 
+@pytest.mark.usefixtures("returns_only")
 def test_a_short_horizon_does_no_harm_on_pendulum():
     run = data("rl_zoo/ppo/Pendulum-v1_1")
     mended, myopic = (
@@ -87,6 +96,7 @@ def test_a_short_horizon_does_no_harm_on_pendulum():
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac"])
+@pytest.mark.usefixtures("returns_only")
 def test_zoo_agents_on_mountain_car(algorithm):
     run = data(f"rl_zoo/{algorithm}/MountainCarContinuous-v0_1")
     result = evaluate("MountainCarContinuous-v0", run, episodes=30, progress_bar=False)
