@@ -1,10 +1,12 @@
 """Looking ahead changes nothing, and a prepared step is only corrected where that is sound."""
 
+import itertools
+
 import casadi as ca
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from support import double_integrator, linear, random_policy, random_task
 
@@ -13,7 +15,6 @@ from gym_newton_refine.model.description import describe
 from gym_newton_refine.model.dynamics import Dynamics
 
 pytestmark = pytest.mark.filterwarnings("ignore:The (policy cannot be compiled|actions passed)")
-interleavings = settings(max_examples=12, suppress_health_check=list(HealthCheck))
 TASK = random_task(3, 2).replace(horizon=5)
 
 
@@ -45,6 +46,25 @@ def scripts(*moves):
     return st.lists(move, min_size=6, max_size=14)
 
 
+def assert_looks_change_nothing(play, engine, *moves):
+    """On a script with a look before each kind of move, and on random ones.
+
+    The reference engine gets fewer of those, as each takes it seconds.
+    """
+    changes = zip(("policy", "reference", "parameters", "reset"), itertools.cycle(moves))
+    names = [*moves, *itertools.chain(*changes)]
+
+    @settings(
+        max_examples=3 if engine == "reference" else 12, suppress_health_check=list(HealthCheck)
+    )
+    @given(scripts(*moves))
+    @example([(name, seed, 1 + seed % 2) for seed, name in enumerate(names)])
+    def check(script):
+        np.testing.assert_equal(play(script, True), play(script, False))
+
+    check()
+
+
 def change(controller, move, random):
     if move == "policy":
         controller.set_policy(Recurrent() if random.random() < 0.5 else random_policy([3, 5, 2]))
@@ -59,10 +79,8 @@ def contents(result):
 
 
 @pytest.mark.parametrize("start", ["policy", "previous"])
-@interleavings
-@given(script=scripts("step", "step", "blind step"))
-def test_action_foretells_the_step_and_changes_nothing(any_engine, start, script):
-    def play(looking):
+def test_action_foretells_the_step_and_changes_nothing(any_engine, start):
+    def play(script, looking):
         env = NewtonRefine(Plant(), Recurrent(), TASK, engine=any_engine, start=start)
         env.reset(seed=0)
         seen = []
@@ -82,14 +100,12 @@ def test_action_foretells_the_step_and_changes_nothing(any_engine, start, script
             change(env, move, random)
         return seen
 
-    np.testing.assert_equal(play(True), play(False))
+    assert_looks_change_nothing(play, any_engine, "step", "step", "blind step")
 
 
 @pytest.mark.parametrize("start", ["policy", "previous"])
-@interleavings
-@given(script=scripts("refine", "split", "split"))
-def test_an_unused_or_repeated_prepare_changes_nothing(any_engine, start, script):
-    def play(looking):
+def test_an_unused_or_repeated_prepare_changes_nothing(any_engine, start):
+    def play(script, looking):
         refiner = Refiner(TASK, Recurrent(), engine=any_engine, start=start)
         state, seen = np.zeros(3), []
         for move, seed, looks in script:
@@ -106,7 +122,7 @@ def test_an_unused_or_repeated_prepare_changes_nothing(any_engine, start, script
             change(refiner, move, random)
         return seen
 
-    np.testing.assert_equal(play(True), play(False))
+    assert_looks_change_nothing(play, any_engine, "refine", "split", "split")
 
 
 def test_a_look_does_not_spoil_the_swing_up():
