@@ -227,11 +227,12 @@ def test_the_c_is_clean_under_asan_and_ubsan():
             *tests,
         ),
         cwd=ROOT / "tests",
-        CC="gcc",
-        GYM_NEWTON_REFINE_CFLAGS="-march=native -O1 -fsanitize=address,undefined "
-        "-fno-sanitize-recover=all",
+        CC="env -u LD_PRELOAD gcc",  # the compiler itself is not under test
+        GYM_NEWTON_REFINE_CFLAGS="-march=native -O0 -Dalways_inline=unused "
+        "-fsanitize=address,undefined -fno-sanitize-recover=all",
         LD_PRELOAD=f"{runtime} libstdc++.so.6",
-        ASAN_OPTIONS="detect_leaks=0",  # the interpreter's own; the step allocates nothing
+        # The step allocates nothing, so leaks and the stacks of allocations are the interpreter's.
+        ASAN_OPTIONS="detect_leaks=0:malloc_context_size=0",
     )
 
 
