@@ -108,11 +108,11 @@ def test_the_wrapper_names_what_the_environment_lacks(full_run, tmp_path):
 
     wrapper = {"gymnasium.wrappers.RescaleObservation": {"min_obs": -1.0, "max_obs": 1.0}}
     run = save_run(tmp_path, lively(rescaled(1)), env_wrapper=wrapper, env_kwargs={"g": 4})
-    NewtonRefine(rescaled(1, g=4.0), run)
-    NewtonRefine(rescaled(2), PPO.load(run / "Pendulum-v1.zip"))
+    NewtonRefine(rescaled(1, g=4.0), run, engine="reference")  # nothing steps, so nothing compiles
+    NewtonRefine(rescaled(2), PPO.load(run / "Pendulum-v1.zip"), engine="reference")
     for env, lacking in ((rescaled(2, g=4), "RescaleObservation"), (rescaled(1), "g=4, and")):
         with pytest.warns(UserWarning, match=f"run had {lacking}"):
-            NewtonRefine(env, run)
+            NewtonRefine(env, run, engine="reference")
 
 
 def test_a_run_names_code_to_run_only_with_consent(tmp_path, monkeypatch):

@@ -228,6 +228,7 @@ def test_every_engine_says_so_and_evaluate_counts_it(any_engine, quadrotor, agen
     result = Refiner(problem, PUSHY, engine=any_engine).refine([-3, 0.9])
     assert result.status is Status.LIMIT_BROKEN and result.action < -0.99
     floor = find_task(quadrotor).constrain(lambda x, u, _: x[4] >= 1.5)
+    floor = floor.replace(horizon=10) if any_engine == "reference" else floor
     counts = evaluate(
         quadrotor, agent, floor, episodes=1, max_steps=3, engine=any_engine, progress_bar=False
     ).refined
