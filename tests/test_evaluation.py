@@ -138,7 +138,8 @@ def test_ray_gives_the_serial_results_and_stays_on_the_loopback(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(STAY_HOME)
     (tmp_path / "ray_bootstrap_config.yaml").write_text("{}")
     path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
-    run_python("-c", ON_RAY, QUADROTOR, AGENT, tmp_path, PYTHONPATH=path)
+    # By default Ray lowers its workers' priority, and the other tests then starve them.
+    run_python("-c", ON_RAY, QUADROTOR, AGENT, tmp_path, PYTHONPATH=path, RAY_worker_niceness="0")
     assert "dashboard.py" in (tmp_path / "watched").read_text()  # which is what would ask
     assert not (tmp_path / "attempts").exists(), (tmp_path / "attempts").read_text()
 
