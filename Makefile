@@ -8,7 +8,7 @@ demo: .venv/.demo
 
 test: .venv/.dev
 	$(BIN)/gym-newton-refine setup-acados
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
