@@ -71,6 +71,7 @@ def test_without_a_compiler_it_warns_once_and_runs(monkeypatch):
     np.testing.assert_allclose(refiners[1].refine([1, 0]).controls, expected, atol=1e-9)
 
 
+@pytest.mark.usefixtures("long_flights")  # for its -O1: with -Og, Zig takes longer
 def test_ziglang_compiles_where_the_system_has_no_compiler(monkeypatch, tmp_path):
     pytest.importorskip("ziglang")
     monkeypatch.delenv("CC", raising=False)
