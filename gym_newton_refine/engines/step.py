@@ -118,6 +118,7 @@ class Step:
             k = int(ends.any(axis=1).argmax()) + 1
             before = w[k - 2] if k > 1 else self.last.plan[0] if self.last else w[0]
             sought = call(self.model.verdict, before, w[k - 1], w[k], self.r[k - 1], self.p[0])
+            sought = np.maximum(sought, self.slot["clock"] < self.slot["conceded_until"])
             held = np.flatnonzero(ends[k - 1])
             self.slot["avoided"][held] = sought[held] == 0
             arrival = Arrival(k if sought[held].all() else 0, rows.count - rows.endings + held[-1])

@@ -88,6 +88,10 @@ class Equations(Description):
         """Whether the change of control has a limit or a cost."""
         return bool(self.rate_limits.numel_out(0) or self.rate_weights.any())
 
+    @property
+    def is_traced(self) -> bool:
+        return self.readout is not None and self.readout.prediction is not None
+
     def symbols(self) -> tuple[ca.SX, ca.SX, ca.SX, ca.SX]:
         """Fresh symbols for x, u, r and p."""
         return symbols_of(self.dynamics)

@@ -46,6 +46,8 @@ class Model:
         stretched: Whether that can be several.
         first_long: The first stage that can; or else N.
         converges: Whether each step iterates until its plan settles, as a general cost needs.
+        concedes: Whether an ending that no plan avoids is made the best of. That takes a cost
+            which is the return itself, and so already says what each ending is worth.
         restarts: Whether a search can end at a poor local optimum, so that others are tried.
         linearizations: How many a step takes, unless they stall.
         most_linearizations: How many it may take to keep a limit or to recover from a setback.
@@ -78,6 +80,7 @@ class Model:
         self.objective = Objective(augmented, self.horizon, self.exact)
         self.rows = self.objective.rows
         self.converges = self.objective.general and settings.enforces_limits
+        self.concedes = task.is_traced and settings.enforces_limits and self.rows.endings > 0
         is_rugged = self.objective.general or self.rows.count > self.rows.bounded.size
         is_rugged |= tail > 0 and not _is_linear(task)
         self.restarts = is_rugged and self.most_linearizations > self.linearizations

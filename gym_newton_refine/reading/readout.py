@@ -28,7 +28,7 @@ LOOKED_AHEAD = 256  # steps for which that is worked out at once
 class Reading(NamedTuple):
     """Attributes:
     state: Zero where no attribute has it.
-    parameters: NaN where none is read.
+    parameters: NaN where one is missing.
     reference: Its rows from the present step on, if the task follows one.
     changed: The name of an attribute that the equations rely on, and that has changed.
     """
@@ -44,7 +44,7 @@ class Readout(Stored):
     """Attributes:
     kind: The name of the environment's class.
     states: Where each state lies: in a quantity, at the present row of a series, or nowhere.
-    parameters: Where each parameter lies. Those that the observation shows lie nowhere.
+    parameters: Where each parameter lies.
     nominal: The parameters' values when the task was made.
     fixed: The values that the equations have built in.
     optional: The quantities that are zero where they are missing.
@@ -67,7 +67,7 @@ class Readout(Stored):
 
     kind: str
     states: tuple[Quantity | int | None, ...]
-    parameters: tuple[Quantity | None, ...]
+    parameters: tuple[Quantity, ...]
     nominal: Array
     fixed: tuple[tuple[Quantity, float], ...] = ()
     optional: frozenset[Quantity] = frozenset()

@@ -248,9 +248,6 @@ class Assembly:
         )
         readout = replace(
             self.readout,
-            parameters=tuple(
-                None if n in inversion.solved else n.quantity for n in system.parameters
-            ),
             nominal=parameters,
             measure=measure,
             start=start.state,

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from gym_newton_refine._arrays import Array
 from gym_newton_refine.reading.paths import NUMBERS
 from gym_newton_refine.sandbox.confine import line_at
 from gym_newton_refine.sandbox.copying import is_own
@@ -85,6 +86,7 @@ class Branches:
         self._assumed: dict[Node, bool] = {}
         self._way: list[Any] = []
         self._journals: list[_Journal] = [{}]
+        self._cases: dict[Node, Any] = {}
         self._forks = 0
         graph.start_graph(self._decide, self.pin)
 
@@ -103,7 +105,7 @@ class Branches:
             return node.value
         (leaf, *others) = node.support
         if not others and getattr(leaf, "cases", None) is not None:
-            for value in np.unique(graph.evaluate([node], {leaf: leaf.cases})[0])[:16].tolist():
+            for value in np.unique(self._over_cases(node, leaf))[:16].tolist():
                 if node == value:
                     return value
         raise TypeError("it needs a fixed number, and this one depends on the step")
@@ -125,12 +127,19 @@ class Branches:
         (leaf, *others) = condition.support
         if others or getattr(leaf, "cases", None) is None or leaf.is_steady:
             return None
-        related = [node for node in self._assumed if node.support == condition.support]
-        answers, *rest = graph.evaluate([condition, *related], {leaf: leaf.cases})
+        answers = self._over_cases(condition, leaf)
         possible = np.ones(len(answers), bool)
-        for node, values in zip(related, rest, strict=True):
-            possible &= values == self._assumed[node]
+        for node, answer in self._assumed.items():
+            if node.support == condition.support:
+                possible &= self._over_cases(node, leaf) == answer
         return None if len(left := set(answers[possible].tolist())) != 1 else bool(left.pop())
+
+    def _over_cases(self, node: Node, leaf: Input) -> Array:
+        """What a function of one input is, for each value that this can have."""
+        if node not in self._cases:
+            self._cases[leaf] = leaf.cases
+            (self._cases[node],) = graph.evaluate([node], self._cases)
+        return np.asarray(self._cases[node])
 
     def _assume(self, condition: Node, answer: bool) -> None:
         self._assumed[condition] = answer

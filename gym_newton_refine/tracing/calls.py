@@ -34,6 +34,7 @@ from gym_newton_refine.tracing.library.registry import (
 from gym_newton_refine.tracing.tables import Frame, Table, sliding_window
 
 LONGEST_ITERATOR = 100_000
+MOST_RUNS = 300  # of one library call, on the ways of the branches inside it
 FAILURES = (TypeError, ValueError, AttributeError, NotImplementedError, ArithmeticError)
 _NUMERIC = {"numpy", "scipy", "math", "gymnasium", "gym", "pandas", "shapely", "sklearn"}
 _SHARING = {"ravel", "reshape", "squeeze", "transpose", "fill_diagonal", "copyto", "put"}
@@ -59,8 +60,11 @@ def unknown_among(values: Any) -> Node | None:
 
 def attempt(work: Callable[[], Any], what: str, *operands: Any) -> Any:
     """Do it both ways. If it fails for want of plain numbers, its result is unknown."""
+    runs = itertools.count()
 
     def guarded() -> Any:
+        if next(runs) > MOST_RUNS:
+            raise TooLarge("it branches in too many ways")
         try:
             return work()
         except FAILURES as error:
@@ -70,7 +74,12 @@ def attempt(work: Callable[[], Any], what: str, *operands: Any) -> Any:
             reason = f"{what} cannot be traced: {error}"
             return current().unknown(reason) if known is None else known
 
-    return current().both_ways(guarded)
+    try:
+        return current().both_ways(guarded)
+    except TooLarge as error:
+        if hasattr(error, "place"):  # in the user's own code
+            raise
+        return current().unknown(f"{what} cannot be traced: {error}")
 
 
 def call_library(function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:

@@ -193,9 +193,8 @@ class Symbols:
         """A list whose length varies. Its entries are counted from the end."""
         most = value.maxlen if isinstance(value, collections.deque) else None
         is_bounded = most is not None and most <= 2 * HISTORY
-        count = (
-            most if is_bounded else HISTORY if seen.growing_axis is not None else max(seen.lengths)
-        )
+        longest = max(seen.lengths, default=0)
+        count = most if is_bounded else longest if seen.growing_axis is None else min(longest, HISTORY)
         least, cases = (
             min(seen.lengths, default=0),
             _LENGTHS[: most + 1] if most and is_bounded else _LENGTHS,

@@ -171,6 +171,11 @@ class System:
             and (later.kind is not bool or not later.operands)
         }
 
+        for node, later in self.following.items():  # a counter's offsets are summed up
+            if is_op(later, "add") and later.operands[0] is node and node.kind is int:
+                if isinstance(later.operands[1], int):
+                    given.setdefault(node, node - later.operands[1])
+
         def make(node: Node, operands: list[Any]) -> Any:
             is_old = node in self.following or any(node is each for each in self.action)
             return (

@@ -16,6 +16,7 @@ static Arrival judge_endings(const Step *s, Stage *w, int k, const double *margi
   Arrival arrival = {k, 0};
   for (int j = 0; j < NE; j++) {
     if (!(margins[j] > 0)) continue;
+    if (s->slot->clock < s->slot->conceded_until) sought[j] = true;
     s->slot->avoided[j] = !sought[j];
     arrival = (Arrival){sought[j] ? arrival.stage : 0, NG - NE + j};
   }

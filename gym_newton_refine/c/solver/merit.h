@@ -14,12 +14,16 @@ INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
 }
 
 static Arrival find_arrival(const Step *s, Stage *trajectory) {
-  lanes g[NG + 1];
+  lanes w[NW], reference[NR + 1], parameters[NP + 1], g[NE + 1];
   double margins[NE + 1];
   for (int k = 0; NE && k <= s->N; k++) {
-    if (k % LANES == 0) evaluate_block(s, k / LANES, trajectory, g);
+    if (k % LANES == 0) {
+      load_stages(s, k / LANES, trajectory, w);
+      load_data(s, k / LANES, reference, parameters);
+      model_endings_lanes(w, reference, parameters, g);
+    }
     bool ends = false;
-    for (int j = 0; j < NE; j++) ends |= (margins[j] = g[NG - NE + j][k % LANES]) > 0;
+    for (int j = 0; j < NE; j++) ends |= (margins[j] = g[j][k % LANES]) > 0;
     if (ends && k > 0) return judge_endings(s, trajectory, k, margins);
   }
   return (Arrival){0, 0};

@@ -127,3 +127,17 @@ static void restart_if_stuck(Step *s) {
   slot->restart_wait = gained ? 1 : clip(2 * slot->restart_wait, 1, LONGEST_WAIT);
   slot->restart_due = slot->clock + slot->restart_wait;
 }
+
+/* Where no plan avoids a bad ending, take it as it comes for some steps, and make the best of it. */
+static void concede_ending(Step *s) {
+  const Merit plan = s->merit;
+  if (!(plan.weighted_excess > 0) || plan.arrival.stage || plan.arrival.row < NG - NE) return;
+  s->slot->conceded_until = s->slot->clock + LONGEST_WAIT;
+  for (int j = 0; j < NE; j++) s->slot->avoided[j] = false;
+  reassess(s);
+  if (beats_plan(s, s->first_merit)) return_to_rollout(s);
+  s->earlier_merit = s->merit;
+  s->slot->duals = DUALS_NONE;
+  s->round = s->solver->linearizations;
+  iterate_further(s, true);
+}

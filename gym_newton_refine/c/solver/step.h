@@ -31,6 +31,7 @@ static void conclude(Step *s) {
   if (s->round == s->solver->linearizations) {
     recover_plan(s);
     if (RESTARTS) restart_if_stuck(s);
+    if (NE && s->solver->concedes) concede_ending(s);
   }
   if (enforces && s->status == STATUS_REFINED && beats_plan(s, s->first_merit))
     return_to_rollout(s);

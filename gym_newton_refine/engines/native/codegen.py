@@ -58,6 +58,7 @@ def model_header(model: Model) -> str:
         "dynamics": dynamics.step_function,
         "jacobian": jacobian,
         "values": objective.values,
+        "endings": task.endings,
         "derivatives": derivatives,
     }
     predictions = (task.state, task.shown_parameters, task.observation, task.control, task.dynamics)

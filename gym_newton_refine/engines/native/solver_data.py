@@ -13,6 +13,7 @@ def solver_settings(model: Model) -> dict[str, int | float]:
         "horizon": model.horizon,
         "first_long": model.first_long,
         "converges": model.converges,
+        "concedes": model.concedes,
         "max_iterations": model.max_iterations,
         "optimized_stages": settings.optimized_stages,
         "linearizations": model.linearizations,

@@ -95,6 +95,8 @@ def _conclude(search: Iteration, roll_out: restarts.PushedRollout) -> None:
         recovery.recover_plan(search)
         if step.model.restarts:
             restarts.restart_if_stuck(search, roll_out)
+        if step.model.concedes:
+            restarts.concede_ending(search)
     if (
         enforces
         and outcome.status is Status.REFINED

@@ -58,6 +58,22 @@ def restart_if_stuck(search: Iteration, roll_out: PushedRollout) -> None:
         slot["restart_due"] = slot["clock"] + slot["restart_wait"]
 
 
+def concede_ending(search: Iteration) -> None:
+    """Where no plan avoids a bad ending, take it as it comes for some steps, and make the best of it."""
+    step, outcome, rows = search.step, search.outcome, search.model.rows
+    arrival = outcome.merit.arrival
+    if not outcome.merit.weighted_excess > 0 or arrival.stage or not rows.is_ending[arrival.row]:
+        return
+    step.slot["conceded_until"], step.slot["avoided"] = step.slot["clock"] + LONGEST_WAIT, False
+    reassess(step, outcome)
+    if step.beats(outcome.first_merit, outcome.merit):
+        outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
+        outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
+    search.earlier_merit, outcome.duals = outcome.merit, Duals.NONE
+    step.round = step.model.linearizations
+    recovery.iterate_further(search, thorough=True)
+
+
 def _is_blocked(step: Step, plan: Array) -> bool:
     """Whether the plan leans on a limit that there may be another way round."""
     rows, near = step.model.rows, step.evaluate(plan)[1] > -NEAR_LIMIT * step.scales.size

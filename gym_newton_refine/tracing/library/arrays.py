@@ -225,6 +225,7 @@ def _sorted(entries: Any, key: Any = None, reverse: bool = False) -> list[Any]:
     return [entry for _, entry in pairs]
 
 
+version_of("numpy", "median")(lambda a: _mean(_sorted(a)[(len(a) - 1) // 2 : len(a) // 2 + 1]))
 version_of("numpy", "sort")(lambda a: objects(_sorted(a)))
 version_of("numpy", "argsort")(lambda a: objects(_sorted(range(len(a)), list(a).__getitem__)))
 
