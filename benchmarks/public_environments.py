@@ -127,7 +127,9 @@ def main():
             if "refused" not in row and (folder / "agent.zip").exists():
                 row |= measure(folder, "fly", cache)
                 figures["step / predict"] += [row["ratio"]] if "ratio" in row else []
-        times = [round(values[-1], 2) for values in list(figures.values())[:2] if "refused" not in row]
+        times = [
+            round(values[-1], 2) for values in list(figures.values())[:2] if "refused" not in row
+        ]
         print(f"{folder.name}: {row} {times}", flush=True)
     for name, values in figures.items():
         print(f"median {name}: {statistics.median(values or [np.nan]):.2f} of {len(values)}")

@@ -174,7 +174,7 @@ class Odeint(Plant):
         times = np.linspace(0, 0.3, 10)
         path = odeint(lambda y, t, push: swing(t, y, push), self.x, times, args=(a[0],))
         self.x = path[-1]
-        return -path[4, 0] ** 2
+        return -(path[4, 0] ** 2)
 
 
 @idiom
@@ -185,7 +185,7 @@ class SolveIvp(Plant):
         if not solution.success:
             raise RuntimeError(solution.message)
         self.x = solution.y[:, -1]
-        return -self.x[0] ** 2
+        return -(self.x[0] ** 2)
 
 
 @idiom
@@ -194,7 +194,7 @@ class OldOde(Plant):
         solver = ode(swing).set_integrator("dopri5", rtol=1e-9)
         solver.set_initial_value(self.x, 0).set_f_params(a[1])
         self.x = solver.integrate(0.1)
-        return -solver.y[0] ** 2
+        return -(solver.y[0] ** 2)
 
 
 @idiom
@@ -361,7 +361,10 @@ class Bookkeeping(Plant):
             raise ValueError("bad action")
         self.rewards.append(super().move(a))
         try:
-            self.report = {"median": np.percentile(self.rewards, 90), "took": time.time() - self.began}
+            self.report = {
+                "median": np.percentile(self.rewards, 90),
+                "took": time.time() - self.began,
+            }
             self.spectrum = np.abs(np.fft.rfft(self.x))
         except ValueError:
             pass

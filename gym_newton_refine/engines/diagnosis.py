@@ -85,8 +85,8 @@ class Diagnosis:
             if not records.slot["stale"]:
                 cause = f"the step takes a branch that the equations lack: {self._gap(index)}"
             return (
-                f"At step {records.clock - 1:.0f} of {readout.kind}, {cause}. While that lasts, the "
-                "agent's own actions go through, with the status model_mismatch."
+                f"At step {records.clock - 1:.0f} of {readout.kind}, {cause}. While that lasts, "
+                "the agent's own actions go through, with the status model_mismatch."
             )
         return (
             f"At step {records.clock - 1:.0f}, the model has shown itself useless: "

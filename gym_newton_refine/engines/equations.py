@@ -12,6 +12,7 @@ from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
+from gym_newton_refine.engines.reference.tail import FORESIGHT
 from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.estimator.explain import explained_errors
 from gym_newton_refine.model.equations import Equations
@@ -20,7 +21,6 @@ from gym_newton_refine.model.start import reference_at
 from gym_newton_refine.reading.readout import Reading
 from gym_newton_refine.settings import MAX_DELAY, MAX_HORIZON
 from gym_newton_refine.task_data import check_values, reference_table
-
 
 LONGEST_REACH = 2048  # rows of a series that are read before each step
 
@@ -50,8 +50,9 @@ class EquationController(Controller):
             self.model.first_long
             + (self.model.horizon - self.model.first_long) * self.model.spans.most
         )
+        steps *= 1 + FORESIGHT * self.model.foresees
         self.reach = min(steps + MAX_DELAY + 1, LONGEST_REACH)
-        self._last_read = [self.task.readout and self.task.readout.nominal] * count
+        self._last_read = [self.task.readout.nominal] * count if self.task.readout else []
         self._has_own_reference = False
         return engine
 

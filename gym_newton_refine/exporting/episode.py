@@ -33,7 +33,7 @@ def record(engine: ModelEngine) -> Array:
     steps = np.zeros(STEPS, flags + [(name, float, (size,)) for name, size in sizes.items()])
     # Python has no wrappers' memory of a prepared step to compare with.
     steps["is_split"] = (np.arange(STEPS) % 4 == 3) & (engine.memory is None)
-    start = task.readout and task.readout.start
+    start = task.readout.start if task.readout else None
     start = _steady_state(engine.model) if start is None else start
     random, plant = np.random.default_rng(0), None
     for t, step in enumerate(steps):

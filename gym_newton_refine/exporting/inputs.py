@@ -1,6 +1,7 @@
 """The values that an exported controller has to be given, as Python would read them itself."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def index_names(task: Equations) -> str:
     return "\n".join([*lines, ""])
 
 
-def _identifiers(names: list[str] | tuple[str, ...]) -> list[str]:
+def _identifiers(names: Sequence[str]) -> list[str]:
     """Only capital letters, digits and underscores get through."""
     words: list[str] = []
     for name in names:

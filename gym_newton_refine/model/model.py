@@ -12,7 +12,7 @@ from gym_newton_refine.model.objective import Objective
 from gym_newton_refine.model.tail import Spans, choose_spans
 from gym_newton_refine.model.tuning import Tuning, cheapest_control
 from gym_newton_refine.settings import Settings
-from gym_newton_refine.symbolic.graph import has_kink
+from gym_newton_refine.symbolic.graph import has_jump, has_kink
 
 # Both were chosen by trial, on the quadrotor and the development plants.
 SAFEGUARD_ITERATIONS = 8  # the default of `max_iterations`
@@ -45,7 +45,10 @@ class Model:
         spans: How many steps each stage of the tail spans.
         stretched: Whether that can be several.
         first_long: The first stage that can; or else N.
-        converges: Whether each step iterates until its plan settles, as a general cost needs.
+        converges: Whether each step goes on from the last plan, as a general cost needs.
+        settles: Whether it also iterates until that plan settles. A traced reward has too many
+            kinks for that to pay, and takes its iterations over the following steps.
+        foresees: Whether an ending may have a bonus, which only the policy may know the way to.
         concedes: Whether an ending that no plan avoids is made the best of. That takes a cost
             which is the return itself, and so already says what each ending is worth.
         restarts: Whether a search can end at a poor local optimum, so that others are tried.
@@ -81,6 +84,8 @@ class Model:
         self.rows = self.objective.rows
         self.converges = self.objective.general and settings.enforces_limits
         self.concedes = task.is_traced and settings.enforces_limits and self.rows.endings > 0
+        self.settles = self.converges and not task.is_traced
+        self.foresees = self.concedes and has_jump(task.cost) and not settings.proximity
         is_rugged = self.objective.general or self.rows.count > self.rows.bounded.size
         is_rugged |= tail > 0 and not _is_linear(task)
         self.restarts = is_rugged and self.most_linearizations > self.linearizations

@@ -68,6 +68,8 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("restart_wait", float),  # the steps from the last such try to that one
             ("avoided", float, (model.rows.endings,)),  # whether each ending is kept as a limit
             ("conceded_until", float),  # the step before which none is, as that was in vain
+            ("foresight_due", float),  # the first step at which to look beyond the tail again
+            ("defers", float),  # whether the policy did better there, and so acts until then
             ("reference_start", float),  # the step that has the reference's first row
             ("warm_start", float),  # which of the environment's two warm starts has that plan
             ("estimate", _estimate_type(nx, nu)),

@@ -127,7 +127,7 @@ class Reader:
         """`namespaces` are a private copy's."""
         found = [env]
         for name in self._modules:
-            found.append(_namespace(type(env), name) if namespaces is None else namespaces[name])
+            found.append(_namespace(env.__class__, name) if namespaces is None else namespaces[name])
         for before, getter in self._steps:
             try:
                 found.append(getter(found[before]))
@@ -137,7 +137,7 @@ class Reader:
 
 
 @functools.lru_cache(maxsize=64)
-def _namespace(kind: type, name: str) -> dict[str, Any]:
+def _namespace(kind: Any, name: str) -> dict[str, Any]:
     """A module that was run from its path is only known to its own functions."""
     for member in (member for base in kind.__mro__ for member in vars(base).values()):
         if isinstance(member, types.FunctionType) and member.__globals__.get("__name__") == name:

@@ -121,7 +121,7 @@ class Readout(Stored):
 
     @staticmethod
     def update(parameters: Array, read: Array, last: Array) -> None:
-        """Take over those that the environment has changed. The rest stay as the user has set them."""
+        """Take over those that the environment has changed. The rest stay as they were set."""
         np.copyto(parameters[: read.size], read, where=np.isfinite(read) & (read != last))
 
     def suits(self, env: Any) -> bool:

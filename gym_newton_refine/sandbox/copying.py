@@ -203,12 +203,12 @@ class Sandbox:
             return SILENT
         return self.copy(__import__(name, (scope or {}).get("__sandbox__"), None, *rest))
 
-    def _class(self, kind: type) -> Any:
+    def _class(self, kind: Any) -> Any:
         policy = kind_of(kind.__module__)
         if issubclass(kind, BaseException | enum.Enum):
             return kind
         if policy is Kind.PURE:
-            return stand_ins.without_writing(kind)
+            return stand_ins.without_writing(kind)  # type: ignore[arg-type]
         if policy is Kind.OUTPUT:
             return SILENT
         if policy is Kind.OUTSIDE or _is_compiled(kind):
@@ -223,7 +223,7 @@ class Sandbox:
             for name, member in vars(kind).items()
             if name not in _LAYOUT and not isinstance(member, types.MemberDescriptorType)
         }
-        first = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
+        first: Any = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
         first |= {"__orig_bases__": vars(kind).get("__orig_bases__", bases), "__copy_of__": kind}
         meta = next((type(b) for b in bases if type(b) is not type), type)
         private = self._keep(kind, meta(kind.__name__, bases, first))
@@ -295,7 +295,8 @@ class Sandbox:
         """A library's object, by the protocol of `pickle`."""
         if isinstance(recipe := value.__reduce_ex__(4), str):
             return value
-        make, arguments, state, entries, items = (*recipe, None, None, None)[:5]
+        parts: Any = (*recipe, None, None, None)
+        make, arguments, state, entries, items = parts[:5]
         is_class = make is type(value)
         private = self._keep(value, (self.copy(make) if is_class else make)(*self.copy(arguments)))
         if state is not None:

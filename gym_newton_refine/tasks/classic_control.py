@@ -13,7 +13,6 @@ from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.symbolic.functions import Expression
 from gym_newton_refine.task import Task, with_readout
 
-
 # The constants that a wrapper follows. The others set the bounds, and are built in.
 _FOLLOWED = "g l m dt power max_speed min_position max_position".split()
 _BUILT_IN = "max_torque min_action max_action".split()

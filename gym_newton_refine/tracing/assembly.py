@@ -21,6 +21,8 @@ from gym_newton_refine.tracing.system import System
 
 MOST_OPERATIONS = 20_000  # in a step: the compiler takes about a minute over their derivatives
 
+AFTER_THE_END = 1e-4  # the weight of a stage past the last, which keeps its curvature above zero
+
 _RENAMED = {
     "absolute": "fabs",
     "negative": "neg",
@@ -62,6 +64,8 @@ class Assembly:
         self._symbols([n for n in system.clocks if n not in self._written])
 
         residual, cost = split_reward(system.reward, {*system.states, *system.action})
+        weight = graph.select(system.timeout, AFTER_THE_END, 1.0)
+        residual, cost = [graph.apply("sqrt", weight) * each for each in residual], weight * cost
         self.problem = Problem(
             x,
             u,
@@ -215,7 +219,7 @@ class Assembly:
                 places[n] - len(system.clocks) if isinstance(n, Entry) else n.quantity
                 for n in system.states
             ),
-            tuple(node.quantity for node in system.parameters),
+            tuple(node.quantity for node in system.parameters),  # type: ignore[misc]
             np.array([node.value for node in system.parameters], float),
             tuple((node.quantity, float(node.value)) for node in system.fixed),  # type: ignore[misc]
             frozenset(optional),

@@ -166,7 +166,7 @@ class Branches:
             _undo(self._journals.pop())
 
     def both_ways(self, work: Callable[[], Any]) -> Any:
-        self._journals.append(journal := {})
+        self._journals.append(journal := _Journal())
         try:
             return work()
         except Fork as fork:
@@ -196,7 +196,7 @@ class Branches:
         assumed, self._assumed = self._assumed, dict(self._assumed)
         self._assume(condition, answer)
         self._way.append(condition if answer else negation(condition))
-        self._journals.append(journal := {})
+        self._journals.append(journal := _Journal())
         try:
             result = self.both_ways(work)
             return result, {key: (each, _contents(each)) for key, (each, _) in journal.items()}

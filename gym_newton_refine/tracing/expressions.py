@@ -10,7 +10,7 @@ from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.branches import Locals, Maybe, chosen, maybe, without_gaps
 from gym_newton_refine.tracing.frames import RESULT, Frame
 from gym_newton_refine.tracing.graph import Node, Unknown, Untraceable
-from gym_newton_refine.tracing.library.rotations import Rotation
+from gym_newton_refine.tracing.library.rotations import stand_in
 from gym_newton_refine.tracing.objects import Objects
 from gym_newton_refine.tracing.unread import Routed
 
@@ -61,9 +61,7 @@ class Expressions(Objects):
 
     def _Name(self, tree: ast.Name, frame: Frame) -> Any:
         value = frame.load(tree.id)
-        value = value.original if isinstance(value, Routed) else value
-        is_rotation = isinstance(value, type) and value.__module__.startswith("scipy.spatial")
-        return Rotation if is_rotation and value.__name__ == "Rotation" else value
+        return stand_in(value.original if isinstance(value, Routed) else value)
 
     def _NamedExpr(self, tree: ast.NamedExpr, frame: Frame) -> Any:
         frame.store(tree.target.id, value := self.visit(tree.value, frame))

@@ -4,7 +4,7 @@ import math
 import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -67,6 +67,8 @@ class Node:
                 self.support = inputs if self.support <= inputs else self.support | inputs
 
     __hash__ = object.__hash__
+    if TYPE_CHECKING:  # `_define_operators` adds them all
+        __add__ = __sub__ = __eq__ = __ne__ = __gt__ = __ge__ = cast(Any, None)
 
     def __bool__(self) -> bool:
         return _shared.decide(truth(self))

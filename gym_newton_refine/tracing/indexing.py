@@ -50,7 +50,7 @@ def get_item(container: Any, key: Any) -> Any:
     if isinstance(key, Node):
         return pick(container, key)
     if isinstance(key, slice) and (rows := sliding_window(key)) is not None:
-        found = [pick(container, row) for row in rows]
+        found: Any = [pick(container, row) for row in rows]
         return objects(found) if isinstance(container, np.ndarray) else found
     if not isinstance(container, np.ndarray) or isinstance(container, Labelled):
         return container[key]

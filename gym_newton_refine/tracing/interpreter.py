@@ -31,7 +31,7 @@ class Interpreter(Expressions):
         if code not in self._definitions:
             self._definitions[code] = definition_of(function)
         if (tree := self._definitions[code]) is None:
-            return run_unread(function, arguments, options, self.call)
+            return run_unread(function, arguments, options, self)
         defaults = function.__defaults__ or (), function.__kwdefaults__ or {}
         frame = Frame(function, bind(tree.args, *defaults, arguments, options))
         return self._body(tree, frame, bool(code.co_flags & inspect.CO_GENERATOR))

@@ -18,7 +18,6 @@ from gym_newton_refine.sandbox.copying import is_own
 from gym_newton_refine.sandbox.stand_ins import SILENT
 from gym_newton_refine.tracing import graph, indexing
 from gym_newton_refine.tracing.branches import (
-    ABSENT,
     SCALARS,
     Branches,
     Maybe,
@@ -30,7 +29,7 @@ from gym_newton_refine.tracing.calls import attempt, call_library
 from gym_newton_refine.tracing.graph import OPERATORS, Node, Unknown
 from gym_newton_refine.tracing.library import arrays
 from gym_newton_refine.tracing.library.registry import elementwise, lifted, objects
-from gym_newton_refine.tracing.library.rotations import Rotation
+from gym_newton_refine.tracing.library.rotations import stand_in
 from gym_newton_refine.tracing.tables import Table
 
 
@@ -65,21 +64,19 @@ class Objects(abc.ABC):
         if isinstance(owner, np.ndarray) and name in ("shape", "size"):
             self.branches.rely_on_length(owner)
             owner = without_gaps(owner)
-        kind = owner.__self_class__ if isinstance(owner, super) else type(owner)
-        if isinstance(owner, super):
-            later = kind.__mro__[kind.__mro__.index(owner.__thisclass__) + 1 :]  # type: ignore[attr-defined]
+        kind, instance, member = type(owner), owner, None
+        if kind is super:
+            kind, instance = owner.__self_class__, owner.__self__
+            later = kind.__mro__[kind.__mro__.index(owner.__thisclass__) + 1 :]
             member = next((vars(base)[name] for base in later if name in vars(base)), None)
-        else:
-            member = inspect.getattr_static(kind, name, None) if is_own(kind) else None
+        elif is_own(kind):
+            member = inspect.getattr_static(kind, name, None)
         if isinstance(member, property) and is_own(member.fget):
-            return self.call(member.fget, [owner.__self__ if isinstance(owner, super) else owner])
+            return self.call(member.fget, [instance])
         found = getattr(owner, name)
         if isinstance(found, Maybe):
             found = found.value if found.present else getattr(kind, name)
-        is_rotation = getattr(found, "__name__", None) == "Rotation" and isinstance(found, type)
-        if is_rotation and not is_own(found):
-            return Rotation
-        return found if id(found) in self.branches.originals else lifted(found)
+        return found if id(found) in self.branches.originals else lifted(stand_in(found))
 
     def set_attribute(self, owner: Any, name: str, value: Any) -> None:
         def work() -> None:
@@ -117,10 +114,12 @@ class Objects(abc.ABC):
                     whole, key, chosen(value) if isinstance(whole, np.ndarray) else value
                 )
 
-        if isinstance(failure := attempt(work, "the assignment", container, key, value), Node):
-            if isinstance(container, np.ndarray) and container.dtype == object:
-                self.branches.touch(container)
-                container[...] = failure
+        failure = attempt(work, "the assignment", container, key, value)
+        if isinstance(failure, Node) and isinstance(container, np.ndarray):
+            self.branches.touch(container)
+            container[...] = failure
+        elif isinstance(failure, Unknown):
+            raise graph.Untraceable(failure.reason)
 
     def truth(self, value: Any) -> Any:
         return attempt(lambda: arrays.truth_of(value), "the condition", value)
@@ -239,5 +238,4 @@ class Objects(abc.ABC):
         self.run(kind.__init__, [made, *arguments], options)
         return made
 
-    def delete_attribute(self, owner: Any, name: str) -> None:
-        self.set_attribute(owner, name, ABSENT)
+    

@@ -159,7 +159,7 @@ def parts_of(value: Any) -> list[tuple[Step, Any]]:
             ((KEY, key), part)
             for key, part in value.items()
             if isinstance(key, (*CONSTANTS, *NUMBERS, tuple))
-            if not is_module or not (key.startswith("__") or callable(part))
+            if not is_module or not (str(key).startswith("__") or callable(part))
         ]
     if isinstance(value, SEQUENCES):
         return [((INDEX, i), part) for i, part in enumerate(value)]

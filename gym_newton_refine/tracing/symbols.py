@@ -77,9 +77,7 @@ class Symbols:
             bool(mask[at] if np.ndim(mask) == len(at) > 0 and not is_from_end else np.any(mask))
             for mask in (seen.changes, seen.repeats)
         )
-        is_optional = (
-            seen.count < self._survey.count or len(seen.examples) > 1 or is_from_end
-        )
+        is_optional = seen.count < self._survey.count or len(seen.examples) > 1 or is_from_end
         kind = bool if kind_of(value) is bool and not seen.count else seen.kind
         found = Input(
             quantity,
@@ -136,7 +134,7 @@ class Symbols:
 
     def _kept(self, path: Path, made: Any) -> Any:
         self._branches.originals[id(made)], self.paths[id(made)] = made, path
-        if isinstance(made, (np.ndarray, Table, *SEQUENCES)) and getattr(made, "ndim", 1):
+        if isinstance(made, (np.ndarray, Table, *SEQUENCES)) and getattr(made, "ndim", None) != 0:
             seen = self._seen(path)
             if len(seen.lengths) == len(seen.examples) == 1 and seen.count == self._survey.count:
                 self._branches.lengths[id(made)] = Input(
@@ -191,14 +189,13 @@ class Symbols:
 
     def _history(self, path: Path, value: Any, seen: Sighting) -> list[Any]:
         """A list whose length varies. Its entries are counted from the end."""
-        most = value.maxlen if isinstance(value, collections.deque) else None
+        most: Any = value.maxlen if isinstance(value, collections.deque) else None
         is_bounded = most is not None and most <= 2 * HISTORY
         longest = max(seen.lengths, default=0)
-        count = most if is_bounded else longest if seen.growing_axis is None else min(longest, HISTORY)
-        least, cases = (
-            min(seen.lengths, default=0),
-            _LENGTHS[: most + 1] if most and is_bounded else _LENGTHS,
+        count = (
+            most if is_bounded else longest if seen.growing_axis is None else min(longest, HISTORY)
         )
+        least, cases = min(seen.lengths, default=0), _LENGTHS[: count + 1 if is_bounded else None]
         length = Input(Quantity(path, LENGTH), len(value), int, cases=cases[cases >= least])
         self.repeating.update([length] * (seen.growing_axis is not None))
         entries = []
@@ -240,7 +237,7 @@ class Symbols:
             or (len(seen.lengths) > 1 and len(array) > HISTORY)
         ):
             return self._table(path, np.asarray(array))
-        made = self._memory(array, seen)
+        made: Any = self._memory(array, seen)
         is_constant_matrix = array.ndim == 2 and min(array.shape) > 1 and not np.any(seen.changes)
         for index in np.ndindex(array.shape):
             kept = [(a, i) for a, i in enumerate(index) if array.shape[a] > 1 or axis is not None]

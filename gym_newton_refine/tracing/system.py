@@ -30,7 +30,7 @@ class System:
         following: The next value of each state and each clock.
         entries: The series that the clocks index, apart from those that are states.
         endings: The conditions on the state that end an episode.
-        timeout: The condition on the clocks alone that does. A plan looks past it.
+        timeout: The condition on the clocks alone that does. No plan can avoid or seek that.
         gaps: The conditions under which these equations do not hold, each with its reason.
         fixed: The inputs that are built in.
         extra: The states that only carry a value into the observation or an ending, each with
@@ -97,13 +97,13 @@ class System:
 
     def _build_in(self, inputs: list[Any]) -> None:
         step, arrays = self._step, dict[Any, list[Input]]()
-        steady = [
+        steady: list[Any] = [
             n for n in inputs if isinstance(n, Input) and n.is_steady and n not in self.following
         ]
         for node in steady:
             arrays.setdefault(tuple(s for s in node.quantity.path if s[0] != "index"), []).append(
                 node
-            )  # type: ignore[union-attr]
+            )
         crowded = [
             node for group in arrays.values() if len(group) > MOST_FOLLOWED for node in group
         ]
@@ -140,7 +140,7 @@ class System:
                 relied_on = parts or [storage.checksum for storage in storages]
                 if entry in self.following or not all(each.is_steady for each in relied_on):
                     raise Untraceable(
-                        f"the state decides which row of {entry.name} is read, and that large array changes"
+                        f"the state picks the row of {entry.name}, which is large and changes"
                     )
                 self._step.branches.pinned.update(relied_on)
                 value = apply("interpolate", row, Curve(range(len(series.values)), series.values))
@@ -172,9 +172,8 @@ class System:
         }
 
         for node, later in self.following.items():  # a counter's offsets are summed up
-            if is_op(later, "add") and later.operands[0] is node and node.kind is int:
-                if isinstance(later.operands[1], int):
-                    given.setdefault(node, node - later.operands[1])
+            if node.kind is int and isinstance(step := later - node, int) and step:
+                given.setdefault(node, node - step)
 
         def make(node: Node, operands: list[Any]) -> Any:
             is_old = node in self.following or any(node is each for each in self.action)

@@ -1,12 +1,10 @@
 """From an environment to its task: survey it, trace a step, and hold that against real steps."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gym_newton_refine._arrays import Array
 from gym_newton_refine.sandbox.confine import Refusal, confined, line_at
 from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.stack.layers import layers_of

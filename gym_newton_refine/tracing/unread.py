@@ -1,71 +1,105 @@
 """Trace a function that has no source, such as one typed at a prompt, by running it as it is.
 
-Its library calls are routed to their symbolic versions. But its branches can only be followed by
-running all of it again, so their cost multiplies.
+Its library calls and its arrays are routed to their symbolic versions. But its branches can only
+be followed by running all of it again, so their cost multiplies.
 """
 
+import functools
+import operator
 import types
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine.sandbox.copying import is_own
 from gym_newton_refine.tracing.branches import Choice, chosen, current
+from gym_newton_refine.tracing.calls import call_library
+from gym_newton_refine.tracing.indexing import get_item, set_item
 
-Call = Callable[[Any, list[Any], dict[str, Any]], Any]
-_BUILTINS = "abs all any bool float int len max min round sum".split()
+_BUILTINS = "abs all any bool float int isinstance len max min round sum".split()
+_METHODS = "all any argmax argmin astype clip max mean min round std sum var".split()
 
 
 class Routed:
     """A library, or one of its functions."""
 
-    def __init__(self, original: Any, call: Call) -> None:
-        self.original, self._call = original, call
+    def __init__(self, original: Any, interpreter: Any) -> None:
+        self.original, self._interpreter = original, interpreter
 
     def __getattr__(self, name: str) -> Any:
-        if name == "dtype" and isinstance(self.original, type):  # as NumPy asks of `float`
-            return np.dtype(self.original)
-        return _routed(getattr(self.original, name), self._call)
+        return _routed(getattr(self.original, name), self._interpreter)
 
     def __call__(self, *arguments: Any, **options: Any) -> Any:
         named = {key: _unrouted(value) for key, value in options.items()}
-        return self._call(self.original, list(map(_unrouted, arguments)), named)
-
-    def __instancecheck__(self, value: Any) -> bool:
-        return bool(self._call(isinstance, [value, self.original], {}))
+        return _viewed(self._interpreter.call(self.original, [*map(_unrouted, arguments)], named))
 
 
-def _routed(value: Any, call: Call) -> Any:
+class _Array(np.ndarray[Any, Any]):
+    """A view of an array of objects."""
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        named = {key: _unrouted(value) for key, value in options.items()}
+        if method != "__call__":
+            return _viewed(getattr(ufunc, method)(*map(_unrouted, operands), **named))
+        named |= {"out": named["out"][0]} if "out" in named else {}
+        return _viewed(call_library(ufunc, [*map(_unrouted, operands)], named))
+
+    def __getitem__(self, key: Any) -> Any:
+        return _viewed(get_item(_unrouted(self), _unrouted(key)))
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        set_item(*map(_unrouted, (self, key, value)))
+
+    def route(self, name: str, *arguments: Any, **options: Any) -> Any:
+        named = {key: _unrouted(value) for key, value in options.items()}
+        method = getattr(_unrouted(self), name)
+        return _viewed(call_library(method, [*map(_unrouted, arguments)], named))
+
+
+for _name in _METHODS:
+    setattr(_Array, _name, functools.partialmethod(_Array.route, _name))
+
+
+def _viewed(value: Any) -> Any:
+    value = chosen(value)
+    return value.view(_Array) if type(value) is np.ndarray and value.dtype == object else value
+
+
+def _routed(value: Any, interpreter: Any) -> Any:
     is_library = callable(value) and not is_own(value) and not isinstance(value, Routed)
     is_error = isinstance(value, type) and issubclass(value, BaseException)
     is_routed = isinstance(value, types.ModuleType) or (is_library and not is_error)
-    return Routed(value, call) if is_routed else value
+    return Routed(value, interpreter) if is_routed else value
 
 
 def _unrouted(value: Any) -> Any:
-    return value.original if isinstance(value, Routed) else value
+    if type(value) in (tuple, list) and any(map(operator.is_not, map(_unrouted, value), value)):
+        return type(value)(map(_unrouted, value))
+    if isinstance(value, Routed):
+        return value.original
+    return value.view(np.ndarray) if isinstance(value, _Array) else value
 
 
-def run_unread(function: Any, arguments: list[Any], options: dict[str, Any], call: Call) -> Any:
+def run_unread(function: Any, arguments: list[Any], options: Any, interpreter: Any) -> Any:
     branches, namespace = current(), function.__globals__
 
     def work() -> Any:
-        given = list(map(chosen, arguments))
         if function.__name__ != "__init__":  # which a dataclass has generated
             for held in branches.originals.values():
                 branches.touch(container := getattr(held, "__dict__", held))
                 if isinstance(container, dict):
-                    container |= {k: chosen(v) for k, v in container.items() if _is_option(v)}
+                    kinds = Choice | np.ndarray
+                    container |= {
+                        k: _viewed(v) for k, v in container.items() if isinstance(v, kinds)
+                    }
             branches.touch(namespace)
             names = {name: namespace["__builtins__"][name] for name in _BUILTINS} | namespace
-            namespace.update({k: _routed(v, call) for k, v in names.items() if k[:2] != "__"})
+            namespace.update(
+                {k: _routed(v, interpreter) for k, v in names.items() if k[:2] != "__"}
+            )
+        given = list(map(_viewed, arguments))
         for each in given:
             branches.touch(getattr(each, "__dict__", each))
-        return function(*given, **options)
+        return _unrouted(function(*given, **options))
 
     return branches.both_ways(work)
-
-
-def _is_option(value: Any) -> bool:
-    return isinstance(value, Choice)

@@ -19,7 +19,6 @@ from gym_newton_refine.wrappers.checks import check_spaces, goal_selection, warn
 from gym_newton_refine.wrappers.tracker import MemoryTracker
 from gym_newton_refine.wrappers.training import Training
 
-
 Result = TypeVar("Result")
 
 

@@ -67,7 +67,7 @@ static bool recover_direction(Step *s) {
 /* Whether the plan breaks a limit, is the first, or (where plans are kept) costs more than the
  * last one led to expect. */
 INLINE bool is_suspect(const Step *s) {
-  if (!s->slot->planned || s->solver->converges ||
+  if (!s->slot->planned || s->solver->settles ||
       (s->solver->enforces_limits && s->merit.weighted_excess > 0))
     return true;
   const double allowed = s->slot->expected_cost + SETBACK * s->scales.horizon_cost_range;

@@ -128,7 +128,7 @@ static void restart_if_stuck(Step *s) {
   slot->restart_due = slot->clock + slot->restart_wait;
 }
 
-/* Where no plan avoids a bad ending, take it as it comes for some steps, and make the best of it. */
+/* Where no plan avoids a bad ending, make the best of it for some steps. */
 static void concede_ending(Step *s) {
   const Merit plan = s->merit;
   if (!(plan.weighted_excess > 0) || plan.arrival.stage || plan.arrival.row < NG - NE) return;

@@ -88,15 +88,18 @@ INLINE void set_control(const Step *s, int k, const double *action) {
  * a place to start from. */
 INLINE bool needs_exact_action(const Step *s, int k) { return k == 0 && !s->proposed; }
 
-static void policy_control(const Step *s, int k) {
+INLINE void ask_policy(const Step *s, int k, const double *observation, double *action) {
   const Solver *solver = s->solver;
-  double scratch[NY], action[NU];
-  const double *observation = observe(s, k, scratch);
   if (solver->callback)
     solver->callback(s->index, k, observation, action);
   else
     evaluate_network(solver->network, observation, action, s->units,
                      (Pass){needs_exact_action(s, k), k % 2});
+}
+
+static void policy_control(const Step *s, int k) {
+  double scratch[NY], action[NU];
+  ask_policy(s, k, observe(s, k, scratch), action);
   set_control(s, k, action);
 }
 

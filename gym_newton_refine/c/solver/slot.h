@@ -20,7 +20,8 @@ typedef struct {
   double fallback[NU], clock, planned, measured, duals;
   double expected_cost, cost_spread, cost_level, cost_scale, short_steps;
   double row_size[NG], row_slack[NG], control_reach[NU], span, longest_span, is_slowed;
-  double restart_due, restart_wait, avoided[NE], conceded_until, reference_start, warm_start;
+  double restart_due, restart_wait, avoided[NE], conceded_until, foresight_due, defers;
+  double reference_start, warm_start;
   Estimate estimate;
   Commands commands;
 } Slot;

@@ -38,7 +38,7 @@ typedef struct {
 
 /* model/tuning.py explains the values. */
 typedef struct {
-  int horizon, first_long, converges, concedes, max_iterations, optimized_stages;
+  int horizon, first_long, converges, settles, concedes, foresees, max_iterations, optimized_stages;
   int linearizations, most_linearizations, enforces_limits, stated_barrier;
   int shared_step, line_search, fixed_barrier, keep_plan;
   int reference_length, periodic;

@@ -15,7 +15,11 @@ static bool begin(Step *s) {
   tune(s, slot->planned ? slot->cost_spread : 0, slot->planned ? slot->cost_level : 0);
   s->first_merit = merit(s, s->rollout);
   return_to_rollout(s);
-  return recover_start(s, last_step_size);
+  if (!is_deferring(s)) return recover_start(s, last_step_size);
+  memset(s->next.feedback, 0, sizeof(Feedback) * s->N);
+  slot->duals = DUALS_NONE;
+  s->round = 0;
+  return false;
 }
 
 /* After a line search: whether the settings ask for another linearization, and it may help. */
@@ -32,6 +36,8 @@ static void conclude(Step *s) {
     recover_plan(s);
     if (RESTARTS) restart_if_stuck(s);
     if (NE && s->solver->concedes) concede_ending(s);
+    const bool is_due = s->solver->foresees && s->slot->clock >= s->slot->foresight_due;
+    if (NE && is_due && has_policy(s->solver)) look_beyond_tail(s);
   }
   if (enforces && s->status == STATUS_REFINED && beats_plan(s, s->first_merit))
     return_to_rollout(s);

@@ -1,7 +1,8 @@
-/* How many steps each stage of the tail spans in this episode. model/tail.py sets the range. */
+/* What lies beyond the horizon: how many steps each stage of the tail spans in this episode, and
+ * whether the policy knows of a bonus further on. model/tail.py sets the range of the spans. */
 #pragma once
 
-#include "rollout.h"
+#include "iteration.h"
 
 /* Whether a state swings to and fro over the long stages, far faster than it moves before them. */
 static bool is_unstable(const Step *s) {
@@ -52,4 +53,50 @@ static void fit_tail(Step *s) {
   Slot *slot = s->slot;
   if (slot->is_slowed) set_span(s, 2 * slot->span);
   while (slot->span > 1 && is_unstable(s)) set_span(s, slot->longest_span = slot->span / 2);
+}
+
+/* The cost of a trajectory and of the policy's steps after it, up to any ending. `has_bonus` says
+ * whether the step that ends the episode pays, and pays more than those before it. */
+static double cost_to_the_end(const Step *s, Stage *w, bool *has_bonus) {
+  const WrapperMemory *memory = s->solver->memory;
+  Slot slot = *s->slot;
+  Step later = *s;
+  later.slot = &slot, slot.conceded_until = INFINITY;
+  if (memory) copy_memory(memory, s->seen, s->memory);
+  for (int k = 1; memory && k <= s->N; k++) show(s, w[k - 1] + NX, w[k], k);
+  Merit part = merit(&later, w);
+  double total = part.cost, scratch[NY], action[NU];
+  for (int count = 0; count < FORESIGHT && !part.arrival.stage; count++) {
+    slot.reference_start -= s->N;
+    memcpy(s->trial[0], w[s->N], sizeof(Stage));
+    w = s->trial;
+    for (int k = 0; k < s->N; k++) {
+      if (!memory) model_observation(w[k], reference_at(&later, k), s->parameters, scratch);
+      ask_policy(s, k + 1, memory ? policy_input(memory, s->memory) : scratch, action);
+      model_control(action, w[k] + NX);
+      advance(&later, w, k);
+      if (memory) show(&later, w[k] + NX, w[k + 1], k + 1);
+    }
+    total += (part = merit(&later, w)).cost;
+  }
+  const double last = part.cost - part.level * (part.arrival.stage - 1);
+  *has_bonus = part.arrival.stage && last < smaller(part.level, 0);
+  return total;
+}
+
+/* A plan does not see a bonus beyond its tail. Where it would forfeit one that the policy is on its
+ * way to, leave the next steps to the policy. */
+static void look_beyond_tail(Step *s) {
+  Slot *slot = s->slot;
+  bool has_bonus = false, ignored;
+  slot->foresight_due = slot->clock + FORESIGHT_WAIT;
+  const bool goes_on = !s->first_merit.arrival.stage && !(s->first_merit.weighted_excess > 0);
+  const double own = goes_on ? cost_to_the_end(s, s->rollout, &has_bonus) : 0;
+  slot->defers = has_bonus && !(cost_to_the_end(s, s->next.plan, &ignored) <= own);
+  if (slot->defers) return_to_rollout(s);
+}
+
+INLINE bool is_deferring(const Step *s) {
+  const bool is_lawful = s->first_merit.weighted_excess == 0 && !isnan(s->first_merit.cost);
+  return NE && s->slot->defers && s->slot->clock < s->slot->foresight_due && is_lawful;
 }

@@ -53,7 +53,8 @@ def table(**columns: Array) -> Array:
 
 class Solver(ctypes.Structure):
     _fields_ = (
-        *fields(c_int, "horizon first_long converges concedes max_iterations optimized_stages"),
+        *fields(c_int, "horizon first_long converges settles concedes foresees"),
+        *fields(c_int, "max_iterations optimized_stages"),
         *fields(c_int, "linearizations most_linearizations enforces_limits stated_barrier"),
         *fields(c_int, "shared_step line_search fixed_barrier keep_plan"),
         *fields(c_int, "reference_length periodic"),

@@ -30,11 +30,13 @@ _LIBM = (
     "SQRT EXP LOG LOG1P EXPM1 SIN COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH FABS "
     "FLOOR CEIL ERF"
 )
-_BINARY_LIBM = "POW ATAN2 FMOD REMAINDER HYPOT COPYSIGN FMIN FMAX"
+_BINARY_LIBM = "POW ATAN2 FMOD REMAINDER HYPOT COPYSIGN"
 # Operations that are applied one lane at a time.
 _SCALAR = {
     **{name: name.lower() + "({0})" for name in _LIBM.split()},
     **{name: name.lower() + "({0}, {1})" for name in _BINARY_LIBM.split()},
+    "FMIN": "{0} < {1} || {1} != {1} ? {0} : {1}",  # which libm's would call for
+    "FMAX": "{0} > {1} || {1} != {1} ? {0} : {1}",
     "CONSTPOW": "pow({0}, {1})",
     "LT": "{0} < {1}",
     "LE": "{0} <= {1}",
@@ -45,6 +47,18 @@ _SCALAR = {
     "OR": "{0} || {1}",
     "SIGN": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}",
     "IF_ELSE_ZERO": "{0} ? {1} : 0",
+}
+_TESTS = {"LT": "<", "LE": "<=", "EQ": "==", "NE": "!="}
+# Those that choose, for all lanes at once. A loop for each is slow to compile and to run.
+_VECTOR = {
+    **{name: f"where({{0}} {test} {{1}}, splat(1), splat(0))" for name, test in _TESTS.items()},
+    "NOT": "where({0} == 0, splat(1), splat(0))",
+    "AND": "where(({0} != 0) & ({1} != 0), splat(1), splat(0))",
+    "OR": "where(({0} != 0) | ({1} != 0), splat(1), splat(0))",
+    "IF_ELSE_ZERO": "where({0} != 0, {1}, splat(0))",
+    "FMIN": "where(({0} < {1}) | ({1} != {1}), {0}, {1})",
+    "FMAX": "where(({0} > {1}) | ({1} != {1}), {0}, {1})",
+    "FABS": "where({0} <= 0, 0 - {0}, {0})",
 }
 _TRIGONOMETRY = {"SIN": "{0}", "COS": "{1}", "TAN": "{0} / {1}"}
 _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP_")}
@@ -127,6 +141,8 @@ class Translator:
         if operation in _ARITHMETIC:
             value = _ARITHMETIC[operation].format(*operands)
             return self._define(value, operands, rounded=self.exact and operation in _PRODUCTS)
+        if self._lanes and operation in _VECTOR:
+            return self._define(_VECTOR[operation].format(*operands), operands)
         if operation in _SCALAR:
             return self._each_lane(_SCALAR[operation], operands)
         raise _refusal(f"CasADi's {operation} operation", "Write it with elementary functions")

@@ -12,6 +12,7 @@ from gym_newton_refine.engines.reference.feedback import correct_linearly
 from gym_newton_refine.engines.reference.iteration import Iteration
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
+from gym_newton_refine.model.records import Duals
 from gym_newton_refine.model.start import sent
 from gym_newton_refine.symbolic.functions import call
 
@@ -30,10 +31,13 @@ class ReferenceEngine(InterpretedEngine):
         if step.model.tuning.cost_weight < 1:
             step.scales.measure_reach(np.vstack([step.anchor, w[:-1, step.model.nx :]]))
         search = Iteration(step, w, self._timing)
-        if recovery.recover_start(search):
+        if tail.is_deferring(step, search.outcome.merit):
+            search.outcome.feedback = np.zeros((step.model.horizon, step.model.nu, step.model.nx))
+            search.outcome.duals = Duals.NONE
+        elif recovery.recover_start(search):
             _iterate(search)
         if search.outcome.planned:
-            _conclude(search, lambda pushes: self.rollout(step, proposal, pushes))
+            _conclude(search, lambda pushes: self.rollout(step, proposal, pushes), self._follow)
         return search.outcome
 
     def rollout(self, step: Step, proposal: Array | None, pushes: Array | None = None) -> Array:
@@ -52,6 +56,27 @@ class ReferenceEngine(InterpretedEngine):
             return controls[-1]
 
         return step.simulate(law)
+
+    def _follow(self, step: Step, w: Array) -> tail.Law:
+        """The policy's control law for the stages after a trajectory."""
+        task, memory, last = self.model.task, self.memory, [w[-2, step.model.nx :]]
+        table = None if memory is None else memory.tables[step.index].copy()
+
+        def seen(k: int, x: Array, u: Array) -> Array:
+            if memory is None or table is None:
+                return step.observe(k, x)
+            memory.advance(table, call(task.action, u), step.observe(k, x))
+            return memory.input_of(table)
+
+        for k in range(1, len(w) - 1) if memory else ():
+            seen(k, w[k, : step.model.nx], w[k - 1, step.model.nx :])
+
+        def law(k: int, x: Array) -> Array:
+            action = self._ask_policy(step.index, k + 1, seen(k, x, last[0]))
+            last[0] = call(task.control, action).clip(self.model.low, self.model.high)
+            return last[0]
+
+        return law
 
     def _observer(self, step: Step) -> Callable[[int, Array, Array], Array]:
         """What the policy sees at each stage in turn, given its state and the control before."""
@@ -87,7 +112,9 @@ def _iterate(search: Iteration) -> None:
     outcome.status = Status.SOLVER_FAILED
 
 
-def _conclude(search: Iteration, roll_out: restarts.PushedRollout) -> None:
+def _conclude(
+    search: Iteration, roll_out: restarts.PushedRollout, follow: Callable[[Step, Array], tail.Law]
+) -> None:
     """Apply the best trajectory that is known, and say if it breaks a limit."""
     step, outcome = search.step, search.outcome
     enforces = step.model.settings.enforces_limits  # or it only answers for what it applies
@@ -97,6 +124,12 @@ def _conclude(search: Iteration, roll_out: restarts.PushedRollout) -> None:
             restarts.restart_if_stuck(search, roll_out)
         if step.model.concedes:
             restarts.concede_ending(search)
+        if (
+            step.model.foresees
+            and step.has_policy
+            and step.slot["clock"] >= step.slot["foresight_due"]
+        ):
+            tail.look_beyond_tail(step, outcome, follow)
     if (
         enforces
         and outcome.status is Status.REFINED

@@ -102,7 +102,7 @@ def _is_suspect(search: Iteration) -> bool:
     """
     step, merit = search.step, search.outcome.merit
     breaks = step.model.settings.enforces_limits and merit.weighted_excess > 0
-    if step.last is None or step.model.converges or breaks:
+    if step.last is None or step.model.settles or breaks:
         return True
     allowed = step.slot["expected_cost"] + SETBACK * step.scales.horizon_cost_range
     return step.model.keep_plan != KeepPlan.NEVER and merit.cost > allowed

@@ -59,7 +59,7 @@ def restart_if_stuck(search: Iteration, roll_out: PushedRollout) -> None:
 
 
 def concede_ending(search: Iteration) -> None:
-    """Where no plan avoids a bad ending, take it as it comes for some steps, and make the best of it."""
+    """Where no plan avoids a bad ending, make the best of it for some steps."""
     step, outcome, rows = search.step, search.outcome, search.model.rows
     arrival = outcome.merit.arrival
     if not outcome.merit.weighted_excess > 0 or arrival.stage or not rows.is_ending[arrival.row]:

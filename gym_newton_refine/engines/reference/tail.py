@@ -1,19 +1,26 @@
-"""How many steps each stage of the tail spans in this episode. model/tail.py sets the range.
+"""What lies beyond the horizon: how many steps each stage of the tail spans in this episode, and
+whether the policy knows of a bonus further on. model/tail.py sets the range of the spans.
 
 tail.h is the same in C.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.scales import Scales
-from gym_newton_refine.engines.step import Outcome, Step
+from gym_newton_refine.engines.status import Status
+from gym_newton_refine.engines.step import Merit, Outcome, Step
 from gym_newton_refine.model.records import Duals
 
 MOST_SWINGS = 3  # the wild reversals of a state that a rollout's long stages may have
 HOLDING = 0.1  # a limit with less slack than this, in sizes, holds the plan back
+FORESIGHT = 6  # how many times the plan's length the policy is followed beyond it
+FORESIGHT_WAIT = 16  # the steps from one such look to the next
+
+Law = Callable[[int, Array], Array]  # a stage and its state -> the control
 
 
 def fitted_rollout(step: Step, roll_out: Callable[[], Array]) -> Array:
@@ -55,3 +62,48 @@ def _set_span(step: Step, span: float) -> None:
     slot["span"], slot["planned"], slot["is_slowed"], slot["duals"] = span, 0, 0, Duals.NONE
     step.last, step.scales = None, Scales(step.model, slot)
     step.find_start()
+
+
+def look_beyond_tail(step: Step, outcome: Outcome, follow: Callable[[Step, Array], Law]) -> None:
+    """A plan does not see a bonus beyond its tail. Where it would forfeit one that the policy is on
+    its way to, leave the next steps to the policy.
+
+    Args:
+        follow: Gives the policy's control law after a trajectory, for a step that moves along.
+    """
+    slot, first = step.slot, outcome.first_merit
+    slot["foresight_due"], slot["defers"] = slot["clock"] + FORESIGHT_WAIT, False
+    if first.arrival.stage or first.weighted_excess > 0:
+        return
+    own, has_bonus = _cost_to_the_end(step, outcome.rollout, follow)
+    if has_bonus and not _cost_to_the_end(step, outcome.plan, follow)[0] <= own:
+        slot["defers"], outcome.status, outcome.step_size = True, Status.NO_IMPROVEMENT, 0
+        outcome.plan, outcome.merit = outcome.rollout, first
+
+
+def _cost_to_the_end(
+    step: Step, w: Array, follow: Callable[[Step, Array], Law]
+) -> tuple[float, bool]:
+    """Of a trajectory and of the policy's steps after it, up to any ending. And whether the step
+    that ends the episode pays, and pays more than those before it."""
+    later = copy.copy(step)
+    later.slot = step.slot.copy()
+    later.slot["conceded_until"] = np.inf
+    law, part = follow(later, w), later.merit(w)
+    total = part.cost
+    for _ in range(FORESIGHT):
+        if part.arrival.stage:
+            break
+        later.slot["reference_start"] -= step.model.horizon
+        later.find_start()
+        later.x = w[-1, : step.model.nx]
+        total += (part := later.merit(w := later.simulate(law))).cost
+    last = part.cost - part.level * (part.arrival.stage - 1)
+    return total, bool(part.arrival.stage and last < min(part.level, 0))
+
+
+def is_deferring(step: Step, first: Merit) -> bool:
+    is_lawful = first.weighted_excess == 0 and not np.isnan(first.cost)
+    return bool(
+        step.slot["defers"] and step.slot["clock"] < step.slot["foresight_due"] and is_lawful
+    )

@@ -22,7 +22,7 @@ from gym_newton_refine.tracing.graph import (
 )
 from gym_newton_refine.tracing.indexing import pick
 from gym_newton_refine.tracing.library.registry import elementwise, filled, objects, version_of
-from gym_newton_refine.tracing.library.scalars import cast, is_close, rounded
+from gym_newton_refine.tracing.library.scalars import cast, rounded
 from gym_newton_refine.tracing.tables import Table
 
 FEW_POINTS = 32  # a curve with no more is written out, so that each point can change
@@ -83,9 +83,11 @@ def _where(condition: Any, *options: Any) -> Any:
 
 version_of("numpy", "round around")(lambda a, decimals=0: elementwise(rounded, a, decimals))
 version_of("numpy", "isscalar")(lambda value: isinstance(value, Node))
-version_of("numpy", "isclose")(
-    lambda a, b, rtol=1e-5, atol=1e-8: elementwise(is_close, a, b, rtol, atol)
-)
+
+
+@version_of("numpy", "isclose")
+def _is_close(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    return elementwise(lambda x, y: abs(x - y) <= atol + rtol * abs(y), a, b)
 
 
 def _reduction(join: Callable[[Any, Any], Any], empty: Any) -> Callable[..., Any]:
@@ -110,16 +112,15 @@ total = version_of("numpy", "sum nansum", True)(_reduction(lambda a, b: a + b, 0
 _any = version_of("numpy", "any", True)(_reduction(either, False))
 _all = version_of("numpy", "all", True)(_reduction(both, True))
 version_of("numpy", "min amin nanmin", True)(_reduction(_least, math.inf))
-version_of("numpy", "max amax nanmax", True)(_reduction(_greatest, -math.inf))
+largest = version_of("numpy", "max amax nanmax", True)(_reduction(_greatest, -math.inf))
 version_of("numpy", "count_nonzero")(lambda a: total(elementwise(truth, a)))
-version_of("numpy", "allclose")(lambda a, b, **given: _all(is_close_each(a, b, **given)))
+version_of("numpy", "allclose")(lambda a, b, **given: _all(_is_close(a, b, **given)))
 version_of("numpy", "array_equal")(lambda a, b: _all(elementwise(lambda x, y: x == y, a, b)))
 version_of("builtins", "any", True)(lambda entries: _any(list(entries)))
 version_of("builtins", "all", True)(lambda entries: _all(list(entries)))
 
 
-def is_close_each(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
-    return elementwise(is_close, a, b, rtol, atol)
+
 
 
 @version_of("numpy", "mean nanmean")
@@ -150,9 +151,9 @@ def _sum(entries: Any, start: Any = 0) -> Any:
 
 
 def length(container: Any) -> Any:
-    if (known := current().lengths.get(id(container))) is not None:
-        if isinstance(container, np.ndarray | tuple | Table):
-            return known
+    known = current().lengths.get(id(container))
+    if known is not None and isinstance(container, np.ndarray | tuple | Table):
+        return known
     entries = container.values() if isinstance(container, dict) else container
     if isinstance(container, Table) or not any(isinstance(each, Maybe) for each in entries):
         return len(container) if known is None else known + (len(container) - int(known.value))
@@ -305,15 +306,8 @@ def contains(container: Any, item: Any) -> Any:
         return getattr(container[item], "present", True) if item in container else False
     if isinstance(container, str) or not isinstance(item, Node | int | float):
         return item in (container if not isinstance(container, list) else map(chosen, container))
-    return _any(
-        [
-            both(
-                getattr(e, "present", 1),
-                item == getattr(e, "value", e) if isinstance(e, Maybe) else item == chosen(e),
-            )
-            for e in container
-        ]
-    )
+    entries = (each if isinstance(each, Maybe) else Maybe(True, each) for each in container)
+    return _any([both(each.present, item == chosen(each.value)) for each in entries])
 
 
 @version_of("gymnasium", "contains __contains__")

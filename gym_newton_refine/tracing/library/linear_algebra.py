@@ -2,16 +2,17 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.tracing.graph import apply, is_same
-from gym_newton_refine.tracing.library.arrays import total
+from gym_newton_refine.tracing.library.arrays import largest, total
 from gym_newton_refine.tracing.library.registry import (
+    Function,
     elementwise,
-    find_version,
     objects,
     version_of,
 )
@@ -19,7 +20,7 @@ from gym_newton_refine.tracing.library.registry import (
 COFACTOR_SIZE = 3  # up to which Cramer's rule is the shortest way
 
 
-def _in_both(names: str) -> Any:
+def _in_both(names: str) -> Callable[[Function], Function]:
     return lambda function: version_of("numpy", names)(version_of("scipy", names)(function))
 
 
@@ -30,8 +31,8 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> A
         return elementwise(functools.partial(apply, "sqrt"), total(x * x, axis, None, keepdims))
     if x.ndim > 1 and axis is None:
         raise ValueError("only the Frobenius norm of a matrix is traced")
-    if ord == math.inf and (largest := find_version("numpy", "max")):
-        return largest.function(abs(x), axis, None, keepdims)
+    if ord == math.inf:
+        return largest(abs(x), axis, None, keepdims)
     return total(abs(x) ** ord, axis, None, keepdims) ** (1 / ord)
 
 

@@ -110,3 +110,11 @@ class Rotation:
         p, q = self.quaternion, other.quaternion
         vector = p[3:] * q[:3] + q[3:] * p[:3] + cross(p[:3], q[:3])
         return Rotation([*vector, p[3] * q[3] - p[:3] @ q[:3]])
+
+
+def stand_in(value: Any) -> Any:
+    """Ours in place of SciPy's class, or of a rotation that is a constant."""
+    kind = value if isinstance(value, type) else type(value)
+    if kind.__name__ != "Rotation" or not kind.__module__.startswith("scipy"):
+        return value
+    return Rotation if value is kind else Rotation(value.as_quat())

@@ -13,7 +13,7 @@ from gym_newton_refine.tracing.branches import current
 from gym_newton_refine.tracing.graph import OPERATORS, apply, kind_of, select, truth
 from gym_newton_refine.tracing.library.registry import elementwise, objects, version_of
 
-_UFUNCS_OF_OPERATORS = {
+_UFUNCS_OF_OPERATORS: dict[str, Any] = {
     "floor_divide": operator.floordiv,
     "power float_power pow": operator.pow,
     "remainder": operator.mod,
@@ -41,8 +41,7 @@ def rounded(x: Any, digits: Any = None) -> Any:
     return select(graph.both(up - x == 0.5, up % 2 == 1), up - 1, up)
 
 
-def is_close(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
-    return abs(a - b) <= atol + rtol * abs(b)
+
 
 
 def _sigmoid(x: Any) -> Any:
