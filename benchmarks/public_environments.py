@@ -23,6 +23,7 @@ import types
 import warnings
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 
 from gym_newton_refine import NewtonRefine, evaluate, find_task, load_policy
@@ -31,7 +32,7 @@ from gym_newton_refine.tracing.tracer import episode_length, in_private
 from gym_newton_refine.tracing.trials import Runner, Trials
 from gym_newton_refine.tracing.verification import Verdict
 
-EPISODES, CHECKED_STEPS, LONGEST = 20, 2000, 2000
+EPISODES, CHECKED_STEPS, LONGEST = 20, 2000, 1000
 
 
 def disagreement(runner, readout):
@@ -89,6 +90,22 @@ def fly(env):
     }
 
 
+def with_critic(env):
+    """The same episodes with the critic's value at the end of the horizon, in place of the tail."""
+    policy, task = policy_in(Path.cwd()), find_task(env)
+    problem, (head,) = task.problem, policy.critic.heads_behind(policy.normalizer)
+    value = task.observation(problem.x, problem.reference, problem.parameters)
+    limit = head.normalizer.limit
+    value = ca.fmin(ca.fmax((value - head.normalizer.mean) / head.normalizer.std, -limit), limit)
+    for layer in head.layers:
+        value = ca.DM(layer.weight.astype(float)) @ value + layer.bias.astype(float)
+        value = value if layer is head.layers[-1] else ca.tanh(value)
+    problem = problem.replace(terminal_cost=-policy.critic.scale * value)
+    task = task.replace(problem=problem, settings={"keep_plan": True})
+    found = evaluate(env, policy, task, episodes=EPISODES, max_steps=LONGEST, progress_bar=False)
+    return {"gain with the critic": found.difference()}
+
+
 def measure(folder, part, cache):
     command = [sys.executable, __file__, str(folder), "--part", part]
     variables = os.environ | {"GYM_NEWTON_REFINE_CACHE": cache}
@@ -104,7 +121,7 @@ def run_part(folder, part):
     warnings.simplefilter("ignore")
     with contextlib.redirect_stdout(io.StringIO()):
         names = runpy.run_path("make.py")
-        result = {"check": check, "build": build, "fly": fly}[part](names["make"]())
+        result = {"check": check, "build": build, "fly": fly, "critic": with_critic}[part](names["make"]())
     print(json.dumps({"source": names["SOURCE"], **result}))
 
 

@@ -15,7 +15,7 @@ import idiom_helpers
 import numpy as np
 import pandas as pd
 import scipy.stats
-from scipy.integrate import ode, odeint, solve_ivp
+from scipy.integrate import RK45, ode, odeint, solve_ivp
 from scipy.interpolate import interp1d
 from scipy.spatial.transform import Rotation
 
@@ -195,6 +195,21 @@ class OldOde(Plant):
         solver.set_initial_value(self.x, 0).set_f_params(a[1])
         self.x = solver.integrate(0.1)
         return -(solver.y[0] ** 2)
+
+
+@idiom
+class KeptOde(Plant):
+    def prepare(self):
+        self.solver = ode(swing).set_integrator("dopri5", rtol=1e-9).set_initial_value(self.x)
+
+    def move(self, a):
+        self.solver.set_f_params(a[1])
+        self.solver.integrate(self.solver.t + 0.1)
+        stepper = RK45(lambda t, y: swing(t, y, a[0]), 0, self.solver.y, 0.1, rtol=1e-8)
+        while stepper.status == "running":
+            stepper.step()
+        self.x = stepper.y
+        return np.select([a[0] > 0, a[1] > 0], [1.0, np.r_[self.gain, a][0]], 3.0)
 
 
 @idiom

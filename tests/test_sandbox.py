@@ -163,6 +163,11 @@ class OnTheClock(Plant):
         return 0.0
 
 
+class Drawn(Plant):
+    def move(self, a):
+        return super().move(a) - (10 if plt.Circle((0, 0), 1).contains_point(self.x[:2]) else 0)
+
+
 class Endless(Plant):
     def move(self, a):
         while self.t >= 0:
@@ -188,6 +193,11 @@ def test_a_failed_trace_names_the_file_the_line_and_the_construct():
 def test_a_trace_that_real_steps_contradict_is_refused():
     with pytest.raises(ValueError, match=r"the trace gives .* for the next x\[0\], but the real"):
         find_task(OnTheClock())
+
+
+def test_a_result_of_a_silenced_library_is_not_trusted():
+    with pytest.raises(ValueError, match=r"library for drawing.*contains_point"):
+        find_task(Drawn())
 
 
 @pytest.mark.parametrize("kind", [Endless, Thicket])

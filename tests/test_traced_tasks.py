@@ -238,7 +238,7 @@ def test_tune_and_imitate_take_it():
     assert tune(Cart(), AGENT, budget=3, progress_bar=False).evaluation.difference()[0] > 0
     model = PPO("MlpPolicy", Cart(), seed=0)
     before = evaluate(Cart(), model, episodes=3, progress_bar=False).bare["return"].mean()
-    training.imitate(model, Cart(), 800, gradient_steps=200, progress_bar=False)
+    training.imitate(model, NewtonRefine(Cart()), 800, gradient_steps=200, progress_bar=False)
     assert evaluate(Cart(), model, episodes=3, progress_bar=False).bare["return"].mean() > before
 
 

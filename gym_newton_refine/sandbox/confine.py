@@ -61,6 +61,7 @@ def confined(work: Callable[[], Result], seconds: float, doing: Callable[[], str
 
     _listen()
     worker, deadline = _Worker(target=run, daemon=True), time.monotonic() + seconds
+    draws, is_alone = np.random.get_state(), threading.active_count() == 1
     try:
         worker.start()
         while worker.is_alive() and not worker.refusal and time.monotonic() < deadline:
@@ -70,6 +71,8 @@ def confined(work: Callable[[], Result], seconds: float, doing: Callable[[], str
             worker.refusal = f"it had not finished after {seconds:g} s, at {place}"
     finally:
         _stop(worker)
+        if is_alone:  # so any draw was a library's for the copy, such as a frame's `sample`
+            np.random.set_state(draws)
     if worker.refusal:
         raise Refusal(worker.refusal)
     if outcome[1] is not None:

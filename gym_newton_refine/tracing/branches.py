@@ -74,7 +74,10 @@ class Branches:
     effort: How many steps an integrator takes, and how far a loop is followed to spare.
     uses_effort: Whether that had any effect.
     precision: The relative error that the environment's own arithmetic may have.
+    call: Calls one of the user's functions on a list of arguments.
     """
+
+    call: Callable[[Any, list[Any]], Any]
 
     def __init__(self, effort: int) -> None:
         self.line, self.pinned = ("", 0), set[Input]()

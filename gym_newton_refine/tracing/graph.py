@@ -74,6 +74,8 @@ class Node:
         return _shared.decide(truth(self))
 
     def __index__(self) -> int:
+        if not float(self.value).is_integer():
+            raise TypeError("it needs a whole number")
         return int(_shared.pin(self))
 
     def __float__(self) -> float:

@@ -22,7 +22,7 @@ from gym_newton_refine.tracing.branches import (
 from gym_newton_refine.tracing.graph import Curve, Node, apply, select, truth
 from gym_newton_refine.tracing.inputs import Input, Series
 from gym_newton_refine.tracing.library.registry import elementwise, lifted, objects
-from gym_newton_refine.tracing.tables import Frame, Labelled, Table, sliding_window
+from gym_newton_refine.tracing.tables import Labelled, Table, sliding_window
 
 LONGEST_CHAIN = 16  # of choices, one for each entry, before a series or a table does better
 _LISTS = (list, tuple, collections.deque)
@@ -34,12 +34,12 @@ class NeedsTable(BaseException):
 
 def get_item(container: Any, key: Any) -> Any:
     """This may fork."""
-    key = _plain(key)
     if isinstance(container, Node):  # which is unknown, or stands for an array of one
         return container
-    if isinstance(container, Table | Frame) or not isinstance(
-        container, (np.ndarray, dict, *_LISTS)
-    ):
+    if type(container).__name__ in ("RClass", "CClass"):  # `np.r_` takes values, not indices
+        return lifted(container[key])
+    key = _plain(key)
+    if not isinstance(container, (np.ndarray, dict, *_LISTS)):
         return lifted(container[key])
     if isinstance(container, dict):
         if isinstance(key, Node):
@@ -76,7 +76,7 @@ def _plain(key: Any) -> Any:
     if isinstance(key, tuple):
         return tuple(map(_plain, key))
     if isinstance(key, Node):
-        return operator.index(key) if is_steady(key) else key
+        return current().pin(key) if is_steady(key) else key
     if isinstance(key, list | np.ndarray) and objects(key).size:
         entries = objects(key)
         if graph.support_of(entries.flat) and (

@@ -66,11 +66,13 @@ class Inversion:
         while self._open:
             derived = ((n, f) for n, f in formulas.items() if f is not None and not self._opens(f))
             if not any(self._keep(*found) for found in (*self._solutions(), *derived)):
-                shown = graph.support_of(system.observation)
-                self.hidden.append(
-                    min(self._open, key=lambda n: (n not in shown, formulas.get(n) is not None))
-                )
+                self.hidden.append(min(self._open, key=lambda n: self._rank(n, formulas.get(n))))
                 del self._open[self.hidden[-1]]
+
+    def _rank(self, node: Node, formula: Any) -> tuple[Any, ...]:
+        """What to read first: a parameter before a state, and then what may open the most."""
+        shown = sum(node in graph.support_of([entry]) for entry in self._system.observation)
+        return not shown, formula is not None, node in self._system.following, -shown
 
     def _opens(self, value: Any) -> set[Node]:
         return graph.support_of([value]) & self._open.keys()

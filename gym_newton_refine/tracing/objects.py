@@ -33,9 +33,12 @@ from gym_newton_refine.tracing.library.rotations import stand_in
 from gym_newton_refine.tracing.tables import Table
 
 
+_READING = "private_open load loadtxt genfromtxt fromfile read_csv read_text read_bytes".split()
+
+
 class Objects(abc.ABC):
     def __init__(self, branches: Branches) -> None:
-        self.branches = branches
+        self.branches, branches.call = branches, self.call
 
     @abc.abstractmethod
     def run(self, function: types.FunctionType, arguments: list[Any], options: Any) -> Any:
@@ -84,9 +87,7 @@ class Objects(abc.ABC):
             member = inspect.getattr_static(type(target), name, None)
             if isinstance(member, property) and is_own(member.fset):
                 self.call(member.fset, [target, value])
-            elif isinstance(target, type):
-                raise graph.Untraceable(f"it assigns to the class attribute {name}")
-            elif not isinstance(target, Node):
+            elif not isinstance(target, Node | type):  # a real step shows if a class's matters
                 self.branches.touch(getattr(target, "__dict__", None))
                 setattr(target, name, value)
 
@@ -122,6 +123,8 @@ class Objects(abc.ABC):
             raise graph.Untraceable(failure.reason)
 
     def truth(self, value: Any) -> Any:
+        if value is SILENT:
+            return graph.truth(self.call(SILENT, []))
         return attempt(lambda: arrays.truth_of(value), "the condition", value)
 
     def operate(self, symbol: Callable[..., Any], *operands: Any, in_place: bool = False) -> Any:
@@ -190,8 +193,14 @@ class Objects(abc.ABC):
         )
 
     def _call(self, function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
-        if function is SILENT or isinstance(function, Node):
-            return function if isinstance(function, Node) else SILENT(*arguments)
+        if isinstance(function, Node):
+            return function
+        if function is SILENT and (result := SILENT(*arguments)) is not SILENT:
+            return result
+        if function is SILENT:
+            return self.branches.unknown("it uses a result of a library for drawing or logging")
+        if getattr(function, "__name__", None) in _READING and not is_own(getattr(function, "__func__", function)):
+            return self.branches.unknown("it uses what a file holds")
         if isinstance(function, types.MethodType) and is_own(function.__func__):
             return self.run(function.__func__, [function.__self__, *arguments], options)  # type: ignore[arg-type]
         if isinstance(function, functools.partial):

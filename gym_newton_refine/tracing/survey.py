@@ -152,6 +152,10 @@ def is_rotation(value: Any) -> bool:
     return type(value).__name__ == "Rotation" and type(value).__module__.startswith("scipy")
 
 
+def is_solver(value: Any) -> bool:
+    return type(value).__name__ == "ode" and type(value).__module__.startswith("scipy")
+
+
 def parts_of(value: Any) -> list[tuple[Step, Any]]:
     if isinstance(value, dict):
         is_module = "__sandbox__" in value
@@ -167,6 +171,8 @@ def parts_of(value: Any) -> list[tuple[Step, Any]]:
         return [((KEY, name), value[name]) for name in value.columns]
     if is_rotation(value):
         return [((METHOD, "as_quat"), value.as_quat())]
+    if is_solver(value):
+        return [((ATTRIBUTE, name), getattr(value, name, None)) for name in ("t", "y", "f_params")]
     if isinstance(value, types.FunctionType) and is_own(value):
         return [((ATTRIBUTE, "__closure__"), value.__closure__)] * bool(value.__closure__)
     if isinstance(value, types.CellType):

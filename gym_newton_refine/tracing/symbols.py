@@ -26,6 +26,7 @@ from gym_newton_refine.sandbox.copying import Sandbox, owner_of, view_like
 from gym_newton_refine.tracing.branches import Branches, Choice, Maybe, maybe
 from gym_newton_refine.tracing.graph import Unknown, apply, kind_of
 from gym_newton_refine.tracing.inputs import Input
+from gym_newton_refine.tracing.library.integrators import Ode
 from gym_newton_refine.tracing.library.rotations import Rotation
 from gym_newton_refine.tracing.survey import (
     CONSTANTS,
@@ -33,6 +34,7 @@ from gym_newton_refine.tracing.survey import (
     Survey,
     is_pandas,
     is_rotation,
+    is_solver,
     numbers_in,
     parts_of,
     roots_of,
@@ -148,6 +150,10 @@ class Symbols:
         parts = parts_of(value)
         if is_rotation(value):
             return Rotation(self._array((*path, parts[0][0]), parts[0][1]))
+        if is_solver(value):
+            solver = Ode(value.f)
+            vars(solver).update({step[1]: self._slot((*path, step), part) for step, part in parts})
+            return solver
         if is_pandas(value, "DataFrame"):
             columns = {step[1]: self._table((*path, step), part.to_numpy()) for step, part in parts}
             return Frame(columns, len(value))

@@ -84,7 +84,8 @@ def run_unread(function: Any, arguments: list[Any], options: Any, interpreter: A
     branches, namespace = current(), function.__globals__
 
     def work() -> Any:
-        if function.__name__ != "__init__":  # which a dataclass has generated
+        is_generated = function.__name__ == "__init__"  # as a dataclass's is
+        if not is_generated:
             for held in branches.originals.values():
                 branches.touch(container := getattr(held, "__dict__", held))
                 if isinstance(container, dict):
@@ -97,7 +98,7 @@ def run_unread(function: Any, arguments: list[Any], options: Any, interpreter: A
             namespace.update(
                 {k: _routed(v, interpreter) for k, v in names.items() if k[:2] != "__"}
             )
-        given = list(map(_viewed, arguments))
+        given = list(map(chosen if is_generated else _viewed, arguments))
         for each in given:
             branches.touch(getattr(each, "__dict__", each))
         return _unrouted(function(*given, **options))

@@ -81,6 +81,13 @@ def _where(condition: Any, *options: Any) -> Any:
     return (objects([maybe(truth(condition[i]), i) for i in range(count)]),)
 
 
+@version_of("numpy", "select")
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = elementwise(select, condition, choice, default)
+    return default
+
+
 version_of("numpy", "round around")(lambda a, decimals=0: elementwise(rounded, a, decimals))
 version_of("numpy", "isscalar")(lambda value: isinstance(value, Node))
 

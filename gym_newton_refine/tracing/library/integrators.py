@@ -82,20 +82,27 @@ class _Solution(types.SimpleNamespace):
         return getattr(self, name)
 
 
+class _Stateful(types.SimpleNamespace):
+    def _with(self, **changes: Any) -> Any:
+        current().touch(vars(self))
+        vars(self).update(changes)
+        return self
+
+
 @version_of("scipy", "ode", always=True)
-class _Ode:
-    """The older interface."""
+class Ode(_Stateful):
+    """The older interface, which an environment may also keep from step to step."""
 
     def __init__(self, f: Any, jac: Any = None) -> None:
-        self.f, self.f_params, self.t, self._tolerance = f, (), 0.0, None
+        super().__init__(f=f, f_params=(), t=0.0, tolerance=None)
 
-    def set_integrator(self, name: str, **options: Any) -> "_Ode":
-        return self._with(_tolerance=options.get("rtol"))
+    def set_integrator(self, name: str, **options: Any) -> Any:
+        return self._with(tolerance=options.get("rtol"))
 
-    def set_initial_value(self, y: Any, t: Any = 0.0) -> "_Ode":
+    def set_initial_value(self, y: Any, t: Any = 0.0) -> Any:
         return self._with(y=objects(y).ravel(), t=t)
 
-    def set_f_params(self, *arguments: Any) -> "_Ode":
+    def set_f_params(self, *arguments: Any) -> Any:
         return self._with(f_params=arguments)
 
     def successful(self) -> bool:
@@ -103,14 +110,19 @@ class _Ode:
 
     def integrate(self, t: Any) -> Any:
         def slope(time: Any, y: Array) -> Any:
-            return self.f(time, y, *self.f_params)
+            return current().call(self.f, [time, y, *self.f_params])
 
-        own = vars(self)
-        return vars(
-            self._with(y=_integrate(slope, own["y"], [self.t, t], self._tolerance)[-1], t=t)
-        )["y"]
+        return self._with(y=_integrate(slope, self.y, [self.t, t], self.tolerance)[-1], t=t).y
 
-    def _with(self, **changes: Any) -> "_Ode":
-        current().touch(vars(self))
-        vars(self).update(changes)
-        return self
+
+@version_of("scipy", "RK45 RK23 DOP853 LSODA Radau BDF", always=True)
+class _Stepper(_Stateful):
+    """One that is made within a step, and run to its end. It gets there at once."""
+
+    def __init__(self, fun: Any, t0: Any, y0: Any, t_bound: Any, **options: Any) -> None:
+        tolerance = options.get("rtol", COARSEST)
+        super().__init__(fun=fun, t=t0, y=y0, t_bound=t_bound, rtol=tolerance, status="running")
+
+    def step(self) -> None:
+        y = _integrate(self.fun, self.y, [self.t, self.t_bound], self.rtol)[-1]
+        self._with(y=y, t=self.t_bound, status="finished")
