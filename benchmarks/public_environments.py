@@ -121,7 +121,9 @@ def run_part(folder, part):
     warnings.simplefilter("ignore")
     with contextlib.redirect_stdout(io.StringIO()):
         names = runpy.run_path("make.py")
-        result = {"check": check, "build": build, "fly": fly, "critic": with_critic}[part](names["make"]())
+        result = {"check": check, "build": build, "fly": fly, "critic": with_critic}[part](
+            names["make"]()
+        )
     print(json.dumps({"source": names["SOURCE"], **result}))
 
 

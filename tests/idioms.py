@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 from scipy.integrate import RK45, ode, odeint, solve_ivp
-from scipy.interpolate import interp1d
+from scipy.interpolate import CubicSpline, interp1d
 from scipy.spatial.transform import Rotation
 
 IDIOMS = []
@@ -156,10 +156,12 @@ class Curves(Plant):
     def prepare(self):
         self.hills = np.sin(3 * self.grid)
         self.wind = self.np_random.normal(size=200)
+        self.path = CubicSpline(np.arange(0, 70, 10), self.np_random.normal(size=(7, 2)))
 
     def move(self, a):
         super().move(a)
         self.x[0] += 0.1 * np.interp(self.t / 10 - 3, self.grid, self.wind)
+        self.x[1:] += 0.1 * (self.path(self.t) + self.path(self.x[0], 1))
         lift = np.interp(self.x[0], [-1, 0, 1], [0, self.gain, 0])
         return lift + float(self.drag(self.x[1])) + np.interp(self.x[2], self.grid, self.hills)
 
@@ -342,6 +344,23 @@ class Modes(Plant):
         if abs(self.x[2] - self.goals[self.goal][0]) < 0.3:
             self.goal = min(self.goal + 1, 2)
         return reward + self.goals[self.goal, 1]
+
+
+@idiom
+class MapsAndQueues(Plant):
+    heights = np.arange(10_000.0).reshape(100, 100) % 7
+
+    def prepare(self):
+        self.walls, self.stops = self.np_random.integers(0, 2, (4, 4)), [-0.5, 0.0, 0.5]
+
+    def move(self, a):
+        if not hasattr(self, "previous"):
+            self.previous = 0.0
+        reward, self.previous = super().move(a) - abs(a[0] - self.previous), a[0]
+        if self.stops and self.x[0] > self.stops[0]:
+            reward += self.stops.pop(0)
+        i, j = np.clip(self.x[:2] + 2, 0, 3).astype(int)
+        return reward + self.walls[i, j] + self.heights[20 * i][int(self.x[2] % 1 * 99)]
 
 
 @idiom

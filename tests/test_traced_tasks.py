@@ -69,7 +69,10 @@ def started(env):
 
 def best_first_push(cart, stages):
     """By least squares on the cart's own equations."""
-    rows, state = [], np.eye(3, 3 + stages)  # heat, speed and position, of themselves and the pushes
+    rows, state = (
+        [],
+        np.eye(3, 3 + stages),
+    )  # heat, speed and position, of themselves and the pushes
     for k in range(stages):
         state[0] = 0.5 * state[0] + np.eye(3 + stages)[3 + k]
         state[1] += 0.2 * state[0] / cart.mass
@@ -210,8 +213,14 @@ def test_an_export_takes_what_is_hidden_as_named_inputs(tmp_path):
     cart = started(Cart())
     folder = export(cart, AGENT, tmp_path / "cart", **EXACT)
     header = (folder / "include" / "cart_refine.h").read_text()
-    assert "CART_INPUTS 1" in header and "CART_INPUT_HEAT," in header and "CART_PARAMETER_MASS," in header
-    assert "Passed" in self_check(built := build(folder, folder / "build", "gcc", "-DBUILD_SHARED_LIBS=ON"))
+    assert (
+        "CART_INPUTS 1" in header
+        and "CART_INPUT_HEAT," in header
+        and "CART_PARAMETER_MASS," in header
+    )
+    assert "Passed" in self_check(
+        built := build(folder, folder / "build", "gcc", "-DBUILD_SHARED_LIBS=ON")
+    )
     library, action = ctypes.CDLL(str(built / "libcart_refine.so")), np.zeros(1)
     observation, cart.heat = cart.seen().astype(float), 0.3
     arguments = observation.ctypes, None, action.ctypes

@@ -127,7 +127,9 @@ class Reader:
         """`namespaces` are a private copy's."""
         found = [env]
         for name in self._modules:
-            found.append(_namespace(env.__class__, name) if namespaces is None else namespaces[name])
+            found.append(
+                _namespace(env.__class__, name) if namespaces is None else namespaces[name]
+            )
         for before, getter in self._steps:
             try:
                 found.append(getter(found[before]))

@@ -174,6 +174,8 @@ def without_writing(kind: type) -> type:
     methods: dict[str, Any] = dict.fromkeys(_WRITING_METHODS[name].split(), SILENT)
     if name == "Path":
         methods["open"], kind = private_open, type(kind())
+    else:  # so that what is derived from a frame writes nothing either
+        methods["_constructor"] = property(type)
     # So that the library's own objects still pass `isinstance`.
     checks = {"__instancecheck__": lambda _, value: isinstance(value, kind)}
     meta: Any = type("Alike", (type(kind),), checks)

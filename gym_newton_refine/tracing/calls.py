@@ -2,7 +2,6 @@
 
 import collections
 import copy
-import functools
 import itertools
 import operator
 import types
@@ -24,6 +23,7 @@ from gym_newton_refine.tracing.graph import Node, TooLarge, Unknown, kind_of
 from gym_newton_refine.tracing.indexing import close_gaps
 from gym_newton_refine.tracing.library import arrays, integrators, linear_algebra, rotations  # noqa: F401
 from gym_newton_refine.tracing.library.arrays import fixed
+from gym_newton_refine.tracing.library.curves import Interpolant
 from gym_newton_refine.tracing.library.registry import (
     Version,
     find_version,
@@ -100,12 +100,8 @@ def call_library(function: Any, arguments: list[Any], options: dict[str, Any]) -
         function, arguments = getattr(np, name, None), [owner, *arguments]
     elif version and is_method:
         function, arguments = function.__func__, [owner, *arguments]
-    elif type(function).__name__ == "interp1d":
-        beyond = "extrapolate" if isinstance(function.fill_value, str) else function.fill_value
-        curve = functools.partial(
-            arrays.linear_curve, function.x.tolist(), function.y.tolist(), beyond
-        )
-        package, name, version = "scipy", "interp1d", Version(curve, False, False)
+    elif curve := function if isinstance(function, Interpolant) else Interpolant.of(function):
+        package, name, version = "scipy", "interpolate", Version(curve, False, True)
 
     def work() -> Any:
         if version is None and is_method and package not in _NUMERIC:

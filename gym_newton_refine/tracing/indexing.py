@@ -57,6 +57,8 @@ def get_item(container: Any, key: Any) -> Any:
     if _is_mask(key):
         return np.ravel(elementwise(lambda k, v: maybe(truth(k), v), key, container))
     keys = key if isinstance(key, tuple) else (key,)
+    if isinstance(keys[0], Node) and any(map(_varies, keys[1:])):
+        return get_item(pick(container, keys[0]), keys[1:])
     for axis, part in enumerate(keys):
         if _varies(part):
             axis -= sum(isinstance(each, int) for each in keys[:axis])

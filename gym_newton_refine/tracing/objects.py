@@ -25,13 +25,12 @@ from gym_newton_refine.tracing.branches import (
     has_gaps,
     without_gaps,
 )
-from gym_newton_refine.tracing.calls import attempt, call_library
+from gym_newton_refine.tracing.calls import attempt, call_library, holds_nodes
 from gym_newton_refine.tracing.graph import OPERATORS, Node, Unknown
 from gym_newton_refine.tracing.library import arrays
 from gym_newton_refine.tracing.library.registry import elementwise, lifted, objects
 from gym_newton_refine.tracing.library.rotations import stand_in
 from gym_newton_refine.tracing.tables import Table
-
 
 _READING = "private_open load loadtxt genfromtxt fromfile read_csv read_text read_bytes".split()
 
@@ -168,7 +167,7 @@ class Objects(abc.ABC):
             is_plain = all(isinstance(each, NUMBERS) for each in values)
             if not is_plain or symbol is operator.truediv or type(values[0]) is bool:
                 return OPERATORS[symbol](*values)
-        if symbol is operator.mod and isinstance(values[0], str):
+        if symbol is operator.mod and isinstance(values[0], str) and holds_nodes(values):
             return self.branches.unknown("text is not traced")
         return values[0] if symbol is operator.pos else symbol(*values)
 
@@ -199,7 +198,9 @@ class Objects(abc.ABC):
             return result
         if function is SILENT:
             return self.branches.unknown("it uses a result of a library for drawing or logging")
-        if getattr(function, "__name__", None) in _READING and not is_own(getattr(function, "__func__", function)):
+        if getattr(function, "__name__", None) in _READING and not is_own(
+            getattr(function, "__func__", function)
+        ):
             return self.branches.unknown("it uses what a file holds")
         if isinstance(function, types.MethodType) and is_own(function.__func__):
             return self.run(function.__func__, [function.__self__, *arguments], options)  # type: ignore[arg-type]
@@ -246,5 +247,3 @@ class Objects(abc.ABC):
         made = kind.__new__(kind)
         self.run(kind.__init__, [made, *arguments], options)
         return made
-
-    

@@ -25,6 +25,7 @@ from gym_newton_refine.reading.paths import (
     variant_of,
 )
 from gym_newton_refine.sandbox.copying import Sandbox, is_own, owner_of
+from gym_newton_refine.tracing.library.curves import ARRAYS, Interpolant
 
 # Gymnasium's own attributes, which have no part in a step's result.
 _IGNORED = {
@@ -110,6 +111,8 @@ class Survey:
             self.steps_from[path[:-1]].update(dict.fromkeys(path[-1:]))
             if isinstance(value, np.ndarray):
                 self.sightings[path].owners.add(owners.setdefault(id(owner_of(value)), path))
+            if path and path[0][0] == MODULE:  # which is only copied once a step imports it
+                self.sightings[path].count = self.count
 
 
 def roots_of(sandbox: Sandbox) -> list[tuple[Path, Any]]:
@@ -171,6 +174,8 @@ def parts_of(value: Any) -> list[tuple[Step, Any]]:
         return [((KEY, name), value[name]) for name in value.columns]
     if is_rotation(value):
         return [((METHOD, "as_quat"), value.as_quat())]
+    if Interpolant.of(value):
+        return [((ATTRIBUTE, name), getattr(value, name)) for name in ARRAYS[type(value).__name__]]
     if is_solver(value):
         return [((ATTRIBUTE, name), getattr(value, name, None)) for name in ("t", "y", "f_params")]
     if isinstance(value, types.FunctionType) and is_own(value):

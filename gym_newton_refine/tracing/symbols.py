@@ -26,6 +26,7 @@ from gym_newton_refine.sandbox.copying import Sandbox, owner_of, view_like
 from gym_newton_refine.tracing.branches import Branches, Choice, Maybe, maybe
 from gym_newton_refine.tracing.graph import Unknown, apply, kind_of
 from gym_newton_refine.tracing.inputs import Input
+from gym_newton_refine.tracing.library.curves import Interpolant
 from gym_newton_refine.tracing.library.integrators import Ode
 from gym_newton_refine.tracing.library.rotations import Rotation
 from gym_newton_refine.tracing.survey import (
@@ -150,10 +151,9 @@ class Symbols:
         parts = parts_of(value)
         if is_rotation(value):
             return Rotation(self._array((*path, parts[0][0]), parts[0][1]))
-        if is_solver(value):
-            solver = Ode(value.f)
-            vars(solver).update({step[1]: self._slot((*path, step), part) for step, part in parts})
-            return solver
+        if held := Ode(value.f) if is_solver(value) else Interpolant.of(value):
+            vars(held).update({step[1]: self._slot((*path, step), part) for step, part in parts})
+            return held
         if is_pandas(value, "DataFrame"):
             columns = {step[1]: self._table((*path, step), part.to_numpy()) for step, part in parts}
             return Frame(columns, len(value))
@@ -204,7 +204,8 @@ class Symbols:
         least, cases = min(seen.lengths, default=0), _LENGTHS[: count + 1 if is_bounded else None]
         length = Input(Quantity(path, LENGTH), len(value), int, cases=cases[cases >= least])
         self.repeating.update([length] * (seen.growing_axis is not None))
-        entries = []
+        entries, examples = [], seen.examples.get("sequence", MISSING)
+        value = value or (() if examples is MISSING else examples)
         for back in range(count if value else 0, 0, -1):
             example = value[-min(back, len(value))]
             example = (

@@ -12,7 +12,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.reading.paths import CHECKSUM, INDEX, ROW, Path, Quantity
 from gym_newton_refine.tracing.branches import Maybe, current
-from gym_newton_refine.tracing.graph import Node, apply, both, select
+from gym_newton_refine.tracing.graph import Curve, Node, apply, both, select
 from gym_newton_refine.tracing.inputs import Input, Series
 
 LARGEST_READ = 64  # entries that indexing gives as an array; more stay a table
@@ -54,7 +54,13 @@ class Storage:
     def _found(self, at: Coordinates) -> Any:
         varying = [i for i in at if isinstance(i, Node)]
         if len(varying) > 1:
-            raise TypeError("only one index into a large array may vary")
+            current().pin(self.checksum)  # as a map does, it has to stay as it is
+            place = functools.reduce(
+                lambda flat, axis: flat * axis[1] + axis[0],
+                zip(at, self.data.shape, strict=True),
+                0,
+            )
+            return apply("interpolate", place, self._flat)
         key = tuple(None if isinstance(i, Node) else i for i in at)
         kept = [i for i, size in zip(key, self.data.shape, strict=True) if size > 1]
         path = (*self.path, *((ROW, None) if i is None else (INDEX, i) for i in kept))
@@ -68,6 +74,10 @@ class Storage:
             values = self.data[tuple(slice(None) if i is None else i for i in key)]
             self.series[key] = Series(Quantity(path), values)
         return self.series[key].at(varying[0])
+
+    @functools.cached_property
+    def _flat(self) -> Curve:
+        return Curve(range(self.data.size), self.data.ravel())
 
     @functools.cached_property
     def checksum(self) -> Input:

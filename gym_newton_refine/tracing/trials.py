@@ -103,7 +103,6 @@ class Runner:
     def survey(self) -> Survey:
         """States after an ending are left out, since no step starts from one."""
         survey, looked = Survey(), 0
-        list(self.episode(0, 2))  # which copies the modules that a function imports
         for seed in range(MOST_EPISODES):
             for moment in self.episode(seed, SURVEYED_STEPS):
                 if not moment.is_over and moment.step in (0, 1, 2, 3, 8, 20, SURVEYED_STEPS):

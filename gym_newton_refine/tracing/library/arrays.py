@@ -1,7 +1,6 @@
 """Functions that make, reduce, sort and search arrays and other sequences."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.tracing.branches import Maybe, chosen, current, maybe
 from gym_newton_refine.tracing.graph import (
-    Curve,
     Node,
     apply,
     both,
@@ -20,13 +18,11 @@ from gym_newton_refine.tracing.graph import (
     select,
     truth,
 )
-from gym_newton_refine.tracing.indexing import pick
 from gym_newton_refine.tracing.library.registry import elementwise, filled, objects, version_of
 from gym_newton_refine.tracing.library.scalars import cast, rounded
 from gym_newton_refine.tracing.tables import Table
 
-FEW_POINTS = 32  # a curve with no more is written out, so that each point can change
-_least, _greatest = (functools.partial(apply, name) for name in ("minimum", "maximum"))
+least, greatest = (functools.partial(apply, name) for name in ("minimum", "maximum"))
 
 
 @version_of("numpy", "array")
@@ -60,7 +56,7 @@ def _linspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True, **_: 
 
 @version_of("numpy", "clip", takes_gaps=True)
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, **named: Any) -> Any:
-    for bound, keep, side in ((a_min, _greatest, "min"), (a_max, _least, "max")):
+    for bound, keep, side in ((a_min, greatest, "min"), (a_max, least, "max")):
         if (bound := named.get(side, bound)) is not None:
             a = elementwise(lambda x, b, keep=keep: x if _is_infinite(b) else keep(x, b), a, bound)
     if out is not None:
@@ -118,16 +114,13 @@ def _reduction(join: Callable[[Any, Any], Any], empty: Any) -> Callable[..., Any
 total = version_of("numpy", "sum nansum", True)(_reduction(lambda a, b: a + b, 0))
 _any = version_of("numpy", "any", True)(_reduction(either, False))
 _all = version_of("numpy", "all", True)(_reduction(both, True))
-version_of("numpy", "min amin nanmin", True)(_reduction(_least, math.inf))
-largest = version_of("numpy", "max amax nanmax", True)(_reduction(_greatest, -math.inf))
+version_of("numpy", "min amin nanmin", True)(_reduction(least, math.inf))
+largest = version_of("numpy", "max amax nanmax", True)(_reduction(greatest, -math.inf))
 version_of("numpy", "count_nonzero")(lambda a: total(elementwise(truth, a)))
 version_of("numpy", "allclose")(lambda a, b, **given: _all(_is_close(a, b, **given)))
 version_of("numpy", "array_equal")(lambda a, b: _all(elementwise(lambda x, y: x == y, a, b)))
 version_of("builtins", "any", True)(lambda entries: _any(list(entries)))
 version_of("builtins", "all", True)(lambda entries: _all(list(entries)))
-
-
-
 
 
 @version_of("numpy", "mean nanmean")
@@ -214,8 +207,8 @@ def _extreme(join: Callable[[Any, Any], Any], sign: int) -> Callable[..., Any]:
     return extreme
 
 
-version_of("builtins", "min", takes_gaps=True)(_extreme(_least, -1))
-version_of("builtins", "max", takes_gaps=True)(_extreme(_greatest, 1))
+version_of("builtins", "min", takes_gaps=True)(_extreme(least, -1))
+version_of("builtins", "max", takes_gaps=True)(_extreme(greatest, 1))
 version_of("numpy", "argmin")(lambda a: _best(range(np.size(a)), objects(a).ravel(), -1))
 version_of("numpy", "argmax")(lambda a: _best(range(np.size(a)), objects(a).ravel(), 1))
 
@@ -252,31 +245,6 @@ def _next(entries: Any, *default: Any) -> Any:
     return next(present, *default)
 
 
-@version_of("numpy", "interp", always=True)
-def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
-    if len(xp) <= FEW_POINTS:
-        points = list(itertools.pairwise(zip(xp, fp, strict=True)))
-
-        def inside(at: Any) -> Any:
-            return fp[0] + sum(
-                (d - c) * _least(_greatest(apply("divide", at - a, b - a), 0), 1)
-                for (a, c), (b, d) in points
-            )
-    else:
-        grid = fixed(xp)
-
-        def inside(at: Any) -> Any:
-            place = apply("interpolate", at, Curve(grid, range(len(grid))))
-            row = _least(apply("floor", place), len(grid) - 2)
-            return pick(fp, row) + (place - row) * (pick(fp, row + 1) - pick(fp, row))
-
-    def value(at: Any) -> Any:
-        found = inside(at) if left is None else select(at < xp[0], left, inside(at))
-        return found if right is None else select(at > xp[-1], right, found)
-
-    return elementwise(value, x)
-
-
 def fixed(value: Any) -> Any:
     """Plain numbers in place of nodes, which the trace then relies on."""
     if isinstance(value, Table):
@@ -289,22 +257,6 @@ def fixed(value: Any) -> Any:
     if type(value) in (list, tuple):
         return type(value)(map(fixed, value))
     return {key: fixed(each) for key, each in value.items()} if type(value) is dict else value
-
-
-@version_of("scipy", "interp1d")
-def _interp1d(x: Any, y: Any, kind: str = "linear", **options: Any) -> Callable[[Any], Any]:
-    if kind != "linear":
-        raise ValueError("only linear interpolation is traced")
-    return functools.partial(linear_curve, x, y, options.get("fill_value", math.nan))
-
-
-def linear_curve(x: Any, y: Any, beyond: Any, at: Any) -> Any:
-    if not isinstance(beyond, str):
-        ends = beyond if isinstance(beyond, tuple) else (beyond, beyond)
-        return interp(at, x, y, *(None if np.isnan(end) else float(end) for end in ends))
-    below = elementwise(_least, at - x[0], 0) * ((y[1] - y[0]) / (x[1] - x[0]))
-    above = elementwise(_greatest, at - x[-1], 0) * ((y[-1] - y[-2]) / (x[-1] - x[-2]))
-    return interp(at, x, y) + below + above
 
 
 def contains(container: Any, item: Any) -> Any:

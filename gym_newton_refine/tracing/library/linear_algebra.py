@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.tracing.branches import current
 from gym_newton_refine.tracing.graph import apply, is_same
 from gym_newton_refine.tracing.library.arrays import largest, total
 from gym_newton_refine.tracing.library.registry import (
@@ -84,6 +85,11 @@ def _pseudoinverse(a: Any, **_: Any) -> Any:
     if a.shape[0] == a.shape[1]:
         return _inverse(a)
     return solve(a.T @ a, a.T) if a.shape[0] > a.shape[1] else solve(a @ a.T, a).T
+
+
+@_in_both("lstsq")
+def _least_squares(a: Any, b: Any, *_: Any, **__: Any) -> tuple[Any, ...]:
+    return _pseudoinverse(a) @ objects(b), *[current().unknown("only its solution is traced")] * 3
 
 
 @version_of("numpy", "cross")

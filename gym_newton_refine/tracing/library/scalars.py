@@ -41,9 +41,6 @@ def rounded(x: Any, digits: Any = None) -> Any:
     return select(graph.both(up - x == 0.5, up % 2 == 1), up - 1, up)
 
 
-
-
-
 def _sigmoid(x: Any) -> Any:
     return (1 + apply("tanh", x / 2)) / 2
 
