@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from support import double_integrator
+from test_traced_tasks import AGENT, EXACT, Cart, best_first_push
 
 from gym_newton_refine import Evaluation, NewtonRefine, Refiner, Status, Task
 
@@ -99,6 +100,20 @@ def test_a_pickled_problem_with_an_ending_and_a_terminal_constraint():
     assert [float(problem.terminates([x, 0], [], [])) for x in (1, 3)] == [0, 1]
     result = Refiner(problem, start="previous", horizon=10).refine([0.0, 0.0])
     assert result.states[-1, 1] == pytest.approx(0.5, abs=0.02)
+
+
+def test_pickles_and_json_of_a_traced_task():
+    stored, cart = pickle.loads((STORED / "objects-9.pkl").read_bytes()), Cart(mass=2.0)
+    env = NewtonRefine(cart, AGENT, stored["task"], **EXACT)
+    env.reset(seed=0)
+    expected = best_first_push(cart, 10)
+    assert env.step([0.0])[4]["refine"]["applied"] == pytest.approx([expected], abs=2e-3)
+    assert stored["check"].unseen == ("heat", "the future of tolls[:]")
+    assert (
+        stored["evaluation"].unseen
+        == Evaluation.load(STORED / "evaluation-3.json").unseen
+        == ("heat",)
+    )
 
 
 def test_a_task_that_this_casadi_cannot_read_names_the_version_it_needs(monkeypatch):

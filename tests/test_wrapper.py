@@ -96,7 +96,6 @@ def test_bad_input_is_named(quadrotor, agent):
         (lambda: env.step(0.0), r"action must have shape \(4,\)"),
         (lambda: env.step(agent.predict(np.zeros(24))), "action must be 4 numbers"),
         (lambda: NewtonRefine(gym.make("CartPole-v1")), "discrete"),
-        (lambda: NewtonRefine(Crane()), "no built-in model of Crane.*task="),
         (lambda: NewtonRefine(QUADROTOR), "Expected a Gymnasium environment"),
         (lambda: NewtonRefine(env), "Wrap it only once"),
         (
