@@ -63,7 +63,8 @@ _MESSAGES = {
     ),
     Status.MODEL_MISMATCH: (
         "The plant does not move as the model predicts, so the agent's action was applied. Check "
-        "the model's signs, units, dt and order of states with check_task."
+        "the model's signs, units, dt and order of states with check_task. A traced task's warning "
+        "names the attribute or the line that it does not cover."
     ),
 }
 
