@@ -25,6 +25,7 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
+from common import print_table
 
 from gym_newton_refine import NewtonRefine, evaluate, find_task, load_policy
 from gym_newton_refine.sandbox.noise import Noise
@@ -103,7 +104,7 @@ def with_critic(env):
     problem = problem.replace(terminal_cost=-policy.critic.scale * value)
     task = task.replace(problem=problem, settings={"keep_plan": True})
     found = evaluate(env, policy, task, episodes=EPISODES, max_steps=LONGEST, progress_bar=False)
-    return {"gain with the critic": found.difference()}
+    return {"critic": found.difference()}
 
 
 def measure(folder, part, cache):
@@ -127,31 +128,50 @@ def run_part(folder, part):
     print(json.dumps({"source": names["SOURCE"], **result}))
 
 
+def describe(row):
+    if "refused" in row:
+        return [row.get("source", ""), "refused: " + row["refused"][:160], *[""] * 5]
+    verdict = f"WRONG: {row['wrong']}" if row["wrong"] else "agrees" + " at the mean" * row["noisy"]
+    seconds = " / ".join(f"{row[key]:.1f}" for key in ("cold", "warm"))
+    if "gain" not in row:
+        return [row["source"], verdict, seconds, *[""] * 4]
+    bare = f"{row['bare']:.4g}" + " (converged)" * row["converged"]
+    gains = (
+        "{:+.4g} [{:+.4g}, {:+.4g}]".format(*row[k]) if k in row else "" for k in ("gain", "critic")
+    )
+    return [row["source"], verdict, seconds, f"{row['ratio']:.2f}", bare, *gains]
+
+
+def row_of(folder, with_the_critic):
+    with tempfile.TemporaryDirectory() as cache:
+        row = measure(folder, "check", cache)
+        for key in ("cold", "warm"):
+            row |= {} if "refused" in row else measure(folder, "build", cache)
+            row |= {key: row.pop("seconds")} if "seconds" in row else {}
+        if "refused" not in row and (folder / "agent.zip").exists():
+            for part in ["fly", "critic"][: 1 + with_the_critic]:
+                row |= measure(folder, part, cache)
+    print(folder.name, *describe(row), sep=" | ", file=sys.stderr, flush=True)
+    return row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=lambda text: Path(text).resolve())
     parser.add_argument("names", nargs="*")
+    parser.add_argument("--critic", action="store_true", help="also try PPO's critic for the tail")
     parser.add_argument("--part", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.part:
         return run_part(arguments.folder, arguments.part)
     folders = sorted(path.parent for path in arguments.folder.glob("*/make.py"))
-    figures = {"cold, s": [], "warm, s": [], "step / predict": []}
-    for folder in (each for each in folders if each.name in (arguments.names or [each.name])):
-        with tempfile.TemporaryDirectory() as cache:
-            row = measure(folder, "check", cache)
-            for name in ("cold, s", "warm, s") if "refused" not in row else ():
-                row |= measure(folder, "build", cache)
-                figures[name] += [row.pop("seconds")] if "seconds" in row else []
-            if "refused" not in row and (folder / "agent.zip").exists():
-                row |= measure(folder, "fly", cache)
-                figures["step / predict"] += [row["ratio"]] if "ratio" in row else []
-        times = [
-            round(values[-1], 2) for values in list(figures.values())[:2] if "refused" not in row
-        ]
-        print(f"{folder.name}: {row} {times}", flush=True)
-    for name, values in figures.items():
-        print(f"median {name}: {statistics.median(values or [np.nan]):.2f} of {len(values)}")
+    chosen = [folder for folder in folders if folder.name in (arguments.names or [folder.name])]
+    rows = [row_of(folder, arguments.critic) for folder in chosen]
+    header = "Repository,Trace,Cold / warm (s),Step / predict,Return,Gain,Gain with the critic"
+    print_table(header.split(","), [describe(row) for row in rows])
+    for key in ("cold", "warm", "ratio"):
+        if values := [row[key] for row in rows if key in row]:
+            print(f"Median {key}: {statistics.median(values):.2f}, of {len(values)}")
 
 
 if __name__ == "__main__":

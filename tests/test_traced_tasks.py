@@ -20,14 +20,15 @@ from gym_newton_refine import (
     Refiner,
     Status,
     VecNewtonRefine,
-    export,
     check_task,
     evaluate,
+    export,
     find_task,
     load_policy,
     training,
     tune,
 )
+from gym_newton_refine.exporting.inputs import _identifiers
 
 
 class Cart(gym.Env):
@@ -218,9 +219,8 @@ def test_an_export_takes_what_is_hidden_as_named_inputs(tmp_path):
         and "CART_INPUT_HEAT," in header
         and "CART_PARAMETER_MASS," in header
     )
-    assert "Passed" in self_check(
-        built := build(folder, folder / "build", "gcc", "-DBUILD_SHARED_LIBS=ON")
-    )
+    built = build(folder, folder / "build", "gcc", "-DBUILD_SHARED_LIBS=ON")
+    assert "Passed" in self_check(built)
     library, action = ctypes.CDLL(str(built / "libcart_refine.so")), np.zeros(1)
     observation, cart.heat = cart.seen().astype(float), 0.3
     arguments = observation.ctypes, None, action.ctypes
@@ -229,6 +229,11 @@ def test_an_export_takes_what_is_hidden_as_named_inputs(tmp_path):
     library.cart_set_inputs(np.array([cart.heat]).ctypes)
     assert library.cart_refine(*arguments) == 0
     assert action == pytest.approx([best_first_push(cart, 10)], abs=2e-3)
+
+
+def test_only_plain_words_of_an_attributes_name_reach_the_c():
+    names = ["gains['*/ #include <x>']", "gains.include_x", "größe", "?"]
+    assert _identifiers(names) == ["GAINS_INCLUDE_X", "GAINS_INCLUDE_X_2", "GR_SSE", "VALUE"]
 
 
 def test_a_delay_that_a_traced_task_lacks_is_found_in_flight():

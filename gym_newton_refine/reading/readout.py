@@ -26,11 +26,13 @@ LOOKED_AHEAD = 256  # steps for which that is worked out at once
 
 
 class Reading(NamedTuple):
-    """Attributes:
-    state: Zero where no attribute has it.
-    parameters: NaN where one is missing.
-    reference: Its rows from the present step on, if the task follows one.
-    changed: The name of an attribute that the equations rely on, and that has changed.
+    """What one environment holds now.
+
+    Attributes:
+        state: Zero where no attribute has it.
+        parameters: NaN where one is missing.
+        reference: Its rows from the present step on, if the task follows one.
+        changed: The name of an attribute that the equations rely on, and that has changed.
     """
 
     state: Array
@@ -41,28 +43,30 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Readout(Stored):
-    """Attributes:
-    kind: The name of the environment's class.
-    states: Where each state lies: in a quantity, at the present row of a series, or nowhere.
-    parameters: Where each parameter lies.
-    nominal: The parameters' values when the task was made.
-    fixed: The values that the equations have built in.
-    optional: The quantities that are zero where they are missing.
-    clocks: What moves on whatever the action is, such as a counter.
-    series: The paths of the columns that the clocks index.
-    schedule: ``(clocks, parameters) -> next clocks, and the row of each series``.
-    columns: Those of the reference, among the clocks and then the series.
-    measure: ``(y, x, r, p) -> x``. It takes from the given x what y does not determine.
-    unmodelled: ``(x, u, r, p) ->`` whether the step takes each branch that the equations lack.
-    gaps: Why each of those is lacking.
-    prediction: ``(x, u, r, p, next r) ->`` the next state, the observation, the reward and the
-        ending as they were traced, in one column.
-    precision: The relative error that the environment's own integrator may have.
-    names: Those of the entries of "x", "r" and "p".
-    start: The state after some reset.
-    hidden_states: Those that `measure` has to be given.
-    hidden_parameters: Those that change, and that the observation does not show.
-    unseen: The names of all that the plan knows and the agent does not.
+    """Where a task's values lie in its environment, and what else a trace has found.
+
+    Attributes:
+        kind: The name of the environment's class.
+        states: Where each state lies: in a quantity, at the present row of a series, or nowhere.
+        parameters: Where each parameter lies.
+        nominal: The parameters' values when the task was made.
+        fixed: The values that the equations have built in.
+        optional: The quantities that are zero where they are missing.
+        clocks: What moves on whatever the action is, such as a counter.
+        series: The paths of the columns that the clocks index.
+        schedule: ``(clocks, parameters) -> next clocks, and the row of each series``.
+        columns: Those of the reference, among the clocks and then the series.
+        measure: ``(y, x, r, p) -> x``. It takes from the given x what y does not determine.
+        unmodelled: ``(x, u, r, p) ->`` whether the step takes each branch that the equations lack.
+        gaps: Why each of those is lacking.
+        prediction: ``(x, u, r, p, next r) ->`` the next state, the observation, the reward and the
+            ending as they were traced, in one column.
+        precision: The relative error that the environment's own integrator may have.
+        names: Those of the entries of "x", "r" and "p".
+        start: The state after some reset.
+        hidden_states: Those that `measure` has to be given.
+        hidden_parameters: Those that change, and that the observation does not show.
+        unseen: The names of all that the plan knows and the agent does not.
     """
 
     kind: str

@@ -36,10 +36,12 @@ _COMPILED = 1 << 8  # the flag of a class that Python code did not make, and so 
 
 
 class Sandbox:
-    """Attributes:
-    env: The copy, which never renders.
-    noise: What it draws from.
-    namespaces: The private globals of each of the user's modules, by name.
+    """A private copy of a bare environment.
+
+    Attributes:
+        env: The copy, which never renders.
+        noise: What it draws from.
+        namespaces: The private globals of each of the user's modules, by name.
     """
 
     def __init__(self, env: Any) -> None:

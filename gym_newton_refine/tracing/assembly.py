@@ -1,6 +1,5 @@
-"""Write a system of equations as CasADi's, in a `Problem` and a `Task`."""
+"""Make a `Problem`, a `Readout` and a `Task` of a system of equations."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -13,259 +12,141 @@ from gym_newton_refine.reading.readout import Reading, Readout
 from gym_newton_refine.symbolic.functions import trace
 from gym_newton_refine.task import Parameters, Task, with_readout
 from gym_newton_refine.tracing import graph
-from gym_newton_refine.tracing.graph import Node, Untraceable, is_op
+from gym_newton_refine.tracing.graph import Node, Untraceable
 from gym_newton_refine.tracing.inputs import Entry, Input
 from gym_newton_refine.tracing.inversion import Inversion
 from gym_newton_refine.tracing.reward import split_reward
 from gym_newton_refine.tracing.system import System
+from gym_newton_refine.tracing.writer import Writer
 
-MOST_OPERATIONS = 20_000  # in a step: the compiler takes about a minute over their derivatives
-
+MOST_OPERATIONS = 20_000  # in a step, beyond which its derivatives are too large to compile
 AFTER_THE_END = 1e-4  # the weight of a stage past the last, which keeps its curvature above zero
-
-_RENAMED = {
-    "absolute": "fabs",
-    "negative": "neg",
-    "subtract": "sub",
-    "multiply": "mul",
-    "divide": "div",
-    "power": "pow",
-    "minimum": "fmin",
-    "maximum": "fmax",
-    "less": "lt",
-    "less_equal": "le",
-    "equal": "eq",
-}
 
 
 class Assembly:
-    """Attributes:
-    readout: Without what only an `Inversion` can tell.
-    references: The nodes of the reference's columns.
-    y: The inputs that stand for a real observation.
+    """A system in CasADi's symbols.
+
+    Attributes:
+        readout: Without what only an `Inversion` can tell.
+        references: The nodes of the reference's columns.
+        y: The inputs that stand for a real observation.
     """
 
     def __init__(self, system: System, env: Any, optional: Any, precision: float) -> None:
-        self.system, self._bounds = system, flat_bounds(env.action_space)
-        self.y = [Input(f"y[{i}]", 0.0) for i in range(len(system.observation))]
-        moves = [system.following[state] for state in system.states]
-        gaps = [condition for condition, _ in system.gaps]
-        roots = [*moves, system.reward, *system.observation, *system.endings, system.timeout, *gaps]
-        nodes = list(graph.in_order(roots, lambda node: isinstance(node, Entry)))
+        nodes = set(graph.in_order(system.results, lambda node: isinstance(node, Entry)))
         if len(nodes) > MOST_OPERATIONS:
-            raise Untraceable(
-                f"a step takes {len(nodes):,} operations, and the limit is {MOST_OPERATIONS:,}"
-            )
-        self.references = [n for n in (*system.clocks, *system.entries) if n in set(nodes)]
-        self._written: dict[Node, Any] = {}
-        groups = system.states, system.action, self.references, system.parameters, self.y
-        x, u, r, p, self._y = map(self._symbols, groups)
-        self._stage = {"x": x, "u": u, "r": r, "p": p}
-        self._symbols([n for n in system.clocks if n not in self._written])
+            raise Untraceable(f"a step takes over {MOST_OPERATIONS:,} operations")
+        self.system, bounds = system, flat_bounds(env.action_space)
+        self.references = [node for node in (*system.clocks, *system.entries) if node in nodes]
+        self.y = [Input(f"y[{i}]", 0.0) for i in range(len(system.observation))]
+        self._writer = Writer(system, bounds)
+        self._groups: dict[str, list[Any]] = {
+            "x": system.states,
+            "u": system.action,
+            "r": self.references,
+            "p": system.parameters,
+            "y": self.y,
+        }
+        self._symbols = {key: self._writer.symbols(nodes) for key, nodes in self._groups.items()}
+        self.problem = self._problem(bounds)
+        self._observation = self._function("observation", "xrp", system.observation)
+        self.readout = self._readout(type(env).__name__, optional, precision)
 
+    def _function(self, name: str, inputs: str, values: list[Any]) -> ca.Function:
+        symbols = {key: self._symbols[key] for key in inputs}
+        return trace(name, symbols, self._writer.column(values))
+
+    def _problem(self, bounds: tuple[Array, Array]) -> Problem:
+        system, write = self.system, self._writer.column
         residual, cost = split_reward(system.reward, {*system.states, *system.action})
         weight = graph.select(system.timeout, AFTER_THE_END, 1.0)
-        residual, cost = [graph.apply("sqrt", weight) * each for each in residual], weight * cost
-        self.problem = Problem(
-            x,
-            u,
-            next_state=self._write(moves),
-            residual=self._write(residual) or None,
-            cost=self._write([cost]) if isinstance(cost, Node) or cost or not residual else None,
-            control_bounds=self._bounds,
-            terminates=[self._comparisons(way) for way in system.endings] or None,
-            reference=r,
-            parameters=p,
-        )
-        last = {"x": x, "r": r, "p": p}
-        self._observation = trace("observation", last, self._write(system.observation))
-        later, following = ca.SX.sym("r", r.numel()), self.problem.dynamics(x, u, r, p)
-        ended = trace("ended", last, self._write([system.timeout, *system.endings]))
-        results = [following, self._observation(following, later, p)]
-        results += [-self.problem.stage_cost(x, u, r, p), ca.sum1(ended(following, later, p)) > 0]
-        named = {"x": system.states, "r": self.references, "p": system.parameters}
-        self.readout = replace(
-            self._readout(env, optional),
-            unmodelled=trace("unmodelled", self._stage, self._write(gaps)),
-            gaps=tuple(reason for _, reason in system.gaps),
-            prediction=trace("prediction", self._stage | {"next": later}, results),
-            precision=precision,
-            names={key: tuple(node.name for node in nodes) for key, nodes in named.items()},
+        residual = [graph.apply("sqrt", weight) * each for each in residual]
+        has_cost = isinstance(cost, Node) or cost or not residual
+        return Problem(
+            self._symbols["x"],
+            self._symbols["u"],
+            next_state=write([system.following[state] for state in system.states]),
+            residual=write(residual) if residual else None,
+            cost=write([weight * cost]) if has_cost else None,
+            control_bounds=bounds,
+            terminates=list(map(self._writer.condition, system.endings)) or None,
+            reference=self._symbols["r"],
+            parameters=self._symbols["p"],
         )
 
-    def _symbols(self, nodes: list[Any]) -> ca.SX:
-        """A state that is whole stays so, whatever a disturbance or a long stage adds to it."""
-        symbols = [ca.SX.sym(node.name) for node in nodes]
-        for node, symbol in zip(nodes, symbols, strict=True):
-            is_whole = (
-                node.kind is int
-                and graph.kind_of(self.system.following.get(node, 0.0)) is not float
-            )
-            is_state = any(node is state for state in self.system.states)
-            self._written[node] = (
-                symbol > 0.5
-                if node.kind is bool
-                else ca.floor(symbol + 0.5)
-                if is_whole and is_state
-                else symbol
-            )
-        return ca.vertcat(ca.SX(0, 1), *symbols)
+    def _prediction(self) -> ca.Function:
+        stage = {key: self._symbols[key] for key in "xurp"}
+        next_r = ca.SX.sym("next_r", len(self.references))
+        later = self.problem.dynamics(*stage.values()), next_r, stage["p"]
+        ends = self._function("ends", "xrp", [self.system.timeout, *self.system.endings])
+        reward = -self.problem.stage_cost(*stage.values())
+        results = [later[0], self._observation(*later), reward, ca.sum1(ends(*later)) > 0]
+        return trace("prediction", stage | {"next_r": next_r}, results)
 
-    def _write(self, values: list[Any]) -> list[ca.SX]:
-        def make(node: Node, operands: list[Any]) -> Any:
-            self._written[node] = self._operation(node, operands)
-            return self._written[node]
-
-        return [
-            ca.SX(1.0 * v if not isinstance(v, ca.SX) else v)
-            for v in graph.mapped(values, self._written, make)
-        ]
-
-    def _operation(self, node: Node, operands: list[Any]) -> Any:
-        if node.op == "interpolate":
-            at, curve = operands
-            table = ca.interpolant("table", "linear", [curve.grid], curve.values)
-            return table(ca.fmin(ca.fmax(at, curve.grid[0]), curve.grid[-1]))
-        values = [each if isinstance(each, ca.SX) else ca.SX(float(each)) for each in operands]
-        if node.op == "select":
-            return ca.if_else(*values)
-        if node.op == "mod":
-            return values[0] - values[1] * ca.floor(values[0] / values[1])
-        if node.op in ("minimum", "maximum") and (at := self._inside_clip(node)) is not None:
-            # `fmin` would halve the slope of an action that lies on its bound.
-            own, limit = values[at], values[1 - at]
-            is_beyond = own > limit if node.op == "minimum" else own < limit
-            return (
-                own
-                if limit.is_constant() and not self._has_parameters(node)
-                else ca.if_else(is_beyond, limit, own)
-            )
-        name = _RENAMED.get(node.op, node.op.removeprefix("logical_").replace("arc", "a"))
-        code = getattr(ca, f"OP_{name.upper()}")
-        if node.op == "multiply" and node.operands[0] is node.operands[1]:
-            return values[0] ** 2
-        if node.op == "power":
-            return values[0] ** values[1]
-        return ca.SX.unary(code, *values) if len(values) == 1 else ca.SX.binary(code, *values)
-
-    def _has_parameters(self, node: Node) -> bool:
-        return not node.support <= set(self.system.action)
-
-    def _inside_clip(self, node: Node) -> int | None:
-        """Which operand it is, if that follows one action, and never passes the other."""
-        action = self.system.action
-        driving = [i for i, each in enumerate(action) if each in node.support]
-        if len(driving) != 1 or not node.support <= {*action, *self.system.parameters}:
-            return None
-        sides = [
-            at for at, o in enumerate(node.operands) if action[driving[0]] in graph.support_of([o])
-        ]
-        low, high = (side[driving[0]] for side in self._bounds)
-        monotone = (
-            "add",
-            "subtract",
-            "negative",
-            "multiply",
-            "divide",
-            "minimum",
-            "maximum",
-            "input",
-        )
-        under = [n for n in graph.in_order([node]) if action[driving[0]] in n.support]
-        is_chain = all(
-            n.op in monotone
-            and sum(action[driving[0]] in graph.support_of([o]) for o in n.operands) <= 1
-            for n in under
-        )
-        if len(sides) != 1 or not math.isfinite(high - low) or not is_chain:
-            return None
-        whole, own = graph.evaluate(
-            [node, node.operands[sides[0]]], {action[driving[0]]: np.linspace(low, high, 9)}
-        )
-        return sides[0] if np.allclose(whole, own, 1e-6, 0) else None
-
-    def _comparisons(self, truth: Any) -> ca.SX:
-        """`terminates` takes no equality."""
-        if is_op(truth, "logical_and", "logical_or", "logical_not"):
-            return getattr(ca, truth.op.replace("logical", "logic"))(
-                *map(self._comparisons, truth.operands)
-            )
-        if is_op(truth, "equal"):
-            a, b = self._write(list(truth.operands))
-            return ca.fabs(a - b) <= 0
-        (written,) = self._write([truth])
-        return written if written.op() in (ca.OP_LT, ca.OP_LE, ca.OP_CONST) else written > 0.5
-
-    def _readout(self, env: Any, optional: Any) -> Readout:
-        system = self.system
+    def _readout(self, kind: str, optional: Any, precision: float) -> Readout:
+        system, writer = self.system, self._writer
         entries = [*system.entries, *(node for node in system.states if isinstance(node, Entry))]
         places = {node: i for i, node in enumerate([*system.clocks, *entries])}
-        schedule = None
-        if places:
-            clocks = ca.vertcat(
-                ca.SX(0, 1), *(ca.symvar(self._written[n])[0] for n in system.clocks)
-            )
-            later, rows = (
-                [system.following[n] for n in system.clocks],
-                [n.operands[0] for n in entries],
-            )
-            outputs = [ca.vertcat(ca.SX(0, 1), *self._write(each)) for each in (later, rows)]
-            schedule = ca.Function(
-                "schedule", [clocks, self._stage["p"]], [*map(ca.densify, outputs)]
-            )
+        inputs = [writer.symbols(system.clocks), self._symbols["p"]]
+        moves = writer.column([system.following[clock] for clock in system.clocks])
+        rows = writer.column([entry.operands[0] for entry in entries])
+        sources = (
+            places[node] - len(system.clocks) if isinstance(node, Entry) else node.quantity
+            for node in system.states
+        )
         return Readout(
-            type(env).__name__,
-            tuple(
-                places[n] - len(system.clocks) if isinstance(n, Entry) else n.quantity
-                for n in system.states
-            ),
-            tuple(node.quantity for node in system.parameters),  # type: ignore[misc]
-            np.array([node.value for node in system.parameters], float),
-            tuple((node.quantity, float(node.value)) for node in system.fixed),  # type: ignore[misc]
-            frozenset(optional),
-            tuple(node.quantity for node in system.clocks),
-            tuple(node.series.quantity.path for node in entries),
-            schedule,
-            tuple(places[node] for node in self.references),
+            kind,
+            states=tuple(sources),
+            parameters=tuple(node.quantity for node in system.parameters),
+            nominal=np.array([node.value for node in system.parameters], float),
+            fixed=tuple((node.quantity, float(node.value)) for node in system.fixed),
+            optional=frozenset(optional),
+            clocks=tuple(node.quantity for node in system.clocks),
+            series=tuple(entry.series.quantity.path for entry in entries),
+            schedule=ca.Function("schedule", inputs, [moves, rows]) if places else None,
+            columns=tuple(places[node] for node in self.references),
+            unmodelled=self._function("unmodelled", "xurp", [where for where, _ in system.gaps]),
+            gaps=tuple(reason for _, reason in system.gaps),
+            prediction=self._prediction(),
+            precision=precision,
+            names={key: tuple(node.name for node in self._groups[key]) for key in "xrp"},
         )
 
     def measure(self, inversion: Inversion) -> tuple[ca.Function, ca.Function]:
         """``(y, x, r, p) -> x`` and ``(y, p) -> p``."""
-        (x, _, r, p), system = self._stage.values(), self.system
-        states, parameters = (
-            [
-                self._write([inversion.solved[n]])[0] if n in inversion.solved else own[i]
-                for i, n in enumerate(nodes)
-            ]
-            for nodes, own in ((system.states, x), (system.parameters, p))
-        )
-        state = trace("state", {"y": self._y, "x": x, "r": r, "p": p}, states)
-        return state, trace("parameters", {"y": self._y, "p": p}, parameters)
 
-    def task(
-        self, inversion: Inversion, start: Reading, parameters: Array, unseen: list[str]
-    ) -> Task:
-        system, (measure, shown) = self.system, self.measure(inversion)
-        hidden_states, hidden_parameters = (
-            tuple(i for i, node in enumerate(nodes) if node in set(inversion.hidden))
-            for nodes in (system.states, system.parameters)
-        )
+        def solved(name: str, key: str, inputs: str) -> ca.Function:
+            values = ca.SX(self._symbols[key])
+            for i, node in enumerate(self._groups[key]):
+                if node in inversion.solved:
+                    values[i] = self._writer.column([inversion.solved[node]])
+            return trace(name, {each: self._symbols[each] for each in inputs}, values)
+
+        return solved("state", "x", "yxrp"), solved("parameters", "p", "yp")
+
+    def task(self, inversion: Inversion, start: Reading, parameters: Array) -> Task:
+        """`start` is read just after a reset, with the rows of a whole episode."""
+        system, hidden = self.system, set(inversion.hidden)
+        unshown = set(self.references) - graph.support_of(system.observation)
+        unseen = [node.name for node in inversion.hidden]
+        unseen += [clock.name for clock in system.clocks if clock in unshown]
+        unseen += [f"the future of {entry.name}" for entry in system.entries]
+        measure, shown = self.measure(inversion)
         readout = replace(
             self.readout,
             nominal=parameters,
             measure=measure,
             start=start.state,
-            hidden_states=hidden_states,
-            hidden_parameters=hidden_parameters,
-            unseen=tuple(unseen),
+            hidden_states=tuple(i for i, n in enumerate(system.states) if n in hidden),
+            hidden_parameters=tuple(i for i, n in enumerate(system.parameters) if n in hidden),
+            unseen=tuple(dict.fromkeys(unseen)),
         )
-        reference = start.reference if self.references else None
-        first = np.zeros(0) if reference is None else reference[0]
+        first = np.zeros(0) if start.reference is None else start.reference[0]
         task = Task(
             self.problem,
             observation=self._observation,
             state=lambda y: measure(y, start.state, first, shown(y, parameters)),
-            reference=reference,
+            reference=start.reference,
             parameters=Parameters(parameters, shown),  # type: ignore[arg-type]
             read_state=readout if readout.needs_state else None,
         )

@@ -65,16 +65,18 @@ class Locals(dict[str, Any]):
 
 
 class Branches:
-    """Attributes:
-    line: The user's file and line that is being traced.
-    pinned: The inputs whose values the trace relies on.
-    gaps: The conditions under which the step could not be followed, each with its reason.
-    originals: The objects that the environment held before the step, by id.
-    lengths: The inputs for the lengths of those that have one, likewise.
-    effort: How many steps an integrator takes, and how far a loop is followed to spare.
-    uses_effort: Whether that had any effect.
-    precision: The relative error that the environment's own arithmetic may have.
-    call: Calls one of the user's functions on a list of arguments.
+    """The state of one trace.
+
+    Attributes:
+        line: The user's file and line that is being traced.
+        pinned: The inputs whose values the trace relies on.
+        gaps: The conditions under which the step could not be followed, each with its reason.
+        originals: The objects that the environment held before the step, by id.
+        lengths: The inputs for the lengths of those that have one, likewise.
+        effort: How many steps an integrator takes, and how far a loop is followed to spare.
+        uses_effort: Whether that had any effect.
+        precision: The relative error that the environment's own arithmetic may have.
+        call: Calls one of the user's functions on a list of arguments.
     """
 
     call: Callable[[Any, list[Any]], Any]

@@ -81,19 +81,12 @@ def _plain(key: Any) -> Any:
         return current().pin(key) if is_steady(key) else key
     if isinstance(key, list | np.ndarray) and objects(key).size:
         entries = objects(key)
-        if graph.support_of(entries.flat) and (
-            _is_mask(entries)
-            or not all(map(is_steady, (e for e in entries.flat if isinstance(e, Node))))
-        ):
+        nodes = [entry for entry in entries.flat if isinstance(entry, Node)]
+        if nodes and (_is_mask(entries) or not all(map(is_steady, nodes))):
             return entries
         plain = np.array([_plain(each) for each in without_gaps(entries.ravel())])
-        return (
-            key
-            if plain.dtype.kind == "U"
-            else plain.reshape(entries.shape)
-            if plain.size == entries.size
-            else plain.astype(int)
-        )
+        if plain.dtype.kind != "U":  # which are a frame's columns
+            return plain.reshape(entries.shape) if plain.size == entries.size else plain.astype(int)
     return key
 
 
@@ -194,14 +187,8 @@ def set_item(container: Any, key: Any, value: Any) -> None:
         mask = key.reshape(key.shape + (1,) * (container.ndim - key.ndim))
         if not has_gaps(value) and np.size(value) > 1 and key.ndim == container.ndim:
             raise TypeError("the number of masked entries varies")
-        chosen_entries = np.frompyfunc(
-            lambda k, new, old: select(
-                k, getattr(new, "value", new) if isinstance(new, Maybe) else new, old
-            ),
-            3,
-            1,
-        )
-        container[...] = chosen_entries(mask, objects(spread), container)
+        new = np.frompyfunc(lambda each: each.value if isinstance(each, Maybe) else each, 1, 1)
+        container[...] = elementwise(select, mask, new(objects(spread)), container)
     else:
         _set_at_row(container, keys, value)
 

@@ -24,7 +24,7 @@ from gym_newton_refine.tracing.branches import SCALARS, Branches, chosen, withou
 from gym_newton_refine.tracing.graph import Node, Unknown, Untraceable
 from gym_newton_refine.tracing.indexing import NeedsTable, get_item
 from gym_newton_refine.tracing.inputs import Entry, Input
-from gym_newton_refine.tracing.interpreter import Interpreter
+from gym_newton_refine.tracing.interpreter.statements import Interpreter
 from gym_newton_refine.tracing.library.arrays import length
 from gym_newton_refine.tracing.library.registry import objects
 from gym_newton_refine.tracing.survey import CONSTANTS, Survey

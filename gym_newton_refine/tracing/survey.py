@@ -94,8 +94,10 @@ class Sighting:
 
 
 class Survey:
-    """Attributes:
-    count: The number of times that the copy was looked at.
+    """A `Sighting` for each path.
+
+    Attributes:
+        count: The number of times that the copy was looked at.
     """
 
     def __init__(self) -> None:

@@ -179,12 +179,7 @@ class Symbols:
 
     def _list(self, path: Path, value: Any) -> Any:
         seen = self._seen(path)
-        is_long = len(value) > LARGEST_ARRAY or (len(seen.lengths) > 1 and len(value) > HISTORY)
-        if (
-            (seen.is_table or is_long)
-            and seen.growing_axis is None
-            and numbers_in(value) is not None
-        ):
+        if _needs_table(seen, len(value), len(value)) and numbers_in(value) is not None:
             return self._table(path, np.array(value))
         varies = seen.growing_axis is not None or len(seen.lengths) > 1
         entries = self._history(path, value, seen) if varies else self._entries(path, value)
@@ -207,24 +202,13 @@ class Symbols:
         entries, examples = [], seen.examples.get("sequence", MISSING)
         value = value or (() if examples is MISSING else examples)
         for back in range(count if value else 0, 0, -1):
-            example = value[-min(back, len(value))]
-            example = (
-                copy.deepcopy(example)
-                if numbers_in(example) is not None or type(example) in (dict, list, tuple)
-                else _shallow(example)
-            )
-            entries.append(
-                maybe(back <= least or length >= back, self._slot((*path, (INDEX, -back)), example))
-            )
+            entry = self._slot((*path, (INDEX, -back)), _copied(value[-min(back, len(value))]))
+            entries.append(maybe(back <= least or length >= back, entry))
         if is_bounded and value:
             return entries
-        earlier = Unknown(
-            f"the step uses more of {name_of(path)} than its last {len(entries)} entries"
-        )
-        return [
-            Maybe(length > len(entries), earlier, apply("maximum", length - len(entries) - 1, 0)),
-            *entries,
-        ]
+        kept = len(entries)
+        earlier = Unknown(f"the step uses more of {name_of(path)} than its last {kept} entries")
+        return [Maybe(length > kept, earlier, apply("maximum", length - kept - 1, 0)), *entries]
 
     def _table(self, path: Path, array: Array) -> Any:
         if array.dtype.kind not in "biuf":
@@ -238,11 +222,7 @@ class Symbols:
             return array
         if (axis := seen.growing_axis) is not None:
             array = array.take(range(max(-HISTORY, -array.shape[axis]), 0), axis)
-        elif (
-            seen.is_table
-            or array.size > LARGEST_ARRAY
-            or (len(seen.lengths) > 1 and len(array) > HISTORY)
-        ):
+        elif array.ndim and _needs_table(seen, array.size, len(array)):
             return self._table(path, np.asarray(array))
         made: Any = self._memory(array, seen)
         is_constant_matrix = array.ndim == 2 and min(array.shape) > 1 and not np.any(seen.changes)
@@ -263,8 +243,16 @@ class Symbols:
         return made if base is array else view_like(array, base, made)
 
 
-def _shallow(entry: Any) -> Any:
-    """A copy of an object, down to the other objects that it refers to."""
+def _needs_table(seen: Sighting, size: int, length: int) -> bool:
+    """For one that is large, or long and of another length in each episode."""
+    is_long = size > LARGEST_ARRAY or (len(seen.lengths) > 1 and length > HISTORY)
+    return (seen.is_table or is_long) and seen.growing_axis is None
+
+
+def _copied(entry: Any) -> Any:
+    """An entry of a history, down to the other objects that it refers to."""
+    if type(entry) in (dict, list, tuple, np.ndarray):
+        return copy.deepcopy(entry)
     if not hasattr(entry, "__dict__") or callable(entry):
         return entry
     made = copy.copy(entry)

@@ -8,11 +8,14 @@
 | Any other | A state |
 """
 
+import collections
 import functools
+import math
 from collections.abc import Iterable
 from typing import Any
 
 from gym_newton_refine.problem import MAX_STATES
+from gym_newton_refine.reading.paths import INDEX
 from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.graph import Curve, Node, Unknown, Untraceable, apply, is_op, is_same
 from gym_newton_refine.tracing.indexing import chain
@@ -42,12 +45,18 @@ class System:
         self._ongoing = _assumptions(graph.either(step.terminated, step.truncated), False)
         self._replaced: dict[Node, Any] = {}
         self.gaps: list[tuple[Any, str]] = []
-        self.fixed: list[Input] = []
+        self.fixed: list[Any] = []
         self.extra: dict[Input, int | None] = {}
         while self._sort_inputs():
             pass
         self._express_outputs()
         self._choose_roles()
+
+    @property
+    def results(self) -> list[Any]:
+        """All that a step has to compute."""
+        moves, gaps = (self.following[state] for state in self.states), (c for c, _ in self.gaps)
+        return [*moves, self.reward, *self.observation, *self.endings, self.timeout, *gaps]
 
     def _sort_inputs(self) -> bool:
         """Find what the results depend on. Returns whether some inputs had to be replaced."""
@@ -58,23 +67,22 @@ class System:
             (condition,) = graph.substitute([condition], self._replaced)
             if not any(isinstance(each, Unknown) for each in graph.support_of([condition])):
                 self.gaps.append((condition, reason))
-        seen, waiting = (
-            set(self.action),
-            _sorted(graph.support_of([*results, *(c for c, _ in self.gaps)])),
-        )
+        seen, waiting = set(self.action), self._inputs_of(results, self.gaps)
         for node in waiting:
-            if node not in seen:
-                seen.add(node)
-                if self._is_written(node):
-                    count = len(self.gaps)
-                    (self.following[node],) = self._cleaned([step.following(node)])
-                    waiting += _sorted(
-                        graph.support_of([self.following[node], *(c for c, _ in self.gaps[count:])])
-                    )
+            if node not in seen and self._is_written(node):
+                count = len(self.gaps)
+                (self.following[node],) = self._cleaned([step.following(node)])
+                waiting += self._inputs_of([self.following[node]], self.gaps[count:])
+            seen.add(node)
         count = len(self._replaced)
+
         self._expand_series(_sorted(seen))
         self._build_in(_sorted(seen))
         return len(self._replaced) > count
+
+    @staticmethod
+    def _inputs_of(values: list[Any], gaps: list[tuple[Any, str]]) -> list[Any]:
+        return _sorted(graph.support_of([*values, *(condition for condition, _ in gaps)]))
 
     def _cleaned(self, values: list[Any]) -> list[Any]:
         values, gaps = without_unknowns(graph.substitute(values, self._replaced))
@@ -87,35 +95,29 @@ class System:
             return False
         if isinstance(node, Entry):
             return True
-        (value,) = graph.substitute(
-            [value],
-            self._ongoing | {n: n.value for n in self._step.branches.pinned if n is not node},
-        )
-        if node.is_steady and (node.kind is not float or node in self._step.branches.pinned):
+        pinned = self._step.branches.pinned
+        (value,) = graph.substitute([value], self._ongoing | {n: n.value for n in pinned - {node}})
+        if node.is_steady and (node.kind is not float or node in pinned):
             (value,) = graph.substitute([value], {node: node.value})
         return not (value is node or (node.is_steady and is_same(value, node.value)))
 
     def _build_in(self, inputs: list[Any]) -> None:
-        step, arrays = self._step, dict[Any, list[Input]]()
-        steady: list[Any] = [
-            n for n in inputs if isinstance(n, Input) and n.is_steady and n not in self.following
-        ]
-        for node in steady:
-            arrays.setdefault(tuple(s for s in node.quantity.path if s[0] != "index"), []).append(
-                node
-            )
-        crowded = [
-            node for group in arrays.values() if len(group) > MOST_FOLLOWED for node in group
-        ]
-        is_bare = [
-            node for node in steady if node.is_structural or not abs(node.value) < float("inf")
-        ]
-        for node in _sorted({*step.branches.pinned, *crowded, *is_bare} - self._replaced.keys()):
+        """Besides what was pinned, that is the zeros of matrices, infinities and large arrays."""
+        step, arrays = self._step, collections.defaultdict[Any, list[Input]](list)
+        built_in = set(step.branches.pinned)
+        for node in inputs:
+            if getattr(node, "is_steady", False) and node not in self.following:
+                arrays[tuple(s for s in node.quantity.path if s[0] != INDEX)].append(node)
+                if node.is_structural or not math.isfinite(node.value):
+                    built_in.add(node)
+        built_in.update(*(group for group in arrays.values() if len(group) > MOST_FOLLOWED))
+        for node in _sorted(built_in - self._replaced.keys()):
             if self._is_written(node):
                 step.note_change(node.quantity)
                 raise Retrace
             self._replace(node, node.value)
-            self.fixed += [node] * (node.value == node.value)
+            if not math.isnan(node.value):
+                self.fixed.append(node)
 
     def _replace(self, node: Node, value: Any) -> None:
         earlier = graph.substitute(self._replaced.values(), {node: value})
@@ -128,10 +130,7 @@ class System:
         for entry in (each for each in inputs if isinstance(each, Entry)):
             (row,), series = entry.operands, entry.series
             parts = series.inputs or []
-            is_free = not graph.support_of([row]) & driven and not any(
-                isinstance(n, Entry) for n in graph.support_of([row])
-            )
-            if is_free and not any(map(self._is_written, parts)):
+            if not _is_among(row, driven) and not any(map(self._is_written, parts)):
                 continue
             if parts and (len(parts) <= MOST_FOLLOWED or not all(n.is_steady for n in parts)):
                 value = chain(parts, row)
@@ -149,16 +148,12 @@ class System:
     def _driven(self) -> set[Node]:
         """The action, and the inputs that it or a series has a say in."""
         driven: set[Node] = set(self.action)
+        open_ones = self.following
         while more := {
-            n
-            for n, v in self.following.items()
-            if n not in driven
-            and (
-                isinstance(n, Entry)
-                or any(isinstance(e, Entry) or e in driven for e in graph.support_of([v]))
-            )
+            n for n, v in open_ones.items() if isinstance(n, Entry) or _is_among(v, driven)
         }:
             driven |= more
+            open_ones = {node: later for node, later in open_ones.items() if node not in more}
         return driven
 
     def in_next_state(self, value: Any, but: Node | None = None) -> Any:
@@ -232,7 +227,7 @@ class System:
         moving = {*self.clocks, *self.action}
         self.states = [node for node in used if node in self.following and node not in moving]
         self.entries = [n for n in used if isinstance(n, Entry) and n not in self.following]
-        self.parameters = [
+        self.parameters: list[Any] = [
             n for n in used if isinstance(n, Input) and n not in self.following and n not in moving
         ]
         timeouts = [way for way in self.endings if not graph.support_of([way]) & set(self.states)]
@@ -254,6 +249,11 @@ class System:
                 found.add(node)
                 waiting += graph.support_of([self.following.get(node)])
         return dict.fromkeys(_sorted(found))
+
+
+def _is_among(value: Any, driven: set[Node]) -> bool:
+    """Whether a value depends on one of those, or on a series."""
+    return any(isinstance(node, Entry) or node in driven for node in graph.support_of([value]))
 
 
 def _sorted(nodes: Iterable[Any]) -> list[Any]:

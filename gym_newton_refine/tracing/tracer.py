@@ -5,11 +5,11 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gym_newton_refine._arrays import Array
 from gym_newton_refine.sandbox.confine import Refusal, confined, line_at
 from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.stack.layers import layers_of
 from gym_newton_refine.task import Task
-from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.assembly import Assembly
 from gym_newton_refine.tracing.branches import Branches
 from gym_newton_refine.tracing.graph import TooLarge, Untraceable
@@ -112,23 +112,8 @@ class _Tracer:
         raise Untraceable("what it holds keeps changing its form")
 
     def _finish(self, attempt: _Attempt) -> Task:
-        assembly, trials = attempt[:2]
-        system, moments, readout = assembly.system, trials.moments, assembly.readout
-        columns = (
-            [m.reading.state for m in moments],
-            [m.reading.parameters for m in moments],
-            [reference_of(m)[0] for m in moments],
-            [m.observation for m in moments],
-        )
-        samples = {
-            node: values
-            for nodes, rows in zip(
-                (system.states, system.parameters, assembly.references, assembly.y),
-                columns,
-                strict=True,
-            )
-            for node, values in zip(nodes, np.array(rows, float).T, strict=True)
-        }
+        assembly, readout = attempt.assembly, attempt.assembly.readout
+        system, samples = assembly.system, _samples(assembly, attempt.trials)
         for node in system.parameters:
             node.is_steady &= not np.ptp(samples[node])
         inversion = Inversion(system, assembly.y, samples, turns=True)
@@ -139,15 +124,7 @@ class _Tracer:
         start = readout.read(sandbox.env, min(rows, 10 * REFERENCE_ROWS), sandbox.namespaces)
         own = readout.read(self._env.unwrapped).parameters
         parameters = np.where(np.isfinite(own), own, np.nan_to_num(start.parameters))
-        shown = graph.support_of(system.observation)
-        unseen = [node.name for node in inversion.hidden]
-        unseen += [
-            node.name
-            for node in system.clocks
-            if node not in shown and node in set(assembly.references)
-        ]
-        unseen += [f"the future of {node.name}" for node in system.entries]
-        return assembly.task(inversion, start, parameters, list(dict.fromkeys(unseen)))
+        return assembly.task(inversion, start, parameters)
 
     def _predicts_as_measured(self, attempt: _Attempt, inversion: Inversion) -> bool:
         """Whether an angle that has lost its whole turns still gives the same results."""
@@ -158,3 +135,23 @@ class _Tracer:
         turned = np.where(abs(x - batch.x) > 1, x, batch.x)
         found = misses(readout, batch._replace(x=turned), readout.precision + ROUNDING)
         return bool(found[len(x) :].max() <= 1)
+
+
+def _samples(assembly: Assembly, trials: Trials) -> dict[Any, Array]:
+    """The real values of each input, and of each entry of the observation."""
+    nodes = [
+        *assembly.system.states,
+        *assembly.system.parameters,
+        *assembly.references,
+        *assembly.y,
+    ]
+    rows = [
+        np.r_[
+            moment.reading.state,
+            moment.reading.parameters,
+            reference_of(moment)[0],
+            moment.observation,
+        ]
+        for moment in trials.moments
+    ]
+    return dict(zip(nodes, np.array(rows, float).T, strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of, random_action
-from gym_newton_refine.reading.readout import Reading, Readout
+from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.sandbox.confine import users_line
 from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.tracing.graph import Untraceable
@@ -18,7 +18,6 @@ SURVEYED_STEPS = 40  # of each episode, which fills a history
 SURVEYED_EPISODES = 4
 TRIED_STEPS = 300  # in all, of which the first episode may take half
 MOST_EPISODES = 16
-Actor = Callable[[Array, Reading | None, bool], Array]  # observation, reading, is it the first
 
 
 @dataclass
@@ -36,9 +35,11 @@ class Moment:
 
 @dataclass
 class Trials:
-    """Attributes:
-    moments: All, with or without noise.
-    steps: The pairs of them that lie one step apart, with all noise at its mean.
+    """Episodes of real steps.
+
+    Attributes:
+        moments: All, with or without noise.
+        steps: The pairs of them that lie one step apart, with all noise at its mean.
     """
 
     moments: list[Moment]
@@ -46,8 +47,10 @@ class Trials:
 
 
 class Runner:
-    """Args:
-    limit: The most steps in an episode.
+    """Steps a private copy.
+
+    Args:
+        limit: The most steps in an episode.
     """
 
     def __init__(self, sandbox: Sandbox, limit: int | None) -> None:

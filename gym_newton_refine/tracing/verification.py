@@ -38,9 +38,11 @@ class Batch(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Attributes:
-    miss: The largest error, as a multiple of what rounding explains.
-    complaint: What is wrong, unless the tolerance of the environment's integrator explains it.
+    """How well a trace has reproduced some steps.
+
+    Attributes:
+        miss: The largest error, as a multiple of what rounding explains.
+        complaint: What is wrong, unless the tolerance of the environment's integrator explains it.
     """
 
     miss: float

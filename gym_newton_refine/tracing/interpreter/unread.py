@@ -13,8 +13,8 @@ import numpy as np
 
 from gym_newton_refine.sandbox.copying import is_own
 from gym_newton_refine.tracing.branches import Choice, chosen, current
-from gym_newton_refine.tracing.calls import call_library
 from gym_newton_refine.tracing.indexing import get_item, set_item
+from gym_newton_refine.tracing.interpreter.calls import call_library
 
 _BUILTINS = "abs all any bool float int isinstance len max min round sum".split()
 _METHODS = "all any argmax argmin astype clip max mean min round std sum var".split()

@@ -8,11 +8,11 @@ from typing import Any
 
 from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.branches import Locals, Maybe, chosen, maybe, without_gaps
-from gym_newton_refine.tracing.frames import RESULT, Frame
 from gym_newton_refine.tracing.graph import Node, Unknown, Untraceable
+from gym_newton_refine.tracing.interpreter.frames import RESULT, Frame
+from gym_newton_refine.tracing.interpreter.objects import Objects
+from gym_newton_refine.tracing.interpreter.unread import Routed
 from gym_newton_refine.tracing.library.rotations import stand_in
-from gym_newton_refine.tracing.objects import Objects
-from gym_newton_refine.tracing.unread import Routed
 
 _NAMES = (
     "Add:add Sub:sub Mult:mul Div:truediv FloorDiv:floordiv Mod:mod Pow:pow MatMult:matmul "

@@ -9,12 +9,20 @@ from typing import Any
 
 from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.branches import ABSENT, Maybe, chosen, has_gaps, is_steady
-from gym_newton_refine.tracing.expressions import SYMBOLS, Expressions
-from gym_newton_refine.tracing.frames import BROKE, CONTINUED, FLAGS, RESULT, RETURNED, Frame, bind
 from gym_newton_refine.tracing.graph import Node, TooLarge, Untraceable
 from gym_newton_refine.tracing.indexing import close_gaps
-from gym_newton_refine.tracing.source import definition_of
-from gym_newton_refine.tracing.unread import run_unread
+from gym_newton_refine.tracing.interpreter.expressions import SYMBOLS, Expressions
+from gym_newton_refine.tracing.interpreter.frames import (
+    BROKE,
+    CONTINUED,
+    FLAGS,
+    RESULT,
+    RETURNED,
+    Frame,
+    bind,
+)
+from gym_newton_refine.tracing.interpreter.source import definition_of
+from gym_newton_refine.tracing.interpreter.unread import run_unread
 
 MOST_TURNS = 10_000  # of one `while` loop
 

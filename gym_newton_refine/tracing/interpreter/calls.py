@@ -21,7 +21,7 @@ from gym_newton_refine.tracing.branches import (
 )
 from gym_newton_refine.tracing.graph import Node, TooLarge, Unknown, kind_of
 from gym_newton_refine.tracing.indexing import close_gaps
-from gym_newton_refine.tracing.library import arrays, integrators, linear_algebra, rotations  # noqa: F401
+from gym_newton_refine.tracing.library import integrators, linear_algebra, rotations  # noqa: F401
 from gym_newton_refine.tracing.library.arrays import fixed
 from gym_newton_refine.tracing.library.curves import Interpolant
 from gym_newton_refine.tracing.library.registry import (
@@ -40,6 +40,7 @@ _NUMERIC = {"numpy", "scipy", "math", "gymnasium", "gym", "pandas", "shapely", "
 _SHARING = {"ravel", "reshape", "squeeze", "transpose", "fill_diagonal", "copyto", "put"}
 _CHANGING = {"pop", "popleft", "insert", "remove", "sort", "reverse", "appendleft", "rotate"}
 _BLIND = {"append", "extend", "copy", "clear", "update", "deepcopy"}  # to what the entries are
+_TAKE_TABLES = {"len", "interp", "isinstance", "deepcopy"}
 _LAZY = (zip, enumerate, map, filter, reversed)
 
 
@@ -85,50 +86,62 @@ def attempt(work: Callable[[], Any], what: str, *operands: Any) -> Any:
 def call_library(function: Any, arguments: list[Any], options: dict[str, Any]) -> Any:
     if function is not next:
         arguments = [_listed(each) if isinstance(each, Iterator) else each for each in arguments]
-    owner, name = getattr(function, "__self__", None), getattr(function, "__name__", "")
-    is_method = not isinstance(owner, types.ModuleType | type | None)
-    module = type(owner).__module__ if is_method else getattr(function, "__module__", None)
-    package = package_of(module or ("scipy" if isinstance(function, np.ufunc) else ""))
-    if isinstance(function, np.ufunc) and getattr(np, name, None) is function:
-        package = "numpy"
-    version = find_version(package, name) if is_method == (package == "gymnasium") else None
-    if (
-        isinstance(owner, np.ndarray)
-        and name != "sort"
-        and (version := find_version("numpy", name))
-    ):
-        function, arguments = getattr(np, name, None), [owner, *arguments]
-    elif version and is_method:
-        function, arguments = function.__func__, [owner, *arguments]
-    elif curve := function if isinstance(function, Interpolant) else Interpolant.of(function):
-        package, name, version = "scipy", "interpolate", Version(curve, False, True)
+    callee = _Callee(function)
+    given = [callee.owner, *arguments] if callee.owner is not None and callee.version else arguments
+    operands = *arguments, *options.values(), callee.owner
+    return attempt(lambda: callee.call(given, options), callee.label, *operands)
 
-    def work() -> Any:
-        if version is None and is_method and package not in _NUMERIC:
-            return _call_method(owner, name, function, arguments, options)
+
+class _Callee:
+    """A library's function or method, and its symbolic version if it has one."""
+
+    def __init__(self, function: Any) -> None:
+        owner, self.name = getattr(function, "__self__", None), getattr(function, "__name__", "")
+        self.function = function
+        self.owner = None if isinstance(owner, types.ModuleType | type) else owner
+        home = function if self.owner is None else type(owner)
+        self.package = package_of(getattr(home, "__module__", None))
+        if isinstance(function, np.ufunc):
+            self.package = "numpy" if getattr(np, self.name, None) is function else "scipy"
+        # Of methods, only those of arrays and of spaces have versions.
+        is_array_method = isinstance(owner, np.ndarray) and self.name != "sort"
+        has_one = is_array_method or (self.owner is not None) == (self.package == "gymnasium")
+        self.version = find_version(self.package, self.name) if has_one else None
+        if self.version and self.owner is not None:
+            self.version = self.version._replace(is_always_used=True)
+        if curve := function if isinstance(function, Interpolant) else Interpolant.of(function):
+            self.package, self.name, self.version = (
+                "scipy",
+                "interpolate",
+                Version(curve, False, True),
+            )
+        self.label = f"{self.package}.{self.name or type(function).__name__}".removeprefix(
+            "builtins."
+        )
+
+    def call(self, arguments: list[Any], options: dict[str, Any]) -> Any:
+        """By the version; or else on plain numbers, or on arrays of objects. This may fork."""
+        function, version, name = self.function, self.version, self.name
+        if version is None and self.owner is not None and self.package not in _NUMERIC:
+            return _call_method(self.owner, name, function, arguments, options)
         keeps_gaps = version.takes_gaps if version else name in _BLIND
-        is_numeric = package in _NUMERIC and not isinstance(owner, np.ndarray)
-        keeps_tables = version is not None and version.is_always_used and "as" not in name
-        given = [_prepared(each, keeps_gaps, keeps_tables, name) for each in arguments]
+        given = [_prepared(each, keeps_gaps, name in _TAKE_TABLES, name) for each in arguments]
         named = {key: _prepared(each, keeps_gaps, False, name) for key, each in options.items()}
         is_symbolic = holds_nodes([*given, *named.values()], 5) or "out" in named
-        if version and (is_symbolic or version.is_always_used or isinstance(owner, np.ndarray)):
+        if version and (is_symbolic or version.is_always_used):
             return lifted(version.function(*given, **named))
-        if is_numeric and not is_symbolic and name not in _SHARING:
+        shares_memory = name in _SHARING or isinstance(self.owner, np.ndarray)
+        if self.package in _NUMERIC and not is_symbolic and not shares_memory:
             return lifted(function(*fixed(given), **fixed(named)))
-        for each in (owner, *given[:1]) if name in _SHARING or is_method else ():
+        for each in (self.owner, *given[:1]) if shares_memory else ():
             current().touch(each)
         try:
-            own = named | {"dtype": object} if "dtype" in named else named
-            result = function(*given, **own)
+            result = function(*given, **named | ({"dtype": object} if "dtype" in named else {}))
             return list(result) if function in _LAZY else lifted(result)
         except FAILURES:
             if not is_symbolic:
                 raise
             return lifted(function(*fixed(given), **fixed(named)))
-
-    label = f"{package}.{name}".removeprefix("builtins.") if name else type(function).__name__
-    return attempt(work, label, *arguments, *options.values(), owner)
 
 
 def _call_method(owner: Any, name: str, method: Any, arguments: Any, options: Any) -> Any:
@@ -152,9 +165,7 @@ def _call_method(owner: Any, name: str, method: Any, arguments: Any, options: An
 
 def _prepared(value: Any, keeps_gaps: bool, keeps_tables: bool, name: str) -> Any:
     """An argument with its choices made. This may fork."""
-    value = (
-        value if name in _BLIND and isinstance(value, Choice) and name != "copy" else chosen(value)
-    )
+    value = chosen(value)
     if name not in ("len", "interp"):
         current().rely_on_length(value)
     if isinstance(value, Table) and not keeps_tables:

@@ -25,8 +25,8 @@ from gym_newton_refine.tracing.branches import (
     has_gaps,
     without_gaps,
 )
-from gym_newton_refine.tracing.calls import attempt, call_library, holds_nodes
 from gym_newton_refine.tracing.graph import OPERATORS, Node, Unknown
+from gym_newton_refine.tracing.interpreter.calls import attempt, call_library, holds_nodes
 from gym_newton_refine.tracing.library import arrays
 from gym_newton_refine.tracing.library.registry import elementwise, lifted, objects
 from gym_newton_refine.tracing.library.rotations import stand_in

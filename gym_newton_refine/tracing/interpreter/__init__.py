@@ -1,0 +1,1 @@
+"""Python itself, on values that may be nodes."""
