@@ -25,7 +25,6 @@ from pathlib import Path
 
 import casadi as ca
 import numpy as np
-from common import print_table
 
 from gym_newton_refine import NewtonRefine, evaluate, find_task, load_policy
 from gym_newton_refine.sandbox.noise import Noise
@@ -164,6 +163,9 @@ def main():
     arguments = parser.parse_args()
     if arguments.part:
         return run_part(arguments.folder, arguments.part)
+    from common import describe_machine, print_table  # an environment may have its own `common`
+
+    describe_machine()
     folders = sorted(path.parent for path in arguments.folder.glob("*/make.py"))
     chosen = [folder for folder in folders if folder.name in (arguments.names or [folder.name])]
     rows = [row_of(folder, arguments.critic) for folder in chosen]

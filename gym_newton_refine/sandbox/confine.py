@@ -42,6 +42,7 @@ class Refusal(ValueError):
 
 class _Worker(threading.Thread):
     refusal: str | None = None
+    is_unwanted = False
 
 
 def confined(work: Callable[[], Result], seconds: float, doing: Callable[[], str | None]) -> Result:
@@ -81,13 +82,22 @@ def confined(work: Callable[[], Result], seconds: float, doing: Callable[[], str
 
 
 def _stop(worker: _Worker) -> None:
-    """Several times, as a bare ``except`` may swallow one."""
+    """Interrupt one that does not stop by itself. Do so again, as a bare ``except`` may catch it."""
+    worker.is_unwanted = True
+    if worker.is_alive():
+        worker.join(0.5)
     for _ in range(100):
         if not worker.is_alive():
             return
         identity = ctypes.c_ulong(worker.ident or 0)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(Halt))
         worker.join(0.01)
+
+
+def halt_if_unwanted() -> None:
+    """Long work calls this, as it is tidier than an interrupt."""
+    if getattr(threading.current_thread(), "is_unwanted", False):
+        raise Halt
 
 
 def refuse(what: str) -> NoReturn:

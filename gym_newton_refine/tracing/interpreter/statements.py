@@ -7,6 +7,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
+from gym_newton_refine.sandbox.confine import halt_if_unwanted
 from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.branches import ABSENT, Maybe, chosen, has_gaps, is_steady
 from gym_newton_refine.tracing.graph import Node, TooLarge, Untraceable
@@ -68,6 +69,7 @@ class Interpreter(Expressions):
         return entries if yields else frame.variables[RESULT]
 
     def block(self, statements: list[ast.stmt], frame: Frame) -> None:
+        halt_if_unwanted()
         for i, statement in enumerate(statements, 1):
             self.branches.line = place = frame.function.__code__.co_filename, statement.lineno
             try:
