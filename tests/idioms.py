@@ -6,6 +6,7 @@ import enum
 import functools
 import math
 import random
+import sys
 import time
 from math import sin
 from typing import NamedTuple
@@ -15,8 +16,10 @@ import idiom_helpers
 import numpy as np
 import pandas as pd
 import scipy.stats
+from matplotlib.patches import Circle
 from scipy.integrate import RK45, ode, odeint, solve_ivp
 from scipy.interpolate import CubicSpline, interp1d
+from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 IDIOMS = []
@@ -363,6 +366,30 @@ class MapsAndQueues(Plant):
         return reward + self.walls[i, j] + self.heights[20 * i][int(self.x[2] % 1 * 99)]
 
 
+class Marker(Circle):
+    """A thing to draw, which also moves."""
+
+    def shift(self, push):
+        self.level = 0.5 * self.level + push
+        self.set_radius(self.get_radius() * 2 - push)
+
+
+@idiom
+class SettingsAndFilters(Plant):
+    names, limits = ("left", "right"), np.array([np.inf, 2.0])
+
+    def prepare(self):
+        self.delays, self.marker = np.zeros((1, 2)), Marker((0, 0))
+        self.marker.level = 0.0
+
+    def move(self, a):
+        smooth, self.delays = lfilter([0.3, 0.1], [2, -0.8], a[None], axis=0, zi=self.delays)
+        for name, value, limit in zip(self.names, smooth[0], self.limits, strict=True):
+            setattr(self, name, value if np.isinf(limit) else value / limit)
+        self.marker.shift(a[0])
+        return super().move([self.left, self.right]) + self.marker.level
+
+
 @idiom
 class DictObservation(Plant):
     observation_space = gym.spaces.Dict(
@@ -393,6 +420,8 @@ class Bookkeeping(Plant):
         assert self.action_space.contains(a), f"{a!r} is invalid"
         if np.isnan(a).any() or not isinstance(a, np.ndarray):
             raise ValueError("bad action")
+        if self.x[0] > 1e9:
+            sys.exit(1)
         self.rewards.append(super().move(a))
         try:
             self.report = {

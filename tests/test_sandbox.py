@@ -163,6 +163,18 @@ class OnTheClock(Plant):
         return 0.0
 
 
+class Nested(Plant):
+    def move(self, a):
+        self.push(a)
+        return 0.0
+
+    def push(self, a):
+        class Force:
+            size = a[0]
+
+        self.x += Force.size
+
+
 class Drawn(Plant):
     def move(self, a):
         return super().move(a) - (10 if plt.Circle((0, 0), 1).contains_point(self.x[:2]) else 0)
@@ -188,6 +200,8 @@ def test_a_failed_trace_names_the_file_the_line_and_the_construct():
     line = line_of("self.x = np.fft.irfft(np.fft.rfft(self.x + a[0]), 3)")
     with pytest.raises(ValueError, match=rf"Spectral cannot be traced.*numpy\.rfft.*{line}.*task="):
         find_task(Spectral())
+    with pytest.raises(ValueError, match=rf"ClassDef construct.*{line_of('class Force:')}"):
+        find_task(Nested())
 
 
 def test_a_trace_that_real_steps_contradict_is_refused():

@@ -82,7 +82,7 @@ def confined(work: Callable[[], Result], seconds: float, doing: Callable[[], str
 
 
 def _stop(worker: _Worker) -> None:
-    """Interrupt one that does not stop by itself. Do so again, as a bare ``except`` may catch it."""
+    """Interrupt one that does not stop by itself; and again, as a bare ``except`` may go on."""
     worker.is_unwanted = True
     if worker.is_alive():
         worker.join(0.5)

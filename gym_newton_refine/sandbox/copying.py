@@ -12,6 +12,7 @@ import enum
 import functools
 import io
 import random
+import sys
 import threading
 import types
 from collections.abc import Iterator
@@ -52,6 +53,9 @@ class Sandbox:
             "print": SILENT,
             "open": stand_ins.private_open,
             "input": Tripwire("the keyboard"),
+            "breakpoint": SILENT,
+            "exit": stand_ins.private_exit,
+            "quit": stand_ins.private_exit,
             "__import__": self._import,
         }
         self._replace_generators()
@@ -77,6 +81,7 @@ class Sandbox:
             (gym.utils.seeding.np_random, seeded),
             (random.SystemRandom, maker(random.Random)),
             (builtins.open, stand_ins.private_open),
+            (sys.exit, stand_ins.private_exit),
             *((lock, lock) for lock in (threading.Lock, threading.RLock)),
         ):
             self._copies[id(original)] = original, private
@@ -215,7 +220,8 @@ class Sandbox:
             return SILENT
         if policy is Kind.OUTSIDE or _is_compiled(kind):
             return Tripwire.of(kind.__module__, kind.__name__)
-        bases = tuple(map(self.copy, kind.__bases__))
+        copied_bases = map(self.copy, kind.__bases__)
+        bases = tuple(stand_ins.SilentBase if base is SILENT else base for base in copied_bases)
         if id(kind) in self._copies:  # by way of a base's methods
             return self._copies[id(kind)][1]
         if not all(isinstance(base, type) for base in bases):

@@ -29,8 +29,8 @@ _PURE = set(
 _OUTPUT = set(
     """IPython PIL cv2 imageio logging loguru matplotlib mlflow mpl_toolkits plotly pprint pygame
     pyglet rich seaborn tensorboard tensorboardX termcolor tkinter tqdm traceback turtle vpython
-    wandb warnings gymnasium.logger stable_baselines3.common.logger torch.utils.tensorboard
-    """.split()
+    wandb warnings gc pdb ipdb gymnasium.logger stable_baselines3.common.logger
+    torch.utils.tensorboard""".split()
 )
 _COPIED = ("gym.envs", "gymnasium.envs")
 _DESCRIBED = {
@@ -104,10 +104,27 @@ class Silent:
         pass
 
     __setattr__ = __setitem__
-    __getitem__ = __call__
+    __getitem__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __call__
+    __truediv__ = __rtruediv__ = __floordiv__ = __neg__ = __lt__ = __gt__ = __call__
+
+    def __float__(self) -> float:
+        return 0.0
+
+    def __index__(self) -> int:
+        return 0
 
 
 SILENT = Silent()
+
+
+class SilentBase:
+    """Takes the place of a silenced base class, such as a sprite's."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Silent:
+        return getattr(SILENT, name)  # type: ignore[no-any-return]
 
 
 class Tripwire:
@@ -144,6 +161,12 @@ class _Sink(io.TextIOBase):
         pass
 
     seek = truncate = tell = SILENT
+
+
+def private_exit(*status: Any) -> NoReturn:
+    error = RuntimeError("it exits the program")
+    vars(error)["ends_the_step"] = True
+    raise error
 
 
 def private_open(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:

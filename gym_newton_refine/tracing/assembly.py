@@ -20,6 +20,7 @@ from gym_newton_refine.tracing.system import System
 from gym_newton_refine.tracing.writer import Writer
 
 MOST_OPERATIONS = 20_000  # in a step, beyond which its derivatives are too large to compile
+ARC_PRECISION = 3e-4  # near ±1, an arc cosine only keeps the root of float32's precision
 AFTER_THE_END = 1e-4  # the weight of a stage past the last, which keeps its curvature above zero
 
 
@@ -36,6 +37,8 @@ class Assembly:
         nodes = set(graph.in_order(system.results, lambda node: isinstance(node, Entry)))
         if len(nodes) > MOST_OPERATIONS:
             raise Untraceable(f"a step takes over {MOST_OPERATIONS:,} operations")
+        if any(node.op in ("arccos", "arcsin") for node in nodes):
+            precision = max(precision, ARC_PRECISION)
         self.system, bounds = system, flat_bounds(env.action_space)
         self.references = [node for node in (*system.clocks, *system.entries) if node in nodes]
         self.y = [Input(f"y[{i}]", 0.0) for i in range(len(system.observation))]

@@ -172,6 +172,8 @@ def _flat(value: Any, layout: Any) -> list[Any]:
     if len(entries) != size_of(layout):
         unknown = next((each for each in entries if isinstance(each, Unknown)), None)
         raise Untraceable(
-            unknown.reason if unknown is not None else "the observation does not fit its space"
+            unknown.reason
+            if unknown is not None
+            else f"its observation has {len(entries)} entries, and not {size_of(layout)}"
         )
     return entries

@@ -118,6 +118,7 @@ class Expressions(Objects):
 
     def _FormattedValue(self, tree: ast.FormattedValue, frame: Frame) -> Any:
         value, form = self.visit(tree.value, frame), tree.format_spec
+        value = self.branches.both_ways(lambda: chosen(value))
         is_plain = isinstance(value, str | int) and form is None and tree.conversion < 0
         return format(value) if is_plain else None
 

@@ -152,6 +152,8 @@ class Objects(abc.ABC):
                 raise TypeError("the value is unknown")
             if {graph.kind_of(each) for each in values} == {bool}:
                 symbol = operator.eq if symbol is operator.is_ else operator.ne
+        if any(each is SILENT for each in values) and symbol in OPERATORS:
+            return self.call(SILENT, [])
         if symbol is operator.contains:
             return arrays.contains(*values)
         values = [each.whole() if isinstance(each, Table) else each for each in values]
@@ -196,7 +198,8 @@ class Objects(abc.ABC):
             return function
         if function is SILENT and (result := SILENT(*arguments)) is not SILENT:
             return result
-        if function is SILENT:
+        is_drawn = any(each is SILENT for each in arguments) and function in (float, int)
+        if function is SILENT or is_drawn:
             return self.branches.unknown("it uses a result of a library for drawing or logging")
         if getattr(function, "__name__", None) in _READING and not is_own(
             getattr(function, "__func__", function)
@@ -213,12 +216,13 @@ class Objects(abc.ABC):
             return self.run(function, arguments, options)
         if method := self._method(function, "__call__"):
             return self.run(method, [function, *arguments], options)
-        if function is getattr:
-            return self.attribute(arguments[0], chosen(arguments[1]), *arguments[2:])
-        if function is hasattr:
-            return self.operate(operator.is_not, self.attribute(*arguments, MISSING), MISSING)
-        if function is setattr:
-            return self.set_attribute(*arguments)
+        if any(function is each for each in (getattr, hasattr, setattr)):
+            owner, name, *rest = arguments[0], chosen(arguments[1]), *arguments[2:]
+            if function is hasattr:
+                return self.operate(operator.is_not, self.attribute(owner, name, MISSING), MISSING)
+            return (self.attribute if function is getattr else self.set_attribute)(
+                owner, name, *rest
+            )
         if getattr(function, "is_interpreted", False):
             return function(*arguments, **options)
         if getattr(function, "__module__", None) == "gym_newton_refine.sandbox.noise":

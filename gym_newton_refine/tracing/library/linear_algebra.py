@@ -1,4 +1,4 @@
-"""Norms, and linear systems by methods that need no pivot."""
+"""Norms, linear filters, and linear systems by methods that need no pivot."""
 
 import functools
 import math
@@ -90,6 +90,27 @@ def _pseudoinverse(a: Any, **_: Any) -> Any:
 @_in_both("lstsq")
 def _least_squares(a: Any, b: Any, *_: Any, **__: Any) -> tuple[Any, ...]:
     return _pseudoinverse(a) @ objects(b), *[current().unknown("only its solution is traced")] * 3
+
+
+@version_of("scipy", "lfilter")
+def _filter(b: Any, a: Any, x: Any, axis: int = -1, zi: Any = None) -> Any:
+    """In the transposed direct form II, whose delays are `zi`."""
+    order, samples = max(np.size(a), np.size(b)), np.moveaxis(objects(x), axis, 0)
+    b, a = (
+        np.pad(objects(c).ravel(), (0, order - np.size(c))) / objects(a).flat[:1] for c in (b, a)
+    )
+    delays, outputs = (
+        [0.0] * (order - 1) if zi is None else [*np.moveaxis(objects(zi), axis, 0)],
+        [],
+    )
+    for sample in map(objects, samples):
+        outputs.append(y := objects(objects(b[0]) * sample + [*delays, 0.0][0]))
+        later = [*delays[1:], 0.0]
+        delays = [
+            objects(b[i]) * sample - objects(a[i]) * y + later[i - 1] for i in range(1, order)
+        ]
+    filtered = np.moveaxis(objects([y[()] for y in outputs]), 0, axis)
+    return filtered if zi is None else (filtered, np.moveaxis(objects(delays), 0, axis))
 
 
 @version_of("numpy", "cross")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine.tracing import graph
-from gym_newton_refine.tracing.branches import current
-from gym_newton_refine.tracing.graph import OPERATORS, apply, kind_of, select, truth
+from gym_newton_refine.tracing.branches import current, is_steady
+from gym_newton_refine.tracing.graph import OPERATORS, Node, apply, kind_of, select, truth
 from gym_newton_refine.tracing.library.registry import elementwise, objects, version_of
 
 _UFUNCS_OF_OPERATORS: dict[str, Any] = {
@@ -49,7 +49,13 @@ def _copysign(a: Any, b: Any) -> Any:
     return select(b < 0, -abs(a), abs(a))
 
 
-# Only finite states are planned for, so the tests for others have fixed answers.
+def _if_infinite(x: Any) -> Any:
+    """Only finite states are planned for. But a constant may be infinite, to lift a limit."""
+    if not isinstance(x, Node):
+        return x
+    return current().pin(x) if is_steady(x) and not math.isfinite(x.value) else 0.0
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: functools.partial(apply, name) for name in graph.OPERATIONS},
     **{names: OPERATORS[symbol] for names, symbol in _UFUNCS_OF_OPERATORS.items()},
@@ -79,8 +85,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "heaviside": lambda x, at_zero: select(x == 0, at_zero, 1.0 * (x > 0)),
     "expit": _sigmoid,
     "erfc": lambda x: 1 - apply("erf", x),
-    "isnan isinf": lambda x: False,
-    "isfinite": lambda x: True,
+    "isnan": lambda x: math.isnan(_if_infinite(x)),
+    "isinf": lambda x: math.isinf(_if_infinite(x)),
+    "isfinite": lambda x: math.isfinite(_if_infinite(x)),
     "positive real conjugate": lambda x: x,
 }
 del _FUNCTIONS["select"], _FUNCTIONS["interpolate"]
