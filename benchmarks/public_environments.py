@@ -3,7 +3,7 @@
     python benchmarks/public_environments.py FOLDER [NAME ...]
 
 Each subfolder has an environment's files, and a `make.py` with `SOURCE`, its repository, and
-`make()`. For a row of returns, it also has SB3's `agent.zip` and `vecnormalize.pkl`, and a
+`make()`. For times and returns, it also has SB3's `agent.zip` and `vecnormalize.pkl`, and a
 `training.json` that says whether that `converged`. Each environment runs in processes of its own.
 """
 
@@ -57,13 +57,12 @@ def check(env):
     return {"states": len(readout.states), "noisy": is_noisy, "wrong": wrong}
 
 
-def policy_in(folder):
-    agent = folder / "agent.zip"
-    return load_policy(agent, vec_normalize=folder / "vecnormalize.pkl") if agent.exists() else None
+def agent():
+    return load_policy("agent.zip", vec_normalize="vecnormalize.pkl")
 
 
 def build(env):
-    policy, start = policy_in(Path.cwd()), time.perf_counter()
+    policy, start = agent(), time.perf_counter()
     NewtonRefine(env, policy)
     return {"seconds": time.perf_counter() - start}
 
@@ -71,7 +70,7 @@ def build(env):
 def fly(env):
     from stable_baselines3 import PPO
 
-    policy, model = policy_in(Path.cwd()), PPO.load("agent.zip", device="cpu")
+    policy, model = agent(), PPO.load("agent.zip", device="cpu")
     found = evaluate(env, policy, episodes=EPISODES, max_steps=LONGEST, progress_bar=False)
     refined, ratios, done = NewtonRefine(env, policy), [], True
     for _ in range(1000):  # interleaved
@@ -92,7 +91,7 @@ def fly(env):
 
 def with_critic(env):
     """The same episodes with the critic's value at the end of the horizon, in place of the tail."""
-    policy, task = policy_in(Path.cwd()), find_task(env)
+    policy, task = agent(), find_task(env)
     problem, (head,) = task.problem, policy.critic.heads_behind(policy.normalizer)
     value = task.observation(problem.x, problem.reference, problem.parameters)
     limit = head.normalizer.limit
@@ -131,9 +130,9 @@ def describe(row):
     if "refused" in row:
         return [row.get("source", ""), "refused: " + row["refused"][:160], *[""] * 5]
     verdict = f"WRONG: {row['wrong']}" if row["wrong"] else "agrees" + " at the mean" * row["noisy"]
-    seconds = " / ".join(f"{row[key]:.1f}" for key in ("cold", "warm"))
     if "gain" not in row:
-        return [row["source"], verdict, seconds, *[""] * 4]
+        return [row["source"], verdict, *[""] * 5]
+    seconds = " / ".join(f"{row[key]:.1f}" for key in ("cold", "warm"))
     bare = f"{row['bare']:.4g}" + " (converged)" * row["converged"]
     gains = (
         "{:+.4g} [{:+.4g}, {:+.4g}]".format(*row[k]) if k in row else "" for k in ("gain", "critic")
@@ -144,7 +143,7 @@ def describe(row):
 def row_of(folder, with_the_critic):
     with tempfile.TemporaryDirectory() as cache:
         row = measure(folder, "check", cache)
-        for key in ("cold", "warm"):
+        for key in ("cold", "warm") if (folder / "agent.zip").exists() else ():
             row |= {} if "refused" in row else measure(folder, "build", cache)
             row |= {key: row.pop("seconds")} if "seconds" in row else {}
         if "refused" not in row and (folder / "agent.zip").exists():
