@@ -218,6 +218,29 @@ class KeptOde(Plant):
 
 
 @idiom
+class KeptOdeStepper(Plant):
+    def prepare(self):
+        self.push = 0.0
+        self.stepper = RK45(self.slope, 0, self.x, 0.1, rtol=1e-9, atol=1e-11)
+
+    def slope(self, t, y):
+        return swing(t, y, self.push)
+
+    def bonus(self):
+        if self.x[0] > 0.5:
+            return 2.0
+        return -1.0 if self.x[1] > 0.5 else None
+
+    def move(self, a):
+        while self.stepper.status != "finished":
+            self.stepper.step()
+        self.x, now, self.push = self.stepper.y, self.stepper.t, a[0]
+        self.stepper = RK45(self.slope, now, self.x, now + 0.1, rtol=1e-9, atol=1e-11)
+        bonus = self.bonus()
+        return -abs(a[1]) if bonus is None else bonus
+
+
+@idiom
 class Rotations(Plant):
     def prepare(self):
         self.attitude = Rotation.from_euler("zyx", self.x)
@@ -313,12 +336,14 @@ class Series(Plant):
         self.start = int(self.np_random.integers(1000))
         self.load = np.sin(np.arange(3000.0))[:, None] * [1, 2]
         self.frame = pd.DataFrame({"sun": self.np_random.uniform(size=70), "day": "Monday"})
+        self.hourly = pd.DataFrame({"load": 1.0}, pd.date_range("2024", periods=70, freq="h"))
         self.plan = [{"goal": (0.1 * i, 1.0)} for i in range(70)]
 
     def move(self, a):
         reward, row = super().move(a), self.frame.iloc[self.t]
         self.x[0] += row["sun"] + self.frame.loc[self.t + 1, "sun"] - self.frame.sun.values[self.t]
         self.x[1] += self.load[self.start + self.t, 1] + self.load[self.t : self.t + 3, 0].mean()
+        self.x[2] += self.hourly.index[self.t].hour / 24
         return reward * TARIFF[self.t % len(TARIFF)] + self.plan[self.t]["goal"][0]
 
 

@@ -22,6 +22,7 @@ from gym_newton_refine import (
     load_policy,
 )
 from gym_newton_refine._arrays import layout_of, unflatten
+from gym_newton_refine.tasks.classic_control import pendulum_task
 from gym_newton_refine.training import RefineCallback, imitate
 from gym_newton_refine.wrappers import vector
 
@@ -188,10 +189,16 @@ def with_gravity(g):
         lambda fns: vector.NewtonRefine(gym.vector.AsyncVectorEnv(fns, context="fork")),
     ],
 )
-def test_a_batch_of_different_models_gets_a_warning(wrap):
-    wrap([with_gravity(5)] * 3).close()
+def test_a_batch_of_different_models_gets_a_warning_unless_they_are_followed(wrap):
+    def with_own_task(g):
+        env = with_gravity(g)()
+        env.unwrapped.refine_task = lambda: pendulum_task(env.unwrapped)
+        return env
+
+    wrap([with_gravity(5), with_gravity(10)]).close()
+    wrap([lambda: with_own_task(5)] * 3).close()
     with pytest.warns(UserWarning, match="Environment 2 of the batch has another model"):
-        wrap([with_gravity(5), with_gravity(5), with_gravity(10)]).close()
+        wrap([lambda g=g: with_own_task(g) for g in (5, 5, 10)]).close()
 
 
 def test_parameters_for_what_differs_answer_that_warning():

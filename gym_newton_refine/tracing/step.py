@@ -20,7 +20,7 @@ from gym_newton_refine.reading.paths import (
 )
 from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.tracing import graph
-from gym_newton_refine.tracing.branches import SCALARS, Branches, chosen, without_gaps
+from gym_newton_refine.tracing.branches import SCALARS, Branches, chosen, current, without_gaps
 from gym_newton_refine.tracing.graph import Node, Unknown, Untraceable
 from gym_newton_refine.tracing.indexing import NeedsTable, get_item
 from gym_newton_refine.tracing.inputs import Entry, Input
@@ -154,11 +154,11 @@ def _results(result: Any, layout: Any) -> list[Any]:
     if isinstance(result, Unknown):
         raise Untraceable(result.reason)
     observation, reward, terminated, truncated, _ = result
-    scalars = [
-        _flat(each, ())[0] if each is not None else False
-        for each in (reward, terminated, truncated)
-    ]
-    return [*_flat(observation, layout), scalars[0], *map(graph.truth, scalars[1:])]
+    flags = (
+        graph.truth(_flat(chosen(each) is not None and each, ())[0])
+        for each in (terminated, truncated)
+    )
+    return [*_flat(observation, layout), *_flat(reward, ()), *flags]
 
 
 def _flat(value: Any, layout: Any) -> list[Any]:
@@ -176,4 +176,7 @@ def _flat(value: Any, layout: Any) -> list[Any]:
             if unknown is not None
             else f"its observation has {len(entries)} entries, and not {size_of(layout)}"
         )
-    return entries
+    return [
+        each if isinstance(each, SCALARS) else current().unknown("it returns no number")
+        for each in entries
+    ]

@@ -26,6 +26,7 @@ from gym_newton_refine.reading.paths import (
 )
 from gym_newton_refine.sandbox.copying import Sandbox, is_own, owner_of
 from gym_newton_refine.tracing.library.curves import ARRAYS, Interpolant
+from gym_newton_refine.tracing.library.integrators import held_solver
 
 # Gymnasium's own attributes, which have no part in a step's result.
 _IGNORED = {
@@ -157,10 +158,6 @@ def is_rotation(value: Any) -> bool:
     return type(value).__name__ == "Rotation" and type(value).__module__.startswith("scipy")
 
 
-def is_solver(value: Any) -> bool:
-    return type(value).__name__ == "ode" and type(value).__module__.startswith("scipy")
-
-
 def parts_of(value: Any) -> list[tuple[Step, Any]]:
     if isinstance(value, dict):
         is_module = "__sandbox__" in value
@@ -178,8 +175,8 @@ def parts_of(value: Any) -> list[tuple[Step, Any]]:
         return [((METHOD, "as_quat"), value.as_quat())]
     if Interpolant.of(value):
         return [((ATTRIBUTE, name), getattr(value, name)) for name in ARRAYS[type(value).__name__]]
-    if is_solver(value):
-        return [((ATTRIBUTE, name), getattr(value, name, None)) for name in ("t", "y", "f_params")]
+    if held := held_solver(value):
+        return [((ATTRIBUTE, name), getattr(value, name, None)) for name in held[1]]
     if isinstance(value, types.FunctionType) and is_own(value):
         return [((ATTRIBUTE, "__closure__"), value.__closure__)] * bool(value.__closure__)
     if isinstance(value, types.CellType):

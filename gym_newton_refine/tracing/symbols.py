@@ -27,7 +27,7 @@ from gym_newton_refine.tracing.branches import Branches, Choice, Maybe, maybe
 from gym_newton_refine.tracing.graph import Unknown, apply, kind_of
 from gym_newton_refine.tracing.inputs import Input
 from gym_newton_refine.tracing.library.curves import Interpolant
-from gym_newton_refine.tracing.library.integrators import Ode
+from gym_newton_refine.tracing.library.integrators import held_solver
 from gym_newton_refine.tracing.library.rotations import Rotation
 from gym_newton_refine.tracing.survey import (
     CONSTANTS,
@@ -35,13 +35,12 @@ from gym_newton_refine.tracing.survey import (
     Survey,
     is_pandas,
     is_rotation,
-    is_solver,
     numbers_in,
     parts_of,
     roots_of,
     walk,
 )
-from gym_newton_refine.tracing.tables import Frame, Storage, Table
+from gym_newton_refine.tracing.tables import CALENDAR, Frame, Storage, Table
 
 LARGEST_ARRAY = 1024  # entries that get a node each; a larger array becomes a table
 HISTORY = 32  # the last entries of a growing list that a step may read
@@ -151,12 +150,20 @@ class Symbols:
         parts = parts_of(value)
         if is_rotation(value):
             return Rotation(self._array((*path, parts[0][0]), parts[0][1]))
-        if held := Ode(value.f) if is_solver(value) else Interpolant.of(value):
+        if held := (held_solver(value) or [Interpolant.of(value)])[0]:
             vars(held).update({step[1]: self._slot((*path, step), part) for step, part in parts})
             return held
         if is_pandas(value, "DataFrame"):
             columns = {step[1]: self._table((*path, step), part.to_numpy()) for step, part in parts}
-            return Frame(columns, len(value))
+            times = {
+                name: self._table(
+                    (*path, (ATTRIBUTE, "index"), (ATTRIBUTE, name)),
+                    np.array(getattr(value.index, name)),
+                )
+                for name in CALENDAR
+                if hasattr(value.index, name)
+            }
+            return Frame(columns, len(value), times)
         if isinstance(value, SEQUENCES):
             return self._list(path, value)
         seen = [

@@ -17,6 +17,7 @@ from gym_newton_refine.tracing.inputs import Input, Series
 
 LARGEST_READ = 64  # entries that indexing gives as an array; more stay a table
 LARGEST_WHOLE = 4096  # entries that a table may have to be used as a whole
+CALENDAR = ("minute", "hour", "day", "day_of_week", "day_of_year", "month")
 Coordinates = tuple[Any, ...]
 
 
@@ -175,11 +176,12 @@ def sliding_window(key: slice) -> list[Any] | None:
 
 
 class Frame:
-    """A pandas frame whose rows are labelled 0, 1, 2 and so on."""
+    """A pandas frame whose rows are labelled 0, 1, 2 and so on; or else by the `CALENDAR`."""
 
-    def __init__(self, columns: dict[Any, Any], count: int) -> None:
+    def __init__(self, columns: dict[Any, Any], count: int, times: Any = None) -> None:
         self.parts, self.columns = columns, list(columns)
-        self.shape, self.index = (count, len(columns)), range(count)
+        self.shape = count, len(columns)
+        self.index = Frame(times, count).iloc if times else range(count)
         self.loc = self.at = _Indexer(self._labelled)
         self.iloc = self.iat = _Indexer(self._placed)
         self.values = _Indexer(lambda *key: np.asarray(self._placed(*key), object)[()])

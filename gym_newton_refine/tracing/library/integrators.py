@@ -1,5 +1,6 @@
 """SciPy's integrators, as equal steps of RK4. The trace's effort says how many."""
 
+import inspect
 import types
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,7 @@ from gym_newton_refine.tracing.library.registry import objects, version_of
 
 # The solver's own tolerance is what its steps can be reproduced to, within this range.
 FINEST, COARSEST = 1e-5, 1e-3
+_STEPPERS = "RK45 RK23 DOP853 LSODA Radau BDF"
 Slope = Callable[[Any, Array], Any]
 
 
@@ -115,14 +117,33 @@ class Ode(_Stateful):
         return self._with(y=_integrate(slope, self.y, [self.t, t], self.tolerance)[-1], t=t).y
 
 
-@version_of("scipy", "RK45 RK23 DOP853 LSODA Radau BDF", always=True)
+@version_of("scipy", _STEPPERS, always=True)
 class _Stepper(_Stateful):
-    """One that is made within a step, and run to its end. It gets there at once."""
+    """One that is run to its end within a step. It gets there at once."""
 
     def __init__(self, fun: Any, t0: Any, y0: Any, t_bound: Any, **options: Any) -> None:
         tolerance = options.get("rtol", COARSEST)
         super().__init__(fun=fun, t=t0, y=y0, t_bound=t_bound, rtol=tolerance, status="running")
 
     def step(self) -> None:
-        y = _integrate(self.fun, self.y, [self.t, self.t_bound], self.rtol)[-1]
+        y = _integrate(
+            lambda *given: current().call(self.fun, list(given)),
+            self.y,
+            [self.t, self.t_bound],
+            self.rtol,
+        )[-1]
         self._with(y=y, t=self.t_bound, status="finished")
+
+
+def held_solver(original: Any) -> tuple[Any, tuple[str, ...]] | None:
+    """Ours for one that an environment keeps, and the attributes that make up its state."""
+    kind = type(original)
+    if not kind.__module__.startswith("scipy.integrate"):
+        return None
+    if kind.__name__ == "ode":
+        return Ode(original.f), ("t", "y", "f_params")
+    if kind.__name__ not in _STEPPERS.split():
+        return None
+    fun = inspect.getclosurevars(original._fun).nonlocals["fun"]  # noqa: SLF001
+    rtol = getattr(original, "rtol", COARSEST)
+    return _Stepper(fun, None, None, None, rtol=rtol), ("t", "y", "t_bound", "status")
