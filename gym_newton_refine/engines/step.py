@@ -117,7 +117,8 @@ class Step:
         if (ends := g[1:, rows.is_ending] > 0).any():
             k = int(ends.any(axis=1).argmax()) + 1
             before = w[k - 2] if k > 1 else self.last.plan[0] if self.last else w[0]
-            sought = call(self.model.verdict, before, w[k - 1], w[k], self.r[k - 1], self.p[0])
+            ended = np.r_[w[k, : self.model.nx], self.model.tuning.rest]
+            sought = call(self.model.verdict, before, w[k - 1], ended, self.r[k - 1], self.p[0])
             sought = np.maximum(sought, self.slot["clock"] < self.slot["conceded_until"])
             held = np.flatnonzero(ends[k - 1])
             self.slot["avoided"][held] = sought[held] == 0

@@ -2,7 +2,6 @@
 
 import casadi as ca
 
-from gym_newton_refine._arrays import Array
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.objective import Objective
 
@@ -10,8 +9,11 @@ JUMP_ROUNDING = 1e-9  # a jump within this share of the cost is rounding
 FIXED_SHARE = 0.01  # the least share of a cost that must be beyond any state's reach to be a toll
 
 
-def verdict_function(task: Equations, objective: Objective, rest: Array) -> ca.Function:
-    """(the stage before the last, the last, the ending's, r, p) -> whether to seek each ending."""
+def verdict_function(task: Equations, objective: Objective) -> ca.Function:
+    """(the stage before the last, the last, the ending's, r, p) -> whether to seek each ending.
+
+    The ending's stage has the cheapest control.
+    """
     _, _, r, p = task.symbols()
     before, last, ended = (ca.SX.sym(name, task.nx + task.nu) for name in "ble")
     x = ended[: task.nx]
@@ -32,7 +34,7 @@ def verdict_function(task: Equations, objective: Objective, rest: Array) -> ca.F
     jumps = ca.fabs(jump) > doubt + JUMP_ROUNDING * (ca.fabs(cost) + ca.fabs(earlier))
 
     # Without one, the cost must fall towards the ending; or else be a toll, as on time.
-    resting, h, H = expansion(ca.vertcat(x, rest))
+    resting, h, H = expansion(ended)
     h, H = h[: task.nx], H[: task.nx]
     avoidable = ca.sum1(ca.if_else(h != 0, h**2 / H, 0))
     is_toll = resting - avoidable / 2 > FIXED_SHARE * ca.fabs(resting)

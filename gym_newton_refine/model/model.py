@@ -95,9 +95,7 @@ class Model:
             own = self.objective if augmented is task else Objective(task, self.horizon, self.exact)
             rest = cheapest_control(task, own)
         self.tuning: Tuning = Tuning(augmented, settings, self.dynamics, self.objective, rest)
-        self.verdict = (
-            verdict_function(augmented, self.objective, rest) if self.rows.endings else None
-        )
+        self.verdict = verdict_function(augmented, self.objective) if self.rows.endings else None
 
 
 def _is_linear(task: Equations) -> bool:

@@ -182,7 +182,7 @@ class Sandbox:
                 namespace[name] = self.copy(function.__globals__[name])
             module = function.__globals__[name]
             if isinstance(module, types.ModuleType) and kind_of(module.__name__) is Kind.OWN:
-                for member in names.keys() & vars(module).keys():  # before anything is surveyed
+                for member in filter(vars(module).__contains__, names):  # before any survey
                     getattr(namespace[name], member)
         return private
 

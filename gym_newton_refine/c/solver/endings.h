@@ -5,14 +5,16 @@
 #include "solver.h"
 
 #if !NE
-#define model_verdict(before, last, ended, r, p, sought) (void)(before)
+#define model_verdict(before, last, ended, r, p, sought) (void)(before), (void)(ended)
 #endif
 
 /* Judge the endings that hold at stage k, where they first do, and remember which to avoid. */
 static Arrival judge_endings(const Step *s, Stage *w, int k, const double *margins) {
   const double *before = k > 1 ? w[k - 2] : s->slot->planned ? s->last.plan[0] : w[0];
   double sought[NE + 1] = {0};
-  model_verdict(before, w[k - 1], w[k], reference_at(s, k - 1), s->parameters, sought);
+  Stage ended;
+  for (int i = 0; i < NW; i++) ended[i] = i < NX ? w[k][i] : s->solver->controls[i - NX].rest;
+  model_verdict(before, w[k - 1], ended, reference_at(s, k - 1), s->parameters, sought);
   Arrival arrival = {k, 0};
   for (int j = 0; j < NE; j++) {
     if (!(margins[j] > 0)) continue;

@@ -197,8 +197,10 @@ INLINE const double *reference_row(const Solver *solver, const Slot *slot, int64
   return table + NR * (solver->periodic ? step % length : length - 1);
 }
 
-/* Replace x by the state that an observation shows, apart from the entries that this leaves open. */
-INLINE void read_state(const Solver *solver, const Slot *slot, const double *observation, double *x) {
+/* Replace x by the state that an observation shows, apart from the entries that this leaves open.
+ */
+INLINE void read_state(const Solver *solver, const Slot *slot, const double *observation,
+                       double *x) {
   double given[TASK_NX];
   memcpy(given, x, sizeof given);
   model_state(observation, given, reference_row(solver, slot, 0), slot->parameters, x);
