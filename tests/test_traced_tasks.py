@@ -144,10 +144,12 @@ class Far(Rough):
         return super().move(a)
 
 
-def test_a_trace_is_also_held_against_the_policys_own_steps():
+def test_a_trace_is_also_held_against_the_policys_own_steps(tmp_path):
     find_task(Far())
     with pytest.raises(ValueError, match=r"along the policy's actions.*rfft"):
         NewtonRefine(Far(), linear(np.zeros((2, 3))), engine="reference")
+    with pytest.raises(ValueError, match="along the policy's actions"):
+        export(Far(), linear(np.zeros((2, 3))), tmp_path / "far", adapt=False)
 
 
 def test_reports_name_what_the_agent_does_not_see(tmp_path):
@@ -342,3 +344,14 @@ def test_traced_mountain_car_reaches_the_flag_for_less(algorithm):
     env = gym.wrappers.TimeLimit(OwnMountainCar(), 999)
     result = evaluate(env, policy, episodes=4, progress_bar=False)
     assert result.refined["terminated"].all() and result.difference()[0] > 0
+
+
+def test_the_policy_is_tried_through_wrappers_that_have_a_memory():
+    stacked = gym.wrappers.FlattenObservation(gym.wrappers.FrameStackObservation(Glider(), 2))
+    policy = load_policy(linear([[0.0, -0.45, 0.0, -0.45]]))
+    env = NewtonRefine(stacked, policy, horizon=15, tail=15)
+    assert flown(env, policy)[0] >= flown(stacked, policy)[0] > 900
+    batch = VecNormalize(DummyVecEnv([Cart, Cart]), norm_reward=False)
+    venv = VecNewtonRefine(batch, AGENT, **EXACT)
+    venv.reset()
+    assert [info["refine"]["status"] for info in venv.step(np.zeros((2, 1)))[3]] == ["refined"] * 2

@@ -46,11 +46,9 @@ class EquationController(Controller):
         self.model = engine.model
         self._diagnosis = Diagnosis(engine)
         self.review = self._diagnosis.see
-        steps = (
-            self.model.first_long
-            + (self.model.horizon - self.model.first_long) * self.model.spans.most
-        )
-        steps *= 1 + FORESIGHT * self.model.foresees
+        model = self.model
+        steps = model.first_long + (model.horizon - model.first_long) * model.spans.most
+        steps *= 1 + FORESIGHT * model.foresees
         self.reach = min(steps + MAX_DELAY + 1, LONGEST_REACH)
         self._last_read = [self.task.readout.nominal] * count if self.task.readout else []
         self._has_own_reference = False

@@ -39,10 +39,8 @@ def record(engine: ModelEngine) -> Array:
     for t, step in enumerate(steps):
         step["restarts"] = plant is None
         plant = plant or _Plant(engine.model, start)
-        step["observation"], step["inputs"][:given] = (
-            plant.observation(),
-            inputs_at(task, plant.state),
-        )
+        step["observation"] = plant.observation()
+        step["inputs"][:given] = inputs_at(task, plant.state)
         _step(engine, step, plant.state)
         dither = DITHER * random.uniform(-1, 1, task.nu)
         step["applied"] = plant.step(step["action"], dither, LOAD * (2 * t >= STEPS))

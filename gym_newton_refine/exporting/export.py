@@ -86,9 +86,8 @@ def _controller_in(
     env: gym.Env[Any, Any], given: Any, policy: Policy | None, settings: dict[str, Any]
 ) -> EquationController:
     """The wrappers that have a memory join the controller, with their statistics fixed."""
-    task = fit_task(
-        env, find_task(env) if given is None else given, settings.pop("ignore_wrappers", ())
-    ).for_export()
+    written = find_task(env) if given is None else given
+    task = fit_task(env, written, settings.pop("ignore_wrappers", ())).for_export()
     transforms = [
         replace(reading, count=np.inf) if isinstance(reading, Moments) else reading
         for reading in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))
@@ -98,7 +97,12 @@ def _controller_in(
         selection = goal_selection(policy, layout, task.nu)
         transforms += [selection] if selection else []
         check_spaces(policy, None if selection else layout, env.action_space)
-    return _controller(task, policy, transforms, settings)
+    controller = _controller(task, policy, transforms, settings)
+    if given is None and task.is_traced and policy is not None:
+        from gym_newton_refine.tracing.confirm import confirm
+
+        confirm(env, task, policy, controller.engine.memory)
+    return controller
 
 
 def _controller(

@@ -124,11 +124,8 @@ def _conclude(
             restarts.restart_if_stuck(search, roll_out)
         if step.model.concedes:
             restarts.concede_ending(search)
-        if (
-            step.model.foresees
-            and step.has_policy
-            and step.slot["clock"] >= step.slot["foresight_due"]
-        ):
+        is_due = step.model.foresees and step.slot["clock"] >= step.slot["foresight_due"]
+        if is_due and step.has_policy:
             tail.look_beyond_tail(step, outcome, follow)
     if (
         enforces
