@@ -11,7 +11,7 @@ import pytest
 from exported import build, missing_tools, self_check
 from gymnasium.envs.classic_control import Continuous_MountainCarEnv, PendulumEnv
 from stable_baselines3 import PPO
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 from support import data, linear
 
 from gym_newton_refine import (
