@@ -142,7 +142,10 @@ class Reader:
 def _namespace(kind: Any, name: str) -> dict[str, Any]:
     """A module that was run from its path is only known to its own functions."""
     for member in (member for base in kind.__mro__ for member in vars(base).values()):
-        if isinstance(member, types.FunctionType) and member.__globals__.get("__name__") == name:
+        if (
+            isinstance(member, types.FunctionType)
+            and member.__globals__.get("__name__", "") == name
+        ):
             return member.__globals__
     return getattr(sys.modules.get(name), "__dict__", {})
 

@@ -211,7 +211,10 @@ class Sandbox:
         return self.copy(__import__(name, (scope or {}).get("__sandbox__"), None, *rest))
 
     def _class(self, kind: Any) -> Any:
-        policy = kind_of(kind.__module__)
+        is_unplaced = kind.__module__ == "builtins" and not _is_compiled(
+            kind
+        )  # as `exec` leaves it
+        policy = Kind.OWN if is_unplaced else kind_of(kind.__module__)
         if issubclass(kind, BaseException | enum.Enum):
             return kind
         if policy is Kind.PURE:
