@@ -5,7 +5,7 @@ import itertools
 import operator
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -181,7 +181,7 @@ class Frame:
     def __init__(self, columns: dict[Any, Any], count: int, times: Any = None) -> None:
         self.parts, self.columns = columns, list(columns)
         self.shape = count, len(columns)
-        self.index = Frame(times, count).iloc if times else range(count)
+        self.index = cast(Any, Frame(times, count)).iloc if times else range(count)
         self.loc = self.at = _Indexer(self._labelled)
         self.iloc = self.iat = _Indexer(self._placed)
         self.values = _Indexer(lambda *key: np.asarray(self._placed(*key), object)[()])
