@@ -118,11 +118,8 @@ class Equations(Description):
         distances = []
         for y in seen[:4]:
             p = self.shown_parameters(y, self.parameters)
-            possible = (
-                self.observation(self.state(y, 0, self.reference.T, p), self.reference.T, p)
-                .full()
-                .T
-            )
+            rows = self.reference.T
+            possible = self.observation(self.state(y, 0, rows, p), rows, p).full().T
             distances.append((abs(possible - y) / (1 + abs(y))).max(axis=1).min())
         return float(max(distances))
 
@@ -161,15 +158,10 @@ def _equations_of(task: Task | Problem) -> Equations:
     refuse_on_off(problem.equalities, problem.control_bounds, task.reference[0], task.parameters)
     margins = [margin(truth) for truth in problem.terminates(x, r, p).nonzeros()]
     y, readout = ca.SX.sym("y", task.state.numel_in(0)), readout_of(task)
-    is_traced = readout is not None and readout.measure is not None
-    state = (
-        on_first_entries(readout.measure)(y, x, r, p) if readout and is_traced else task.state(y)
-    )
-    gaps = (
-        on_first_entries(readout.unmodelled)(*stage)
-        if readout and readout.gaps and is_traced
-        else ca.SX(0)
-    )
+    state, read_state, gaps = task.state(y), task.read_state, ca.SX(0)
+    if readout is not None and readout.measure is not None:
+        state, read_state = on_first_entries(readout.measure)(y, x, r, p), None
+        gaps = on_first_entries(readout.unmodelled)(*stage) if readout.gaps else gaps
     return Equations(
         integrator.function() if integrator else problem.dynamics,
         *cost_functions(problem, "residual", "cost"),
@@ -190,7 +182,7 @@ def _equations_of(task: Task | Problem) -> Equations:
         shown_parameters=task.shown_parameters,
         control=task.control,
         action=task.action,
-        read_state=None if is_traced else task.read_state,
+        read_state=read_state,
         unmodelled=trace("unmodelled", {"x": x, "u": u, "r": r, "p": p}, ca.sum1(gaps) > 0),
         readout=readout,
         clip_actions=task.clip_actions,

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.reading.paths import NUMBERS
+from gym_newton_refine.reading.paths import NUMBERS, SEQUENCES
 from gym_newton_refine.sandbox.confine import line_at
 from gym_newton_refine.sandbox.copying import is_own
 from gym_newton_refine.tracing import graph
@@ -264,7 +264,7 @@ def maybe(present: Any, value: Any, more: Any = 0) -> Any:
     return Maybe(present, value, more) if isinstance(present, Node) or not present else value
 
 
-_LISTS = (list, tuple, collections.deque, dict)
+_LISTS = (*SEQUENCES, dict)
 _CONTAINERS = (list, collections.deque, dict, set, np.ndarray, types.CellType)
 
 

@@ -1,13 +1,12 @@
 """Reading and writing the entries of containers, where an index or a mask is a node."""
 
-import collections
 import functools
 import operator
 from typing import Any
 
 import numpy as np
 
-from gym_newton_refine.reading.paths import INDEX, NUMBERS, ROW, VALUE, Quantity
+from gym_newton_refine.reading.paths import INDEX, NUMBERS, ROW, SEQUENCES, VALUE, Quantity
 from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.branches import (
     SCALARS,
@@ -25,7 +24,6 @@ from gym_newton_refine.tracing.library.registry import elementwise, lifted, obje
 from gym_newton_refine.tracing.tables import Labelled, Table, sliding_window
 
 LONGEST_CHAIN = 16  # of choices, one for each entry, before a series or a table does better
-_LISTS = (list, tuple, collections.deque)
 
 
 class NeedsTable(BaseException):
@@ -39,7 +37,7 @@ def get_item(container: Any, key: Any) -> Any:
     if type(container).__name__ in ("RClass", "CClass"):  # `np.r_` takes values, not indices
         return lifted(container[key])
     key = _plain(key)
-    if not isinstance(container, (np.ndarray, dict, *_LISTS)):
+    if not isinstance(container, (np.ndarray, dict, *SEQUENCES)):
         return lifted(container[key])
     if isinstance(container, dict):
         if isinstance(key, Node):
@@ -179,7 +177,7 @@ def set_item(container: Any, key: Any, value: Any) -> None:
     if isinstance(container, dict) and isinstance(key, Node):
         key = operator.index(key)
     if isinstance(container, Table | dict) or not any(map(_varies, keys)):
-        if has_gaps(container) and isinstance(container, _LISTS):
+        if has_gaps(container) and isinstance(container, SEQUENCES):
             close_gaps(container)
         container[key] = value
     elif _is_mask(key):

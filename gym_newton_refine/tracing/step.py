@@ -16,6 +16,7 @@ from gym_newton_refine.reading.paths import (
     VARIANT,
     Path,
     Quantity,
+    entries_of,
     variant_of,
 )
 from gym_newton_refine.sandbox.copying import Sandbox
@@ -48,7 +49,7 @@ class TracedStep:
         self.branches, self._sandbox, self._survey = branches, sandbox, survey
         self.symbols, self._interpreter = Symbols(sandbox, survey, branches), Interpreter(branches)
         env = sandbox.env
-        space = self.action_space = env.action_space
+        space = env.action_space
         middle = np.nan_to_num((space.low + space.high) / 2, posinf=0, neginf=0).ravel().tolist()
         self.action = [Input(f"action[{i}]", value) for i, value in enumerate(middle)]
         layout = layout_of(env.observation_space) or env.observation_space.shape
@@ -122,8 +123,9 @@ class TracedStep:
                 elif how == ATTRIBUTE:
                     value = self._interpreter.attribute(value, key)
                 elif how in (KEY, INDEX):
-                    is_array = isinstance(value, np.ndarray | Table) and how == INDEX
-                    value = get_item(_squeezed(value) if is_array else value, key)
+                    if how == INDEX and isinstance(value, np.ndarray | Table):
+                        value = value.squeeze() if isinstance(value, Table) else entries_of(value)
+                    value = get_item(value, key)
                 else:
                     value = getattr(value, key)()
             except (AttributeError, LookupError, TypeError):
@@ -142,12 +144,6 @@ class TracedStep:
         seen.changes, seen.repeats = True, False
         if quantity.aspect == VARIANT:
             seen.examples.setdefault("something else", MISSING)
-
-
-def _squeezed(array: Any) -> Any:
-    if isinstance(array, Table):
-        return array.squeeze()
-    return np.atleast_1d(np.asarray(array).squeeze())
 
 
 def _results(result: Any, layout: Any) -> list[Any]:

@@ -27,6 +27,7 @@ from gym_newton_refine.reading.paths import (
 from gym_newton_refine.sandbox.copying import Sandbox, is_own, owner_of
 from gym_newton_refine.tracing.library.curves import ARRAYS, Interpolant
 from gym_newton_refine.tracing.library.integrators import held_solver
+from gym_newton_refine.tracing.library.rotations import is_rotation
 
 # Gymnasium's own attributes, which have no part in a step's result.
 _IGNORED = {
@@ -154,10 +155,6 @@ def is_pandas(value: Any, name: str) -> bool:
     return type(value).__name__ == name and hasattr(value, "iloc")
 
 
-def is_rotation(value: Any) -> bool:
-    return type(value).__name__ == "Rotation" and type(value).__module__.startswith("scipy")
-
-
 def parts_of(value: Any) -> list[tuple[Step, Any]]:
     if isinstance(value, dict):
         is_module = "__sandbox__" in value
@@ -171,7 +168,7 @@ def parts_of(value: Any) -> list[tuple[Step, Any]]:
         return [((INDEX, i), part) for i, part in enumerate(value)]
     if is_pandas(value, "DataFrame"):
         return [((KEY, name), value[name]) for name in value.columns]
-    if is_rotation(value):
+    if is_rotation(value) and not isinstance(value, type):
         return [((METHOD, "as_quat"), value.as_quat())]
     if Interpolant.of(value):
         return [((ATTRIBUTE, name), getattr(value, name)) for name in ARRAYS[type(value).__name__]]

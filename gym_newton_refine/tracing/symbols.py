@@ -28,13 +28,12 @@ from gym_newton_refine.tracing.graph import Unknown, apply, kind_of
 from gym_newton_refine.tracing.inputs import Input
 from gym_newton_refine.tracing.library.curves import Interpolant
 from gym_newton_refine.tracing.library.integrators import held_solver
-from gym_newton_refine.tracing.library.rotations import Rotation
+from gym_newton_refine.tracing.library.rotations import Rotation, is_rotation
 from gym_newton_refine.tracing.survey import (
     CONSTANTS,
     Sighting,
     Survey,
     is_pandas,
-    is_rotation,
     numbers_in,
     parts_of,
     roots_of,
@@ -148,7 +147,7 @@ class Symbols:
 
     def _container(self, path: Path, value: Any) -> Any:
         parts = parts_of(value)
-        if is_rotation(value):
+        if is_rotation(value) and parts:
             return Rotation(self._array((*path, parts[0][0]), parts[0][1]))
         if held := (held_solver(value) or [Interpolant.of(value)])[0]:
             vars(held).update({step[1]: self._slot((*path, step), part) for step, part in parts})

@@ -112,9 +112,14 @@ class Rotation:
         return Rotation([*vector, p[3] * q[3] - p[:3] @ q[:3]])
 
 
+def is_rotation(value: Any) -> bool:
+    """Whether it is SciPy's class, or one of its rotations."""
+    kind = value if isinstance(value, type) else type(value)
+    return kind.__name__ == "Rotation" and kind.__module__.startswith("scipy")
+
+
 def stand_in(value: Any) -> Any:
     """Ours in place of SciPy's class, or of a rotation that is a constant."""
-    kind = value if isinstance(value, type) else type(value)
-    if kind.__name__ != "Rotation" or not kind.__module__.startswith("scipy"):
+    if not is_rotation(value):
         return value
-    return Rotation if value is kind else Rotation(value.as_quat())
+    return Rotation if isinstance(value, type) else Rotation(value.as_quat())
