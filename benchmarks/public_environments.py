@@ -9,6 +9,7 @@ Each subfolder has an environment's files, and a `make.py` with `SOURCE`, its re
 
 import argparse
 import contextlib
+import functools
 import io
 import itertools
 import json
@@ -20,41 +21,68 @@ import sys
 import tempfile
 import time
 import types
+import unittest.mock
 import warnings
 from pathlib import Path
 
 import casadi as ca
 import numpy as np
+from scipy.integrate._ivp import ivp
 
 from gym_newton_refine import NewtonRefine, evaluate, find_task, load_policy
 from gym_newton_refine.sandbox.noise import Noise
-from gym_newton_refine.tracing.tracer import episode_length, in_private
+from gym_newton_refine.tracing.tracer import episode_length, in_private, trace_task
 from gym_newton_refine.tracing.trials import Runner, Trials
-from gym_newton_refine.tracing.verification import Verdict
+from gym_newton_refine.tracing.verification import Batch, Verdict, on_columns
 
 EPISODES, CHECKED_STEPS, LONGEST = 20, 2000, 1000
 
 
 def disagreement(runner, readout):
-    """On seeds that the tracer has not used."""
+    """On seeds that the tracer has not used, and without the steps that it says it cannot follow.
+
+    Returns what is wrong, and the share of those steps.
+    """
     steps = []
     for seed in range(1000, 1100):
         steps += itertools.pairwise(runner.episode(seed, 500, True, readout))
         if len(steps) >= CHECKED_STEPS:
             break
-    return Verdict.of(readout, Trials([], steps)).complaint
+    flagged = np.zeros(len(steps), bool)
+    if readout.gaps:
+        columns = Batch.of(readout, Trials([], steps))[:4]
+        flagged = on_columns(readout.unmodelled, *columns).any(axis=0)
+    followed = Trials([], list(itertools.compress(steps, ~flagged)))
+    return Verdict.of(readout, followed).complaint, flagged.mean()
 
 
 def check(env):
-    """Against the environment itself. Only where that is noisy, against a copy at the mean."""
+    """Against the environment itself. Only where that differs, without the error of its own solver,
+    or else against a copy with its noise at the mean."""
     try:
-        readout = find_task(env)._readout
+        readout = trace_task(env)._readout
     except ValueError as error:
         return {"refused": str(error)}
     itself = types.SimpleNamespace(env=env.unwrapped, noise=Noise(), namespaces=None)
-    is_noisy = bool(disagreement(Runner(itself, episode_length(env)), readout))
-    wrong = is_noisy and in_private(env, lambda runner: disagreement(runner, readout))
-    return {"states": len(readout.states), "noisy": is_noisy, "wrong": wrong}
+    tight = {name: functools.partial(tightened, kind) for name, kind in ivp.METHODS.items()}
+
+    def with_tight_solver():
+        with unittest.mock.patch.dict(ivp.METHODS, tight):
+            return disagreement(Runner(itself, episode_length(env)), readout)
+
+    for how, attempt in {
+        "": lambda: disagreement(Runner(itself, episode_length(env)), readout),
+        " with its solver tightened": with_tight_solver,
+        " at the mean": lambda: in_private(env, lambda runner: disagreement(runner, readout)),
+    }.items():
+        wrong, flagged = attempt()
+        if not wrong:
+            return {"how": how, "wrong": None, "flagged": flagged}
+    return {"wrong": wrong, "flagged": flagged}
+
+
+def tightened(solver, *arguments, **options):
+    return solver(*arguments, **options | {"rtol": 1e-9, "atol": 1e-12})
 
 
 def agent():
@@ -129,7 +157,8 @@ def run_part(folder, part):
 def describe(row):
     if "refused" in row:
         return [row.get("source", ""), "refused: " + row["refused"][:160], *[""] * 5]
-    verdict = f"WRONG: {row['wrong']}" if row["wrong"] else "agrees" + " at the mean" * row["noisy"]
+    verdict = f"WRONG: {row['wrong']}" if row["wrong"] else "agrees" + row["how"]
+    verdict += f", and flags {row['flagged']:.1%}" if row["flagged"] else ""
     if "gain" not in row:
         return [row["source"], verdict, *[""] * 5]
     seconds = " / ".join(f"{row[key]:.1f}" for key in ("cold", "warm"))

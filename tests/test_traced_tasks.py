@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import pickle
+from contextlib import nullcontext
 
 import gymnasium as gym
 import idioms
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from exported import build, missing_tools, self_check
 from gymnasium.envs.classic_control import Continuous_MountainCarEnv, PendulumEnv
+from scipy.integrate import odeint
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 from support import data, linear
@@ -29,6 +31,7 @@ from gym_newton_refine import (
     tune,
 )
 from gym_newton_refine.exporting.inputs import _identifiers
+from gym_newton_refine.tracing.tracer import trace_task
 
 
 class Cart(gym.Env):
@@ -136,6 +139,36 @@ def test_a_branch_that_the_model_lacks_gives_a_mismatch(engine):
     env._observe(env.unwrapped.seen())
     with pytest.warns(UserWarning, match=r"branch that the equations lack.*rfft.*traced_tasks\.py"):
         assert env.step(np.zeros(2))[4]["refine"]["status"] == "model_mismatch"
+
+
+class Stiffening(idioms.Plant):
+    def move(self, a):
+        self.x = odeint(lambda x, t: -(x**3) + a[0], self.x, [0, 0.1])[-1]
+        return -self.x @ self.x
+
+
+def test_a_state_that_is_too_stiff_for_the_traced_integrator_gives_a_mismatch():
+    env = started(NewtonRefine(Stiffening(), linear(np.zeros((2, 3))), horizon=3, tail=0))
+    assert env.step(np.zeros(2))[4]["refine"]["status"] == "refined"
+    env.unwrapped.x[0] = 6
+    env._observe(env.unwrapped.seen())
+    with pytest.warns(UserWarning, match="integrator needs more steps"):
+        assert env.step(np.zeros(2))[4]["refine"]["status"] == "model_mismatch"
+
+
+@pytest.mark.parametrize("matters", [True, False])
+def test_what_a_rare_branch_writes_to_a_class_is_not_dropped(matters):
+    class Shared(idioms.Plant):
+        boost = 1.0
+
+        def move(self, a):
+            reward = super().move(a * Shared.boost if matters else a)
+            if self.x[0] > 50:
+                Shared.boost += 1
+            return reward
+
+    with pytest.raises(ValueError, match="keeps boost in a class") if matters else nullcontext():
+        assert trace_task(Shared()).problem.x.numel() == 3
 
 
 class Far(Rough):
@@ -306,6 +339,32 @@ def test_both_engines_defer_and_concede_alike(gain):
         for engine in ("native", "reference")
     )
     assert np.array(native) == pytest.approx(np.array(reference), abs=1e-3)
+
+
+class Cliffs(gym.Env):
+    """It drifts right, where a fall costs 10. One on the left costs 5, after 30 a step."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
+    action_space = gym.spaces.Box(-1, 1, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        self.x = 0.0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.x += 0.2 + 0.5 * min(action[0], 0) + 0.1 * self.x
+        cost = 5 if self.x < -1 else 10 if self.x > 1 else 30 * min(action[0], 0) ** 2
+        return np.array([self.x]), -cost, self.x < -1 or self.x > 1, False, {}
+
+
+@pytest.mark.parametrize("engine", ["native", "reference"])
+def test_a_bad_ending_is_not_traded_for_another_that_costs_more_in_all(engine):
+    policy = load_policy(linear([[0.0]]))
+    assert flown(Cliffs(), policy)[0] == -10
+    assert (
+        flown(NewtonRefine(Cliffs(), policy, horizon=8, tail=8, engine=engine), policy, 30)[0]
+        >= -10.1
+    )
 
 
 def test_the_built_in_pendulum_follows_its_constants():

@@ -1,5 +1,6 @@
 """What one step of an engine written in Python works with, and what it gives."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -99,6 +100,13 @@ class Step:
         if model.stretched:
             self.p[model.first_long : -1, -1] = slot["span"]
         self.x = self.predict(self.delay_steps)
+
+    def conceding(self) -> "Step":
+        """A copy, on a slot of its own, to which every ending is an arrival."""
+        other = copy.copy(self)
+        other.slot = self.slot.copy()
+        other.slot["conceded_until"] = np.inf
+        return other
 
     def predict(self, steps: int) -> Array:
         return predict_over_delay(self.model, self.slot, self._reference, 0, steps)

@@ -12,14 +12,13 @@ from gym_newton_refine.reading.readout import Reading, Readout
 from gym_newton_refine.symbolic.functions import trace
 from gym_newton_refine.task import Parameters, Task, with_readout
 from gym_newton_refine.tracing import graph
-from gym_newton_refine.tracing.graph import Node, Untraceable
+from gym_newton_refine.tracing.graph import Node
 from gym_newton_refine.tracing.inputs import Entry, Input
 from gym_newton_refine.tracing.inversion import Inversion
 from gym_newton_refine.tracing.reward import split_reward
 from gym_newton_refine.tracing.system import System
 from gym_newton_refine.tracing.writer import Writer
 
-MOST_OPERATIONS = 20_000  # in a step, beyond which its derivatives are too large to compile
 ARC_PRECISION = 3e-4  # near ±1, an arc cosine only keeps the root of float32's precision
 AFTER_THE_END = 1e-4  # the weight of a stage past the last, which keeps its curvature above zero
 
@@ -28,6 +27,7 @@ class Assembly:
     """A system in CasADi's symbols.
 
     Attributes:
+        operations: Their number in a step.
         readout: Without what only an `Inversion` can tell.
         references: The nodes of the reference's columns.
         y: The inputs that stand for a real observation.
@@ -35,8 +35,7 @@ class Assembly:
 
     def __init__(self, system: System, env: Any, optional: Any, precision: float) -> None:
         nodes = set(graph.in_order(system.results, lambda node: isinstance(node, Entry)))
-        if len(nodes) > MOST_OPERATIONS:
-            raise Untraceable(f"a step takes over {MOST_OPERATIONS:,} operations")
+        self.operations = len(nodes)
         if any(node.op in ("arccos", "arcsin") for node in nodes):
             precision = max(precision, ARC_PRECISION)
         self.system, bounds = system, flat_bounds(env.action_space)

@@ -71,6 +71,7 @@ class Branches:
         line: The user's file and line that is being traced.
         pinned: The inputs whose values the trace relies on.
         gaps: The conditions under which the step could not be followed, each with its reason.
+        class_writes: The names of the attributes of classes that the step may write.
         originals: The objects that the environment held before the step, by id.
         lengths: The inputs for the lengths of those that have one, likewise.
         effort: How many steps an integrator takes, and how far a loop is followed to spare.
@@ -88,6 +89,7 @@ class Branches:
         _current.branches = self
         self.series: dict[Any, Series] = {}
         self.gaps: list[tuple[Any, str]] = []
+        self.class_writes: set[str] = set()
         self._assumed: dict[Node, bool] = {}
         self._way: list[Any] = []
         self._journals: list[_Journal] = [{}]

@@ -48,7 +48,7 @@ class TracedStep:
     def __init__(self, sandbox: Sandbox, survey: Survey, branches: Branches) -> None:
         self.branches, self._sandbox, self._survey = branches, sandbox, survey
         self.symbols, self._interpreter = Symbols(sandbox, survey, branches), Interpreter(branches)
-        env = sandbox.env
+        env, branches.class_writes = sandbox.env, set(survey.class_writes)
         space = env.action_space
         middle = np.nan_to_num((space.low + space.high) / 2, posinf=0, neginf=0).ravel().tolist()
         self.action = [Input(f"action[{i}]", value) for i, value in enumerate(middle)]
@@ -59,6 +59,9 @@ class TracedStep:
         except NeedsTable as request:
             survey.sightings[self.symbols.paths[id(request.args[0])]].is_table = True
             raise Retrace from None
+        if branches.class_writes != survey.class_writes:  # which may have been read before that
+            survey.class_writes = branches.class_writes
+            raise Retrace
         *self.observation, self.reward, self.terminated, self.truncated = branches.both_ways(
             lambda: _results(chosen(result), layout)
         )

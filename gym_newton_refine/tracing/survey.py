@@ -100,11 +100,13 @@ class Survey:
 
     Attributes:
         count: The number of times that the copy was looked at.
+        class_writes: As in `Branches`, from earlier traces.
     """
 
     def __init__(self) -> None:
         self.count, self.sightings = 0, collections.defaultdict[Path, Sighting](Sighting)
         self.steps_from = collections.defaultdict[Path, dict[Step, None]](dict)
+        self.class_writes: set[str] = set()
 
     def look(self, sandbox: Sandbox, step: int) -> None:
         """`step` counts from the reset."""

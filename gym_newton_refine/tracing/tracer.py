@@ -1,5 +1,6 @@
 """From an environment to its task: survey it, trace a step, and hold that against real steps."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,11 +18,19 @@ from gym_newton_refine.tracing.inversion import ROUNDING, Inversion
 from gym_newton_refine.tracing.step import Retrace, TracedStep
 from gym_newton_refine.tracing.system import System
 from gym_newton_refine.tracing.trials import Runner, Trials
-from gym_newton_refine.tracing.verification import Batch, Verdict, misses, on_columns, reference_of
+from gym_newton_refine.tracing.verification import (
+    Batch,
+    Verdict,
+    misses,
+    on_columns,
+    reference_of,
+    watching_integration,
+)
 
 TIME_LIMIT = 30.0  # seconds
 MOST_EFFORT = 64
 MOST_RETRACES = 24
+MOST_OPERATIONS = 20_000  # in a step, beyond which its derivatives are too large to compile
 REFERENCE_ROWS = 1000  # of the task's own table, if episodes have no stated length
 Result = TypeVar("Result")
 
@@ -69,6 +78,7 @@ class _Tracer:
     def __init__(self, env: Any) -> None:
         self._env = env
         self._branches: Branches | None = None
+        self._trace = functools.cache(self._trace_anew)
 
     def line(self) -> str | None:
         return line_at(*self._branches.line) if self._branches and self._branches.line[1] else None
@@ -91,17 +101,23 @@ class _Tracer:
 
     def _attempt(self, effort: int) -> _Attempt:
         assembly = self._trace(effort)
+        if assembly.operations > MOST_OPERATIONS:
+            raise Untraceable(f"a step takes over {MOST_OPERATIONS:,} operations")
         trials = self._runner.trials(assembly.readout)
+        if self._integrates:
+            assembly.readout = watching_integration(
+                assembly.readout, self._trace(2 * effort).readout, trials
+            )
         return _Attempt(assembly, trials, *Verdict.of(assembly.readout, trials))
 
-    def _trace(self, effort: int) -> Assembly:
+    def _trace_anew(self, effort: int) -> Assembly:
         sandbox = self._runner.sandbox
         for _ in range(MOST_RETRACES):
             self._runner.go_to_middle()
             self._branches = branches = Branches(effort)
             try:
                 step = TracedStep(sandbox, self._survey, branches)
-                self._uses_effort = branches.uses_effort
+                self._uses_effort, self._integrates = branches.uses_effort, branches.precision > 0
                 system = System(step)
             except Retrace:
                 continue

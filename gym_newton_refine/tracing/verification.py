@@ -1,18 +1,24 @@
 """Hold a trace against real steps."""
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.reading.readout import Readout
+from gym_newton_refine.symbolic.functions import trace
+from gym_newton_refine.tracing.graph import Untraceable
 from gym_newton_refine.tracing.trials import Moment, Trials
 
 ROUNDING = 1e-6  # of an input, which float32 arithmetic may amount to
 TOLERANCE = 1e-5  # of a result, beyond what that rounding explains
 SHAKES = 8
+OWN_SHARE = (
+    0.1  # of an integrator's tolerance, which the error of RK4 may add to that of the real one
+)
 
 
 class Batch(NamedTuple):
@@ -73,6 +79,31 @@ class Verdict(NamedTuple):
             f"{[*names, 'the reward', 'terminated'][row]}, but the real step gives "
             f"{batch.results[row, step]:.7g}, perhaps through noise or state inside a library",
         )
+
+
+def watching_integration(readout: Readout, finer: Readout, trials: Trials) -> Readout:
+    """With one more gap: the states in which twice as many steps of RK4 give another result.
+
+    The real integrator shortens its steps where the plant is stiff, and a trace cannot.
+    """
+    if finer.names != readout.names:
+        raise Untraceable("what its integrator reads depends on the number of its steps")
+    if not trials.steps:
+        return readout
+    prediction, other, unmodelled = cast(
+        Any, (readout.prediction, finer.prediction, readout.unmodelled)
+    )
+    x, u, r, p = unmodelled.sx_in()
+    own, better = (each(x, u, r, p, r)[:-1] for each in (prediction, other))
+    usual = np.median(np.nan_to_num(np.abs(Batch.of(readout, trials).results[:-1])), axis=1)
+    allowed = max(TOLERANCE, OWN_SHARE * readout.precision)
+    is_close = ca.fabs(own - better) <= allowed * (ca.fabs(better) + usual) + 1e-12
+    met = [unmodelled(x, u, r, p), ca.logic_not(ca.logic_all(is_close))]
+    return replace(
+        readout,
+        unmodelled=trace("unmodelled", {"x": x, "u": u, "r": r, "p": p}, met),
+        gaps=(*readout.gaps, "its integrator needs more steps in this state than the trace takes"),
+    )
 
 
 def reference_of(moment: Moment) -> Array:

@@ -128,14 +128,31 @@ static void restart_if_stuck(Step *s) {
   slot->restart_due = slot->clock + slot->restart_wait;
 }
 
-/* Where no plan avoids a bad ending, make the best of it for some steps. */
+/* Whether a trajectory ends the episode, in any way, for less in all than the plan's arrival. */
+static bool ends_for_less(const Step *s, Stage *trajectory) {
+  Slot slot = *s->slot;
+  Step conceding = *s;
+  conceding.slot = &slot, slot.conceded_until = INFINITY;
+  Merit ended = merit(&conceding, trajectory);
+  ended.cost += UNSETTLED * s->scales.horizon_cost_range;
+  return ended.arrival.stage && beats_plan(s, ended);
+}
+
+/* Make the best of a bad ending for some steps: where no plan avoids it, or where the plan only
+ * does by another ending that costs more in all. */
 static void concede_ending(Step *s) {
   const Merit plan = s->merit;
-  if (!(plan.weighted_excess > 0) || plan.arrival.stage || plan.arrival.row < NG - NE) return;
+  bool concedes = plan.weighted_excess > 0 && !plan.arrival.stage && plan.arrival.row >= NG - NE;
+  if (plan.arrival.stage && s->slot->clock >= s->slot->conceded_until) {
+    if (has_previous_plan(s)) follow_previous_plan(s, s->trial);
+    concedes = ends_for_less(s, s->rollout) || (has_previous_plan(s) && ends_for_less(s, s->trial));
+  }
+  if (!concedes) return;
   s->slot->conceded_until = s->slot->clock + LONGEST_WAIT;
   for (int j = 0; j < NE; j++) s->slot->avoided[j] = false;
   reassess(s);
   if (beats_plan(s, s->first_merit)) return_to_rollout(s);
+  consider_previous_plan(s);
   s->earlier_merit = s->merit;
   s->slot->duals = DUALS_NONE;
   s->round = s->solver->linearizations;

@@ -59,19 +59,36 @@ def restart_if_stuck(search: Iteration, roll_out: PushedRollout) -> None:
 
 
 def concede_ending(search: Iteration) -> None:
-    """Where no plan avoids a bad ending, make the best of it for some steps."""
+    """Make the best of a bad ending for some steps: where no plan avoids it, or where the plan
+    only does by another ending that costs more in all."""
     step, outcome, rows = search.step, search.outcome, search.model.rows
     arrival = outcome.merit.arrival
-    if not outcome.merit.weighted_excess > 0 or arrival.stage or not rows.is_ending[arrival.row]:
+    concedes = (
+        outcome.merit.weighted_excess > 0 and not arrival.stage and rows.is_ending[arrival.row]
+    )
+    if arrival.stage and step.slot["clock"] >= step.slot["conceded_until"]:
+        others = [outcome.rollout]
+        others += (
+            [candidates.follow_previous_plan(step)] if candidates.has_previous_plan(step) else []
+        )
+        concedes = any(_ends_for_less(step, other, outcome.merit) for other in others)
+    if not concedes:
         return
     step.slot["conceded_until"], step.slot["avoided"] = step.slot["clock"] + LONGEST_WAIT, False
     reassess(step, outcome)
     if step.beats(outcome.first_merit, outcome.merit):
         outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
         outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
+    candidates.consider_previous_plan(step, outcome)
     search.earlier_merit, outcome.duals = outcome.merit, Duals.NONE
     step.round = step.model.linearizations
     recovery.iterate_further(search, thorough=True)
+
+
+def _ends_for_less(step: Step, trajectory: Array, plan: Merit) -> bool:
+    """Whether a trajectory ends the episode, in any way, for less in all than a plan's arrival."""
+    ended, margin = step.conceding().merit(trajectory), UNSETTLED * step.scales.horizon_cost_range
+    return bool(ended.arrival.stage) and step.beats(ended._replace(cost=ended.cost + margin), plan)
 
 
 def _is_blocked(step: Step, plan: Array) -> bool:

@@ -4,7 +4,6 @@ whether the policy knows of a bonus further on. model/tail.py sets the range of 
 tail.h is the same in C.
 """
 
-import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -86,9 +85,7 @@ def _cost_to_the_end(
 ) -> tuple[float, bool]:
     """Of a trajectory and of the policy's steps after it, up to any ending. And whether the step
     that ends the episode pays, and pays more than those before it."""
-    later = copy.copy(step)
-    later.slot = step.slot.copy()
-    later.slot["conceded_until"] = np.inf
+    later = step.conceding()
     law, part = follow(later, w), later.merit(w)
     total = part.cost
     for _ in range(FORESIGHT):

@@ -75,6 +75,8 @@ class Objects(abc.ABC):
             member = inspect.getattr_static(kind, name, None)
         if isinstance(member, property) and is_own(member.fget):
             return self.call(member.fget, [instance])
+        if name in self.branches.class_writes and (isinstance(owner, type) or hasattr(kind, name)):
+            return self.branches.unknown(f"it keeps {name} in a class, and not in an instance")
         found = getattr(owner, name)
         if isinstance(found, Maybe):
             found = found.value if found.present else getattr(kind, name)
@@ -86,7 +88,9 @@ class Objects(abc.ABC):
             member = inspect.getattr_static(type(target), name, None)
             if isinstance(member, property) and is_own(member.fset):
                 self.call(member.fset, [target, value])
-            elif not isinstance(target, Node | type):  # a real step shows if a class's matters
+            elif isinstance(target, type):
+                self.branches.class_writes.add(name)
+            elif not isinstance(target, Node):
                 self.branches.touch(getattr(target, "__dict__", None))
                 setattr(target, name, value)
 
