@@ -4,6 +4,7 @@ python benchmarks/mujoco_agents.py rl-trained-agents [--only returns|limits|spee
 """
 
 import argparse
+import functools
 import multiprocessing
 import os
 import tempfile
@@ -23,7 +24,7 @@ from gym_newton_refine.simulators import search
 
 ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer")
 OTHERS = "Ant Humanoid HumanoidStandup InvertedPendulum InvertedDoublePendulum Pusher Reacher"
-FIRST_SEED, SEEDS = 1000, 5  # the defaults were chosen on seeds 100 to 103, and `tune` starts at 0
+FIRST_SEED, SEEDS = 1000, 3  # the defaults were chosen on seeds 100 to 105, and `tune` starts at 0
 
 
 def agent(checkout, algorithm, robot):
@@ -43,23 +44,10 @@ def fly(env, policy, seed, steps=1000, each=lambda: None):
 
 
 class Sampling(search.Search):
-    """Predictive sampling round the policy, with the Newton step's objective, start and radius.
+    """Predictive sampling round the policy: the same search with no derivatives. Their simulator
+    steps go to more samples."""
 
-    It spends the simulator steps of the Jacobians and of the line search on random corrections.
-    """
-
-    random = None
-
-    def _improve(self, plan, stages=None):
-        dynamics, objective = self.dynamics, self.objective
-        spare = objective.horizon * (dynamics.nd + dynamics.nu + 1)
-        count = len(search.LENGTHS) + round(spare / (objective.horizon + objective.tail))
-        noise = self.random.normal(size=(count, *plan.rollout.corrections.shape))
-        lengths = np.resize(search.LENGTHS, count)[:, None, None]
-        trials = search._within(
-            plan.rollout.corrections + objective.radius * lengths * noise, objective.radius
-        )
-        return max([plan, *self.roll_out(trials)], key=self._rank)
+    _linearized = 0
 
 
 def three_ways(job):
@@ -68,10 +56,12 @@ def three_ways(job):
     *which, seed = job
     env, policy = agent(*which)
     refined, returns = NewtonRefine(env, policy, threads=1), [fly(env, policy, seed)]
-    Sampling.random = np.random.default_rng(seed)
+    dynamics, steps = refined._engine.dynamics, []
     for engine.Search in (search.Search, Sampling):
-        returns.append(fly(refined, policy, seed))
-    return returns
+        dynamics.steps, taken = 0, []
+        returns.append(fly(refined, policy, seed, each=functools.partial(taken.append, 1)))
+        steps.append(dynamics.steps / len(taken))
+    return returns + steps
 
 
 def gain(bare, refined):
@@ -89,15 +79,23 @@ def returns(checkout):
         jobs = [(checkout, *which, FIRST_SEED + i) for which in agents for i in range(SEEDS)]
         flown = pool.imap(three_ways, jobs)
         for algorithm, robot in agents:
-            bare, newton, sampled = np.transpose([next(flown) for _ in range(SEEDS)])
+            bare, newton, sampled, *steps = np.transpose([next(flown) for _ in range(SEEDS)])
             gains.append([gain(bare, newton), gain(bare, sampled)])
             cells = ["{:+.1f}% [{:+.1f}, {:+.1f}]".format(*found) for found in gains[-1]]
             means = [f"{side.mean():.0f}" for side in (bare, newton, sampled)]
-            rows.append([f"{robot}, {algorithm.upper()}", *means[:2], cells[0], means[2], cells[1]])
+            rows.append(
+                [
+                    f"{robot}, {algorithm.upper()}",
+                    *means[:2],
+                    cells[0],
+                    cells[1],
+                    "{:.0f} / {:.0f}".format(*np.mean(steps, axis=1)),
+                ]
+            )
             print(rows[-1], flush=True)
     newton, sampled = (f"{median:+.1f}%" for median in np.median(gains, axis=0)[:, 0])
-    rows.append(["Median", "", "", newton, "", sampled])
-    print_table(["Agent", "Alone", "Refined", "Gain", "Sampling", "Its gain"], rows)
+    rows.append(["Median", "", "", newton, sampled, ""])
+    print_table(["Agent", "Alone", "Refined", "Gain", "Sampling alone", "Simulator steps"], rows)
 
 
 LIMITS = [  # the state's index counts through qpos and then qvel
@@ -115,7 +113,9 @@ def limited(job):
     fly(env, policy, 0, each=lambda: used.append(abs(env.unwrapped.state_vector()[index])))
     most = 0.7 * np.quantile(used, 0.99)
     task = find_task(env).constrain(lambda x, u, _: [x[index] <= most, x[index] >= -most])
-    result = evaluate(env, policy, task, episodes=2, seed=FIRST_SEED, threads=1, progress_bar=False)
+    result = evaluate(
+        env, policy, task, episodes=SEEDS, seed=FIRST_SEED, threads=1, progress_bar=False
+    )
     cells = [
         " → ".join(f"{side[measure].mean():{form}}" for side in (result.bare, result.refined))
         for measure, form in (("violation", ".2g"), ("return", ".0f"), ("length", ".0f"))

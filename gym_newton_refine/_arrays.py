@@ -1,7 +1,7 @@
 """Array types, and the checks that turn user input into them."""
 
 import difflib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -84,10 +84,30 @@ def flatten(observation: Any, layout: Layout | None) -> Array:
     return np.concatenate([_rows(observation[key], part) for key, part in layout.items()], axis=-1)
 
 
+def _write_box(row: Array, value: Any) -> None:
+    row[:] = value if getattr(value, "ndim", 0) == 1 else np.ravel(value)
+
+
 def _rows(value: Any, part: Layout | tuple[int, ...]) -> Array:
     if isinstance(part, dict):
         return flatten(value, part)
     return np.reshape(value, (*np.shape(value)[: np.ndim(value) - len(part)], -1))
+
+
+def flat_writer(space: spaces.Space[Any]) -> Callable[[Array, Any], None]:
+    """A quick `flatten` of one observation, into a given vector."""
+    layout = layout_of(space)
+    if layout is None:
+        return _write_box
+    parts: Any = space
+    ends = np.cumsum([0, *map(size_of, layout.values())]).tolist()
+    writers = [(k, slice(*ends[i : i + 2]), flat_writer(parts[k])) for i, k in enumerate(layout)]
+
+    def write(row: Array, observation: Any) -> None:
+        for key, place, write_part in writers:
+            write_part(row[place], observation[key])
+
+    return write
 
 
 def unflatten(rows: Array, layout: Layout | tuple[int, ...]) -> Any:

@@ -73,6 +73,7 @@ class Refiner:
         horizon: The number of stages. The default is the task's.
         engine: ``"native"``, ``"reference"`` or ``"acados"``.
         vec_normalize: The policy's normalization statistics, as for `load_policy`.
+        threads: How many threads share a simulator's steps. By default, the cores, up to eight.
         **settings: See docs/reference.md.
 
     Example:
@@ -93,11 +94,14 @@ class Refiner:
         horizon: int | None = None,
         engine: str = "native",
         vec_normalize: Any = None,
+        threads: int | None = None,
         **settings: Any,
     ) -> None:
         settings = {"horizon": horizon, "engine": engine, **settings}
         described = describe(task)
-        self._controller = controller_type(described)(described, settings, vec_normalize)
+        self._controller = controller_type(described)(
+            described, settings, vec_normalize, 1, threads
+        )
         self._engine = self._controller.engine
         self._needs_state = getattr(task, "read_state", None) is not None
         self._seconds = 0.0

@@ -3,9 +3,9 @@
 import sys
 
 from gym_newton_refine.simulators.mujoco.formulas import Formula
-from gym_newton_refine.simulators.mujoco.snapshot import Snapshot
-from gym_newton_refine.simulators.mujoco.task import Blueprint as Plant
-from gym_newton_refine.simulators.mujoco.task import SimulatorTask
+from gym_newton_refine.simulators.snapshot import Snapshot
+from gym_newton_refine.simulators.task import Blueprint as Plant
+from gym_newton_refine.simulators.task import SimulatorTask
 
 __all__ = ["Formula", "Plant", "SimulatorTask", "Snapshot"]
 

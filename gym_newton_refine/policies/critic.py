@@ -1,7 +1,7 @@
 """An agent's value function, which a simulator's step uses as its terminal value."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,12 +28,15 @@ class Critic(Stored):
     scale: float = 1.0
 
     def __call__(self, observations: Array, actions: Array) -> Array:
+        return self.scale * self.unscaled(observations, actions)
+
+    def unscaled(self, observations: Array, actions: Any) -> Array:
         rows = observations
         if self.action_bounds is not None:
             low, high = self.action_bounds
             rows = np.concatenate([observations, 2 * (actions - low) / (high - low) - 1], axis=1)
         least = np.min([head.act(rows)[0][:, 0] for head in self.heads], axis=0)
-        return np.asarray(self.scale * least, float)
+        return np.asarray(least, float)
 
     def heads_behind(self, normalizer: "Normalizer") -> list["NetworkPolicy"]:
         """The heads as networks of a raw observation, followed for Q by a raw action."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import cloudpickle
+import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from torch import nn
@@ -27,10 +28,22 @@ def from_sb3(
     """
     policy: Any = source.policy if isinstance(source, BaseAlgorithm) else source
     discount = saved("gamma")
-    # An on-policy model only keeps a raw observation under a VecNormalize.
-    unsure = saved("buffer_size") is None and saved("_last_original_obs") is not None
-    critic = read_critic(policy, math.nan if unsure else 1.0) if has_critic else None
+    scale = math.nan if _had_vec_normalize(saved) else 1.0
+    critic = read_critic(policy, scale) if has_critic else None
     return _actor_of(source, layout).valued(critic, None if discount is None else float(discount))
+
+
+def _had_vec_normalize(saved: Callable[[str], Any]) -> bool:
+    """Under one, a model keeps its last observation raw as well. With none, an off-policy model
+    keeps the one before in that place. So this misses one that normalized observations, but then
+    the statistics are needed anyway."""
+    raw, last = saved("_last_original_obs"), saved("_last_obs")
+    if raw is None or saved("buffer_size") is None:
+        return raw is not None
+    pairs = (
+        zip(raw.values(), last.values(), strict=False) if isinstance(last, dict) else [(raw, last)]
+    )
+    return all(np.array_equal(*pair) for pair in pairs)
 
 
 def _actor_of(source: Any, layout: Layout | None) -> Policy:

@@ -39,8 +39,8 @@ def reward_scale(statistics: Any, policy: Policy) -> float | None:
         return None
     returns, critic = statistics.ret_rms, replace(policy.critic, scale=1.0)
     deviation = float(np.sqrt(returns.var + statistics.epsilon))
-    if statistics.norm_reward or not statistics.norm_obs:
-        return deviation if statistics.norm_reward else 1.0
+    if statistics.norm_reward or not statistics.norm_obs:  # or it would have had nothing to do
+        return deviation
     usual = np.random.default_rng(0).normal(0, 0.5, (32, policy.spaces.observation_size or 0))
     middle = np.mean(critic.action_bounds or [0.0], axis=0)
     size = np.abs(critic(usual, np.tile(middle, (len(usual), 1)))).mean() + 1e-12

@@ -4,6 +4,7 @@ The copy's own references to the outside are cut when it is made. This is the se
 audit hook, which sees what libraries do on its behalf. It guards against accidents, not attacks.
 """
 
+import contextlib
 import ctypes
 import functools
 import linecache
@@ -12,7 +13,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import FrameType
 from typing import Any, NoReturn, TypeVar
 
@@ -30,6 +31,7 @@ _EVENTS = {
 _REACHED = {event: what for what, events in _EVENTS.items() for event in events.split()}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _LIBRARIES = (_PACKAGE, os.path.dirname(os.__file__), os.path.dirname(np.__path__[0]), "<frozen")
+_here = threading.local()
 
 
 class Halt(BaseException):
@@ -45,7 +47,9 @@ class _Worker(threading.Thread):
     is_unwanted = False
 
 
-def confined(work: Callable[[], Result], seconds: float, doing: Callable[[], str | None]) -> Result:
+def confined(
+    work: Callable[[], Result], seconds: float, doing: Callable[[], str | None] = lambda: None
+) -> Result:
     """Return the result of some work, or raise its error.
 
     Args:
@@ -92,6 +96,32 @@ def _stop(worker: _Worker) -> None:
         identity = ctypes.c_ulong(worker.ident or 0)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(Halt))
         worker.join(0.01)
+
+
+@contextlib.contextmanager
+def watched() -> Iterator[None]:
+    """Confine the calling thread for a while, with no deadline. A use of the outside then raises
+    `Refusal` where it happens."""
+    _listen()
+    before, _here.is_watched = getattr(_here, "is_watched", False), True
+    try:
+        yield
+    finally:
+        _here.is_watched = before
+
+
+def call_naming_errors(
+    name: str, method: Callable[..., Any], *arguments: Any, **options: Any
+) -> Any:
+    """Call a copy's `reset` or `step`."""
+    try:
+        return method(*arguments, **options)
+    except Exception as error:
+        trace = error.__traceback__
+        while trace is not None and trace.tb_next is not None:
+            trace = trace.tb_next
+        place = users_line(trace.tb_frame if trace else None)
+        raise Refusal(f"its {name} raises {error!r} in a private copy, at {place}") from error
 
 
 def halt_if_unwanted() -> None:
@@ -145,7 +175,9 @@ def _listen() -> None:
     def audit(event: str, arguments: tuple[Any, ...]) -> None:
         if event != "open" and event not in _REACHED:
             return
-        if not isinstance(threading.current_thread(), _Worker):
+        if not isinstance(threading.current_thread(), _Worker) and not vars(_here).get(
+            "is_watched"
+        ):
             return
         if arguments and "__pycache__" in str(arguments[0]):  # an import's own
             return

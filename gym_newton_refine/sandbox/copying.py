@@ -15,7 +15,8 @@ import random
 import sys
 import threading
 import types
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -29,24 +30,44 @@ from gym_newton_refine.sandbox.stand_ins import SILENT, Kind, Tripwire, kind_of,
 _IMMUTABLE = (
     *(type(None), int, float, complex, str, bytes, range, slice, np.generic, np.dtype, enum.Enum),
     *(type(...), type(NotImplemented), types.CodeType, stand_ins.Silent, Tripwire),
+    *(Stream, Distribution),  # which only the copy of a copy meets
 )
 _CALLABLES = (types.FunctionType, types.BuiltinFunctionType, np.ufunc)
 _LAYOUT = ("__dict__", "__weakref__", "__slots__", "_abc_impl", "__del__", "__orig_bases__")
+_LAYOUT += ("__copy_of__",)
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _COMPILED = 1 << 8  # the flag of a class that Python code did not make, and so cannot change
+
+
+NOT_KNOWN = object()
 
 
 class Sandbox:
     """A private copy of a bare environment.
 
+    Args:
+        shared: More modules that only compute.
+        copier: Is asked first for each copy, and knows a library's objects. For any others it
+            gives `NOT_KNOWN`.
+
     Attributes:
         env: The copy, which never renders.
         noise: What it draws from.
         namespaces: The private globals of each of the user's modules, by name.
+        packages: Those that the environment or its code refers to.
+        made: Each original with its copy, for whoever wants to keep the two alike.
     """
 
-    def __init__(self, env: Any) -> None:
-        self.noise, self.namespaces = Noise(), dict[str, dict[str, Any]]()
+    def __init__(
+        self,
+        env: Any,
+        shared: Collection[str] = (),
+        copier: Callable[["Sandbox", Any], Any] = lambda sandbox, value: NOT_KNOWN,
+        noise: Noise | None = None,
+    ) -> None:
+        self.noise, self.namespaces = noise or Noise(), dict[str, dict[str, Any]]()
+        self.packages, self.made = set[str](), list[tuple[Any, Any]]()
+        self._shared, self._copier = shared, copier
         self._copies: dict[int, tuple[Any, Any]] = {}  # with the original, to keep its id taken
         self._modules: dict[int, types.ModuleType] = {}
         self._builtins = vars(builtins) | {
@@ -63,6 +84,9 @@ class Sandbox:
         if not is_own(type(self.env)):
             raise TypeError(f"{type(env).__name__} is not written in Python")
         type(self.env).render = SILENT
+        self.stop_rendering()
+
+    def stop_rendering(self) -> None:
         if vars(self.env).get("render_mode"):
             self.env.render_mode = None
 
@@ -97,17 +121,37 @@ class Sandbox:
         return meta(kind.__name__, (), {"__module__": __name__})  # type: ignore[no-any-return]
 
     def copy(self, value: Any) -> Any:
-        if isinstance(value, _IMMUTABLE):
+        if isinstance(value, _IMMUTABLE) or type(value) is Sandbox:
             return value
+        if type(value) in weakref.ProxyTypes:
+            return self.copy(value.__repr__.__self__)
         if id(value) not in self._copies:
-            self._keep(value, self._copy_anew(value))
+            private = self._copier(self, value)
+            self.keep(value, self._copy_anew(value) if private is NOT_KNOWN else private)
         return self._copies[id(value)][1]
 
-    def _keep(self, original: Any, private: Any) -> Any:
-        return self._copies.setdefault(id(original), (original, private))[1]
+    def keep(self, original: Any, private: Any, is_view: bool = False) -> Any:
+        """Say what an object's copy is, before copying the parts that may lead back to it.
+
+        A view has no contents of its own, and so is left out of `made`.
+        """
+        if id(original) not in self._copies:
+            self._copies[id(original)] = original, private
+            self.made += [(original, private)] * (private is not original and not is_view)
+        return self._copies[id(original)][1]
+
+    def _kind_of(self, module: str | None) -> Kind:
+        self.packages.add(package_of(module))
+        return kind_of(module, self._shared)
+
+    def _is_silent(self, module: str) -> bool:
+        has_shared_part = any(name.startswith(f"{module}.") for name in self._shared)
+        return self._kind_of(module) is Kind.OUTPUT and not has_shared_part
 
     def _copy_anew(self, value: Any) -> Any:
         kind = type(value)
+        if not hasattr(kind, "__module__"):  # as SWIG leaves its pointers
+            return Tripwire.of("SWIG", kind.__name__)
         if kind in (tuple, frozenset):
             return kind(map(self.copy, value))
         if isinstance(value, types.ModuleType):
@@ -122,8 +166,10 @@ class Sandbox:
             return stand_ins.private_file(value)
         if isinstance(value, _LOCKS):
             return threading.RLock()
+        if kind is weakref.ref:
+            return value if value() is None else weakref.ref(self.copy(value()))
         if kind is types.CellType:
-            cell = self._keep(value, types.CellType())
+            cell = self.keep(value, types.CellType())
             with contextlib.suppress(ValueError):  # it is empty
                 cell.cell_contents = self.copy(value.cell_contents)
             return cell
@@ -156,32 +202,36 @@ class Sandbox:
         module, name = getattr(value, "__module__", None) or kind.__module__, value.__name__
         if kind is types.FunctionType:  # `functools.wraps` may have given it another's module
             module = value.__globals__.get("__name__")
-        package, policy = package_of(module), kind_of(module)
+        package, policy = package_of(module), self._kind_of(module)
         if policy is Kind.OUTPUT or name in stand_ins.SILENCED.get(package, ()):
             return SILENT
         if kind is types.FunctionType and (policy is Kind.OWN or _wraps_own(value)):
             return self._function(value)
+        if policy is Kind.PURE and _is_closure(value) and package != "gym_newton_refine":
+            return self._function(value, value.__globals__)  # as a solver's, round the user's `f`
         if policy is Kind.PURE or (package == "os" and name in stand_ins.LOOKING):
             return value
         return Tripwire.of(module, name)
 
-    def _function(self, function: types.FunctionType) -> types.FunctionType:
-        namespace, cells = vars(self._module(function.__globals__)), function.__closure__ or ()
+    def _function(self, function: types.FunctionType, shared: Any = None) -> types.FunctionType:
+        """On a private namespace, unless one is `shared`."""
+        namespace = shared or vars(self._module(function.__globals__))
+        cells = function.__closure__ or ()
         unfilled = [cell for cell in cells if id(cell) not in self._copies]
-        closure = tuple(self._keep(cell, types.CellType()) for cell in cells)
+        closure = tuple(self.keep(cell, types.CellType()) for cell in cells)
         private = types.FunctionType(function.__code__, namespace, function.__name__, None, closure)
-        self._keep(function, private)
+        self.keep(function, private)
         for name in ("__qualname__", "__defaults__", "__kwdefaults__", "__dict__"):
             setattr(private, name, self.copy(getattr(function, name)))
         for cell in unfilled:
             with contextlib.suppress(ValueError):  # it is empty
                 self.copy(cell).cell_contents = self.copy(cell.cell_contents)
-        names = dict.fromkeys(_names_in(function.__code__))
+        names = dict.fromkeys(() if shared else _names_in(function.__code__))
         for name in (name for name in names if name in function.__globals__):
             if name not in namespace:
                 namespace[name] = self.copy(function.__globals__[name])
             module = function.__globals__[name]
-            if isinstance(module, types.ModuleType) and kind_of(module.__name__) is Kind.OWN:
+            if isinstance(module, types.ModuleType) and self._kind_of(module.__name__) is Kind.OWN:
                 for member in filter(vars(module).__contains__, names):  # before any survey
                     getattr(namespace[name], member)
         return private
@@ -189,14 +239,15 @@ class Sandbox:
     def _module(self, original: dict[str, Any], module: Any = None) -> Any:
         """Its names are copied as they are needed."""
         name = original.get("__name__") or ""
-        if kind_of(name) is Kind.OUTPUT:
+        if self._is_silent(name):
             return SILENT
         if id(original) not in self._modules:
             self._modules[id(original)] = private = types.ModuleType(name)
             vars(private).update(__builtins__=self._builtins, __sandbox__=original)
             private.__package__ = original.get("__package__")
-            if kind_of(name) is Kind.OWN:
+            if self._kind_of(name) is Kind.OWN:
                 self.namespaces.setdefault(name, vars(private))
+                self.made.append((original, private))
         private = self._modules[id(original)]
         if module is not None:
             vars(private)["__getattr__"] = lambda attribute: vars(private).setdefault(
@@ -206,7 +257,7 @@ class Sandbox:
 
     def _import(self, name: str, scope: Any = None, _: Any = None, *rest: Any) -> Any:
         is_absolute = not rest[1:] or not rest[1]
-        if is_absolute and kind_of(name) is Kind.OUTPUT:
+        if is_absolute and self._is_silent(name):
             return SILENT
         return self.copy(__import__(name, (scope or {}).get("__sandbox__"), None, *rest))
 
@@ -214,7 +265,7 @@ class Sandbox:
         is_unplaced = kind.__module__ == "builtins" and not _is_compiled(
             kind
         )  # as `exec` leaves it
-        policy = Kind.OWN if is_unplaced else kind_of(kind.__module__)
+        policy = Kind.OWN if is_unplaced else self._kind_of(kind.__module__)
         if issubclass(kind, BaseException | enum.Enum):
             return kind
         if policy is Kind.PURE:
@@ -237,7 +288,7 @@ class Sandbox:
         first: Any = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
         first |= {"__orig_bases__": vars(kind).get("__orig_bases__", bases), "__copy_of__": kind}
         meta = next((type(b) for b in bases if type(b) is not type), type)
-        private = self._keep(kind, meta(kind.__name__, bases, first))
+        private = self.keep(kind, meta(kind.__name__, bases, first))
         if gym.Env in bases:
             private.np_random = property(self._stream_of, gym.Env.np_random.fset)  # type: ignore[attr-defined]
         for name, member in members.items():
@@ -255,7 +306,7 @@ class Sandbox:
 
     def _array(self, array: Array) -> Array:
         if array.dtype == object:
-            private = self._keep(array, array.copy())
+            private = self.keep(array, array.copy())
             for index, entry in np.ndenumerate(array):
                 private[index] = self.copy(entry)
             return private  # type: ignore[no-any-return]
@@ -275,6 +326,8 @@ class Sandbox:
             return value
         if package_of(module) == "pandas" and hasattr(value, "copy"):
             return value.copy()
+        if self._kind_of(module) is Kind.PURE and hasattr(value, "requires_grad"):  # a tensor
+            return copy.deepcopy(value if value.is_leaf else value.detach())
         if package_of(module) == "argparse":
             return types.SimpleNamespace(**self.copy(vars(value)))
         if not isinstance(private_kind := self.copy(kind), type):
@@ -291,7 +344,7 @@ class Sandbox:
         """By its attributes, as pickling may call the constructor again instead."""
         plain: Any = next((b for b in kind.__mro__ if _is_compiled(b)), object)
         parts = [self.copy(tuple(value))] if plain is tuple else []
-        private = self._keep(value, plain.__new__(kind, *parts))
+        private = self.keep(value, plain.__new__(kind, *parts))
         if plain is collections.deque:
             plain.__init__(private, (), value.maxlen)
         if isinstance(value, dict):
@@ -309,7 +362,7 @@ class Sandbox:
         parts: Any = (*recipe, None, None, None)
         make, arguments, state, entries, items = parts[:5]
         is_class = make is type(value)
-        private = self._keep(value, (self.copy(make) if is_class else make)(*self.copy(arguments)))
+        private = self.keep(value, (self.copy(make) if is_class else make)(*self.copy(arguments)))
         if state is not None:
             copy._reconstruct(None, None, lambda: private, (), self.copy(state))  # type: ignore[attr-defined]  # noqa: SLF001
         for entry in entries or ():
@@ -334,7 +387,7 @@ def attributes_of(value: Any) -> dict[str, Any]:
         if "__slots__" in vars(kind) and isinstance(member, types.MemberDescriptorType)
         if hasattr(value, name)
     }
-    return slots | getattr(value, "__dict__", {})
+    return slots | (vars(value) if type(value).__dictoffset__ else {})
 
 
 def owner_of(array: Array) -> Array:
@@ -360,6 +413,11 @@ def _is_compiled(kind: type) -> bool:
 def _wraps_own(function: types.FunctionType) -> bool:
     wrapped = getattr(function, "__wrapped__", None)
     return isinstance(wrapped, types.FunctionType) and kind_of(wrapped.__module__) is Kind.OWN
+
+
+def _is_closure(function: Any) -> bool:
+    """One that a call has made. A decorator's takes the name of what it wraps."""
+    return bool(getattr(function, "__closure__", None)) and "<locals>" in function.__qualname__
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:

@@ -74,15 +74,27 @@ class Noise:
 
     Attributes:
         at_mean: Whether draws give their means. A draw with no known mean stays random.
+        has_drawn: Whether a stream has been used after any `restart`.
     """
 
     def __init__(self) -> None:
         self.at_mean, self._seeds = False, np.random.SeedSequence(0x6E6F697365)
+        self.key: tuple[int, ...] | None = None
+        self.has_drawn, self._used = False, 0
+
+    def restart(self, key: tuple[int, ...]) -> None:
+        """From here on, what the present streams draw only depends on this key."""
+        self.key, self._used = key, 0
+
+    def next_seed(self) -> int:
+        if self.key is None:
+            return int(self._seeds.spawn(1)[0].generate_state(1)[0])
+        self.has_drawn, self._used = True, self._used + 1
+        return hash((*self.key, self._used)) % 2**32
 
     def stream(self, kind: type, seed: Any = None) -> "Stream":
         """A generator of that kind. Without a seed, it owes nothing to the user's own."""
-        if seed is None:
-            seed = int(self._seeds.spawn(1)[0].generate_state(1)[0])
+        seed = self.next_seed() if seed is None else seed
         if isinstance(seed, Stream):
             return seed
         is_new = issubclass(kind, np.random.Generator)
@@ -93,21 +105,42 @@ class Stream:
     """Takes the place of one generator."""
 
     def __init__(self, noise: Noise, generator: Any) -> None:
-        self.noise, self.generator = noise, generator
+        self.noise, self._generator, self._key = noise, generator, noise.key
+
+    @property
+    def generator(self) -> Any:
+        """It is only seeded for a new key once it is needed."""
+        if self._key is not self.noise.key:
+            self._key, seed = self.noise.key, self.noise.next_seed()
+            if not isinstance(self._generator, np.random.Generator):
+                self._generator.seed(seed)
+                return self._generator
+            if type(self._generator.bit_generator) is not np.random.PCG64:
+                self._generator = np.random.default_rng(seed)
+            self._generator.bit_generator.state = _pcg_state(seed)
+        return self._generator
 
     def __getattr__(self, name: str) -> Any:
-        found = getattr(object.__getattribute__(self, "generator"), name)
+        found = getattr(object.__getattribute__(self, "_generator"), name)
         if name.startswith("_") or not callable(found):
             return found
-        means = _PYTHON_MEANS if isinstance(self.generator, random.Random) else _NUMPY_MEANS
+        means = _PYTHON_MEANS if isinstance(self._generator, random.Random) else _NUMPY_MEANS
 
         @functools.wraps(found)
         def draw(*arguments: Any, **options: Any) -> Any:
-            chosen = means.get(name, found) if self.noise.at_mean else found
+            is_mean = self.noise.at_mean and name in means
+            chosen = means[name] if is_mean else getattr(self.generator, name)
             return chosen(*arguments, **options)
 
         vars(draw)["has_mean"], draw.__module__ = name in means or name == "seed", __name__
+        vars(self)[name] = draw
         return draw
+
+
+def _pcg_state(seed: int) -> dict[str, Any]:
+    """To set this is ten times as quick as to make a generator."""
+    state = {"state": seed * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128, "inc": 2 * seed + 1}
+    return {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
 
 
 class Distribution:

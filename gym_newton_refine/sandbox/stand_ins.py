@@ -1,15 +1,17 @@
 """What a copy gets in place of each thing that is not the user's own code or data."""
 
 import builtins
+import contextlib
 import enum
 import functools
 import io
 import os
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Collection, Iterator
 from typing import Any, NoReturn
 
-from gym_newton_refine.sandbox.confine import is_device, refuse
+from gym_newton_refine.sandbox.confine import is_device, refuse, users_line
 
 
 class Kind(enum.Enum):
@@ -30,13 +32,18 @@ _OUTPUT = set(
     """IPython PIL cv2 imageio logging loguru matplotlib mlflow mpl_toolkits plotly pprint pygame
     pyglet rich seaborn tensorboard tensorboardX termcolor tkinter tqdm traceback turtle vpython
     wandb warnings gc pdb ipdb gymnasium.logger stable_baselines3.common.logger
-    torch.utils.tensorboard""".split()
+    torch.utils.tensorboard absl.logging icecream glfw OpenGL mujoco_viewer mujoco.viewer
+    mujoco.renderer mujoco.rendering dm_control._render dm_control.viewer
+    gymnasium.envs.mujoco.mujoco_rendering""".split()
 )
-_COPIED = ("gym.envs", "gymnasium.envs")
+_COPIED = ("gym.envs", "gymnasium.envs", "pymunk.vec2d")
 _DESCRIBED = {
     "a socket": "socket ssl http urllib xmlrpc asyncio zmq requests rospy rclpy grpc",
     "a serial port": "serial termios",
     "a subprocess": "subprocess multiprocessing",
+    "the world of PyBullet, which cannot be copied": "pybullet",
+    "the world of pymunk, which cannot be copied": "pymunk",
+    "the world of mujoco-py, which cannot be copied": "mujoco_py",
 }
 _REACHES = {name: what for what, names in _DESCRIBED.items() for name in names.split()}
 
@@ -47,6 +54,7 @@ SILENCED = {
     "numpy": {"save", "savez", "savez_compressed", "savetxt", "set_printoptions", "seterr"},
     "os": {"makedirs", "mkdir", "remove", "unlink", "rename", "replace", "fsync"},
     "scipy": {"savemat"},
+    "torch": {"save", "manual_seed"},
 }
 LOOKING = {"getcwd", "getenv", "getpid", "listdir", "fspath", "stat", "cpu_count"}
 _WRITING_METHODS = {
@@ -60,10 +68,18 @@ def package_of(module: str | None) -> str:
     return {"posix": "os", "nt": "os"}.get(top, top if top == "__main__" else top.lstrip("_"))
 
 
-def kind_of(module: str | None) -> Kind:
+def is_within(module: str, packages: Collection[str]) -> bool:
+    parts = module.split(".")
+    return any(".".join(parts[: count + 1]) in packages for count in range(len(parts)))
+
+
+def kind_of(module: str | None, shared: Collection[str] = ()) -> Kind:
+    """`shared` are more modules that only compute, unless a part of them is known to draw."""
     name, package = module or "", package_of(module)
     parts = name.split(".")
-    if any(".".join(parts[:count]) in _OUTPUT for count in (1, 2, 3)) or package in _OUTPUT:
+    if is_within(name, shared) and (package in _OUTPUT or not is_within(name, _OUTPUT)):
+        return Kind.PURE
+    if is_within(name, _OUTPUT) or package in _OUTPUT:
         return Kind.OUTPUT
     if name.startswith("gym_newton_refine.sandbox"):
         return Kind.PURE
@@ -80,7 +96,7 @@ def kind_of(module: str | None) -> Kind:
 
 
 class Silent:
-    """Accepts anything, and does nothing."""
+    """Accepts anything, and does nothing. As a number it is zero, and as a condition true."""
 
     def __getattr__(self, name: str) -> "Silent":
         if name.startswith("__"):
@@ -107,14 +123,33 @@ class Silent:
     __getitem__ = __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __call__
     __truediv__ = __rtruediv__ = __floordiv__ = __neg__ = __lt__ = __gt__ = __call__
 
+    __le__ = __ge__ = __call__
+
+    def __bool__(self) -> bool:
+        return not self.__index__()
+
     def __float__(self) -> float:
-        return 0.0
+        return float(self.__index__())
 
     def __index__(self) -> int:
-        return 0
+        if (asked := getattr(_contrary, "asked", None)) is None:
+            return 0
+        asked.append(users_line(sys._getframe()))  # noqa: SLF001
+        return 1
 
 
-SILENT = Silent()
+SILENT, _contrary = Silent(), threading.local()
+
+
+@contextlib.contextmanager
+def contrary_answers(asked: list[str]) -> Iterator[None]:
+    """Within this, `SILENT` is one and false, and notes each line that asks. If that changes a
+    result, the result depends on what was silenced."""
+    _contrary.asked = asked
+    try:
+        yield
+    finally:
+        _contrary.asked = None
 
 
 class SilentBase:
@@ -192,7 +227,11 @@ def private_file(file: Any) -> Any:
 def without_writing(kind: type) -> type:
     """A library's class, or a subclass that writes no files."""
     name = "Path" if kind.__name__.endswith(("PosixPath", "WindowsPath")) else kind.__name__
-    if name not in _WRITING_METHODS or kind.__name__.startswith("Pure"):
+    if (
+        name not in _WRITING_METHODS
+        or kind.__name__.startswith("Pure")
+        or kind.__module__ == __name__
+    ):
         return kind
     methods: dict[str, Any] = dict.fromkeys(_WRITING_METHODS[name].split(), SILENT)
     if name == "Path":

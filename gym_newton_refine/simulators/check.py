@@ -1,5 +1,6 @@
 """Compare a simulator's private copy with the environment, for `check_task`."""
 
+import functools
 from typing import Any
 
 import gymnasium as gym
@@ -9,8 +10,8 @@ from gym_newton_refine._arrays import Array, flatten, layout_of, random_action
 from gym_newton_refine.engines.controller import Errors
 from gym_newton_refine.model.transitions import bare_observation, typical
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.simulators.mujoco.own_code import OwnCodeDynamics
-from gym_newton_refine.simulators.mujoco.task import SimulatorDescription
+from gym_newton_refine.simulators.own_code import OwnCodeDynamics
+from gym_newton_refine.simulators.task import SimulatorDescription
 
 
 def simulator_errors(
@@ -21,23 +22,26 @@ def simulator_errors(
     nx = task.blueprint.nx
     dynamics, space = OwnCodeDynamics(task), env.action_space
     rows: list[tuple[Array, ...]] = []
-    observation, _ = env.reset(seed=seed)
-    for _ in range(steps):
-        seen = flatten(observation, layout).reshape(1, -1)
-        action = random_action(space, random) if policy is None else policy.act(seen)[0][0]
-        dynamics.load(task.read_state(env.unwrapped), 0)
-        before = dynamics.state[:nx]
+
+    def load(observation: Any, key: int) -> tuple[Array, Array, Array]:
+        """What the agent sees, the task's observation and the state."""
+        seen = flatten(observation, layout).ravel()
+        dynamics.load(env.unwrapped, 0, key, y := bare_observation(env, task.transforms, seen))
+        return seen, y, dynamics.state[:nx]
+
+    seen, _, before = load(env.reset(seed=seed)[0], 0)
+    for key in range(1, steps + 1):
+        action = random_action(space, random) if policy is None else policy.act(seen[None])[0][0]
         applied = np.clip(action, *task.action_bounds).astype(space.dtype)
-        found = dynamics.predict(applied)
-        predicted = found[0] if len(found) else np.zeros((), dynamics.transition)
-        applied = applied.reshape(space.shape or ())
-        observation, _, terminated, truncated, _ = env.step(applied)
-        data: Any = env.unwrapped.data  # type: ignore[attr-defined]
-        after = np.concatenate([data.qpos, data.qvel, data.act])
-        y = bare_observation(env, task.transforms, flatten(observation, layout).ravel())
-        error, mismatch = predicted["next"][:nx] - after, predicted["observation"] - y
-        rows.append((error, after - before, mismatch, y))
-        if terminated or truncated:
-            observation, _ = env.reset()
+        found = dynamics.repeating(functools.partial(dynamics.predict, applied))
+        predicted = (
+            found[0] if found is not None and len(found) else np.zeros((), dynamics.transition)
+        )
+        observation, _, terminated, truncated, _ = env.step(applied.reshape(space.shape or ()))
+        seen, y, after = load(observation, key)
+        rows.append(
+            (predicted["next"][:nx] - after, after - before, predicted["observation"] - y, y)
+        )
+        seen, _, before = load(env.reset()[0], key) if terminated or truncated else (seen, y, after)
     error, change, mismatch, size = (typical(list(column)) for column in zip(*rows, strict=True))
     return error, change, mismatch / (size + 1e-6), 0, ()

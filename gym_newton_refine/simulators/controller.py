@@ -14,10 +14,10 @@ from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
 from gym_newton_refine.simulators.check import simulator_errors
+from gym_newton_refine.simulators.dynamics import ClosedLoop
 from gym_newton_refine.simulators.engine import SimulatorEngine
-from gym_newton_refine.simulators.mujoco.compiled import CompiledDynamics, mujoco_library
-from gym_newton_refine.simulators.mujoco.snapshot import Snapshot
-from gym_newton_refine.simulators.mujoco.task import SimulatorDescription
+from gym_newton_refine.simulators.snapshot import Snapshot
+from gym_newton_refine.simulators.task import SimulatorDescription
 
 MOST_THREADS = 8  # by default: a line search's rollouts cannot keep more than half as many busy
 
@@ -32,6 +32,15 @@ _UNSUPPORTED: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("delay", "lag"), (None, 0)),
     **dict.fromkeys(("max_iterations", "shared_step", "barrier", "penalty"), (None,)),
 }
+_WARNINGS = {
+    "mismatch": "The environment does not move as its copy does, so the agent's own actions go "
+    "through, with the status model_mismatch, until it does again. The usual causes are a wrapper "
+    "in ignore_wrappers, and state that is kept outside the environment.",
+    "error": "The environment's copy has raised {}. While it does, the agent's own actions go "
+    "through, with the status rollout_diverged.",
+    "slow": "This {} is not the one that the compiled step was built for, or one of its options has "
+    "changed. Its own code runs instead, which is slower. Wrap it again to compile that.",
+}
 
 
 class SimulatorController(Controller):
@@ -42,18 +51,25 @@ class SimulatorController(Controller):
         "and a simulator's step needs one, so the actions go through unrefined. Attach one with "
         "set_policy or RefineCallback."
     )
-    _warned_of_mismatch = False
 
     def _make_engine(self, count: int, threads: int | None) -> SimulatorEngine:
         task, settings = self.task, self.settings
         _refuse_unsupported(settings)
-        self.review, compiled = self._review, None
-        if settings.engine == "native" and task.blueprint.formula and mujoco_library():
-            try:
-                compiled = CompiledDynamics(task, threads or min(self.cores(), MOST_THREADS))
-            except NoNativeEngine as error:
-                warn_of_slow_engine(error)
+        self.review, self._warned_of = self._review, set[str]()
+        can_compile = settings.engine == "native" and task.blueprint.formula
+        compiled = (
+            self._compiled(threads or min(self.cores(), MOST_THREADS)) if can_compile else None
+        )
         return SimulatorEngine(task, settings, count, compiled)
+
+    def _compiled(self, threads: int) -> ClosedLoop | None:
+        from gym_newton_refine.simulators.mujoco.compiled import CompiledDynamics
+
+        try:
+            return CompiledDynamics(self.task, threads)
+        except NoNativeEngine as error:
+            warn_of_slow_engine(error)
+            return None
 
     def ladders(self) -> Ladders:
         return {
@@ -77,7 +93,7 @@ class SimulatorController(Controller):
         super().attach(policy, vec_normalize)
 
     def measure(self, index: int, state: Any, name: str = "state") -> None:
-        if not isinstance(state, Snapshot) or state.model.nq != self.task.blueprint.nq:
+        if not isinstance(state, Snapshot):
             raise ValueError(
                 "A simulator's state is all of its own environment. Pass "
                 "state=task.read_state(env.unwrapped)."
@@ -85,14 +101,12 @@ class SimulatorController(Controller):
         self.engine.snapshots[index] = state
 
     def _review(self, code: float) -> None:
-        if code == CODES[Status.MODEL_MISMATCH] and not self._warned_of_mismatch:
-            self._warned_of_mismatch = True
-            warnings.warn(
-                "The environment does not move as its copy does, so the agent's own actions go "
-                "through, with the status model_mismatch, until it does again. The usual causes "
-                "are a wrapper in ignore_wrappers, and state that is kept outside the environment.",
-                stacklevel=3,
-            )
+        found = self.engine.trouble | (
+            {"mismatch": ""} if code == CODES[Status.MODEL_MISMATCH] else {}
+        )
+        for kind in found.keys() - self._warned_of:
+            self._warned_of.add(kind)
+            warnings.warn(_WARNINGS[kind].format(found[kind]), stacklevel=3)
 
     def set_reference(self, reference: ArrayLike, from_now: bool) -> None:
         raise ValueError(
@@ -102,9 +116,10 @@ class SimulatorController(Controller):
     def violations(self, earlier_actions: Array | None = None) -> Array:
         """A limit on the control is checked in the state that followed it."""
         engine, totals = self.engine, []
-        for slot, snapshot in zip(engine.slots, engine.snapshots, strict=True):
-            assert snapshot is not None
-            x = np.concatenate([snapshot.data.qpos, snapshot.data.qvel, snapshot.data.act])[None]
+        if not engine.rows.count:
+            return np.zeros(len(engine.slots))
+        for index, slot in enumerate(engine.slots):
+            x = engine.state_of(index)[None]
             u = engine.dynamics.controls(slot["action"][None])
             totals.append(engine.rows(x, u, x, slot["parameters"]).clip(0).sum())
         return np.array(totals)

@@ -4,20 +4,21 @@ import abc
 import contextlib
 import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.simulators.mujoco.snapshot import Snapshot
-from gym_newton_refine.simulators.mujoco.task import SimulatorDescription
+from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
 
 # Of a state in its own units, and of an action in half ranges. The first seldom makes or breaks a
 # contact. The second is for a user's own code, which may round to float32 anywhere.
 PERTURBATION, COARSE_PERTURBATION = 1e-6, 1e-4
+Result = TypeVar("Result")
 
 
 class Ending(enum.IntEnum):
@@ -30,7 +31,7 @@ class Ending(enum.IntEnum):
 
 @dataclass(frozen=True)
 class Weights:
-    """Of each stage's reward, and of the critic's value after it."""
+    """Of each stage's reward, and of the critic's own value after it."""
 
     rewarded: Array
     trusted: Array
@@ -75,15 +76,22 @@ class Differences:
 
 class ClosedLoop(abc.ABC):
     """A state is x = (qpos, qvel, act, memory). A change of state has three entries where that has
-    a quaternion, so it is `nd` long. An action is in the outermost wrapper's units.
+    a quaternion, so it is `nd` long. Where there is no state vector, x is the observation, and
+    nothing can be linearized. An action is in the outermost wrapper's units.
 
     Attributes:
         transition: The record of one step. One that diverged only has its state and action.
         units: Of each direction: 1 for the state's, and then the half ranges of the action.
         steps: The number of environment steps so far.
+        error: What the environment's code has raised in the last call of `roll_out`.
+        gather, dismiss: Between these, any other threads stand by to help. The second runs no
+            Python, so that Ctrl-C cannot come between a ``finally`` and it.
     """
 
     nudge = 0.01  # the move of a network's normalized input for a slope: far above float32's steps
+    error: Exception | None = None
+    gather: Callable[[], Any] = tuple
+    dismiss: Callable[[], Any] = tuple
 
     def __init__(self, task: SimulatorDescription) -> None:
         blueprint, self.task, self.steps = task.blueprint, task, 0
@@ -102,8 +110,36 @@ class ClosedLoop(abc.ABC):
         self.state = np.zeros(nx)
 
     @abc.abstractmethod
-    def load(self, snapshot: Snapshot, index: int) -> None:
-        """Start from this environment of the batch, as it is now. Sets `state`."""
+    def load(self, env: Any, index: int, key: int, observation: Array) -> None:
+        """Start from this bare environment of the batch, as it is now. Sets `state`.
+
+        Args:
+            key: What the simulator's own noise depends on.
+        """
+
+    def serves(self, env: Any) -> bool:
+        """Whether it steps as this environment does now."""
+        return True
+
+    def check_sizes(self, sizes: tuple[int, int, int]) -> None:
+        blueprint = self.task.blueprint
+        if blueprint.has_state_vector and sizes != (blueprint.nq, blueprint.nv, blueprint.na):
+            raise ValueError(
+                f"The task is for a model with {blueprint.nq} positions, but this environment's has "
+                f"{sizes[0]}. Take the task from the environment itself, with find_task."
+            )
+
+    def repeating(self, work: Callable[[], Result]) -> Result | None:
+        """Do all the work on what was loaded. `None` if that could not be restored in between."""
+        return work()
+
+    @property
+    def is_noisy(self) -> bool:
+        return False
+
+    def other_draws(self) -> contextlib.AbstractContextManager[None]:
+        """Within this, the simulator's noise is another sample."""
+        return contextlib.nullcontext()
 
     @abc.abstractmethod
     def act(self, seen: Array) -> Array:
@@ -122,12 +158,16 @@ class ClosedLoop(abc.ABC):
         weights = Weights(np.ones(1), np.zeros(1))
         return self.roll_out(action, np.zeros((1, 1, self.nu)), weights)[0].steps
 
-    def working(self) -> contextlib.AbstractContextManager[None]:
-        """Within this, any other threads stand by to help."""
-        return contextlib.nullcontext()
-
     def attach(self, policy: Policy | None, memory: WrapperMemory | None) -> None:
         self.policy, self.memory = policy, memory
+
+    def values(self, inputs: Array, actions: Array | None = None) -> Array:
+        """The critic's, in its own units. By default, Q is asked about the policy's actions."""
+        assert self.policy is not None and self.policy.critic is not None
+        critic = self.policy.critic
+        if actions is None and critic.action_bounds is not None:
+            actions = self.policy.act(inputs)[0]
+        return critic.unscaled(self.policy.normalize(inputs), actions)
 
     def controls(self, actions: Array) -> Array:
         """What reaches the unwrapped environment."""

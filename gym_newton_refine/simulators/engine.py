@@ -1,6 +1,7 @@
 """The life cycle of a step on a simulator."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,13 @@ from gym_newton_refine.model.records import shared_fields
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
+from gym_newton_refine.simulators import foresight
 from gym_newton_refine.simulators.dynamics import ClosedLoop, Rollout
 from gym_newton_refine.simulators.limits import Limits, Rows
-from gym_newton_refine.simulators.mujoco.compiled import CompiledDynamics
-from gym_newton_refine.simulators.mujoco.own_code import OwnCodeDynamics
-from gym_newton_refine.simulators.mujoco.snapshot import Snapshot
-from gym_newton_refine.simulators.mujoco.task import SimulatorDescription
+from gym_newton_refine.simulators.own_code import OwnCodeDynamics
 from gym_newton_refine.simulators.search import Objective, Search
+from gym_newton_refine.simulators.snapshot import Snapshot
+from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
 
 DISCOUNT = 0.99  # of a policy that does not state its own
@@ -26,6 +27,16 @@ TAIL, LONGEST_TAIL = 20, 100  # with a critic, and without
 WIDEST = 0.4  # the trust region's radius with no proximity, in half action ranges
 # The guard acts while the running mean of the model's error is above this. One jolt is not enough.
 USELESS, ERROR_MEMORY = 0.3, 10
+NOISE_EXPLAINS = 2.0  # a miss of this many times the usual distance between two draws is none
+_SET_BY_A_SEARCH = (
+    "row_size",
+    "usual_noise",
+    "is_critic_checked",
+    "foresight_due",
+    "planned",
+    "predicts",
+)
+Plans = tuple[Rollout, Rollout] | None  # the policy's own, and the best
 
 
 class SimulatorEngine(Engine):
@@ -33,6 +44,8 @@ class SimulatorEngine(Engine):
 
     Attributes:
         snapshots: Each environment as it is now, which the caller provides.
+        trouble: What the user should hear of: an "error" in the copy, or the name of an environment
+            that has changed so that it is "slow".
     """
 
     def __init__(
@@ -40,7 +53,7 @@ class SimulatorEngine(Engine):
         task: SimulatorDescription,
         settings: Settings,
         count: int,
-        compiled: CompiledDynamics | None,
+        compiled: ClosedLoop | None,
     ) -> None:
         self.task, self.settings, self.rows = task, settings, Rows(task.constraints)
         carried = [
@@ -49,6 +62,12 @@ class SimulatorEngine(Engine):
             ("predicted", float, (task.blueprint.nx,)),  # this step's state, by the last step
             ("predicts", float),
             ("usual_error", float),
+            ("usual_noise", float),
+            ("usual_change", float),
+            ("is_critic_checked", float),
+            ("value_scale", float),
+            ("foresight_due", float),
+            ("defers_until", float),
         ]
         fields = shared_fields(task.ny, task.blueprint.nx, task.nu, task.parameters.size)
         fresh = np.zeros(1, fields + carried)
@@ -56,31 +75,73 @@ class SimulatorEngine(Engine):
         fresh["fallback"] = np.clip(0, *task.action_bounds)
         super().__init__(fresh, (settings.horizon, task.blueprint.nx, task.nu), count)
         self.snapshots: list[Snapshot | None] = [None] * count
-        self._compiled, self._own_code = compiled, OwnCodeDynamics(task)
+        self._compiled, self._own_code = (
+            compiled,
+            OwnCodeDynamics(task, settings.engine == "native"),
+        )
+        self.trouble: dict[str, str] = {}
         self.dynamics: ClosedLoop = self._own_code
-        self._plans: tuple[Rollout, Rollout] | None = None
+        self._quickest: ClosedLoop | None = None
+        self._plans: Plans = None
 
     def set_policy(self, policy: Policy | None) -> None:
         super().set_policy(policy)
-        compiled = self._compiled if isinstance(policy, NetworkPolicy) else None
-        self.dynamics = compiled or self._own_code
-        self.dynamics.attach(policy, self.memory)
+        self.slots["is_critic_checked"] = self.slots["value_scale"] = 0
+        self.set_memory(self.memory)
 
     def set_memory(self, memory: WrapperMemory | None) -> None:
         super().set_memory(memory)
-        self.dynamics.attach(self.policy, memory)
+        self._quickest = self._compiled if isinstance(self.policy, NetworkPolicy) else None
+        for dynamics in filter(None, (self._own_code, self._quickest)):
+            dynamics.attach(self.policy, memory)
+        self.dynamics = self._quickest or self._own_code
 
     @property
     def objective(self) -> Objective:
+        """With the critic's units as they are stated."""
+        assert self.policy is not None
+        critic = None if self.settings.critic is False else self.policy.critic
+        return self._objective(critic.scale if critic is not None and critic.scale > 0 else 0)
+
+    def _objective(self, value_scale: float) -> Objective:
         """Without a critic, the tail is as long as the discount lets the future matter."""
         assert self.policy is not None
-        settings, critic = self.settings, self.policy.critic
+        settings = self.settings
         discount = DISCOUNT if self.policy.discount is None else self.policy.discount
-        has_critic = settings.critic is not False and critic is not None and critic.scale > 0
-        tail = TAIL if has_critic else round(1 / max(1 - discount, 1 / LONGEST_TAIL))
+        tail = TAIL if value_scale else round(1 / max(1 - discount, 1 / LONGEST_TAIL))
         tail = tail if settings.tail is None else settings.tail
         radius = WIDEST / (1 + settings.proximity)
-        return Objective(settings.horizon, tail, discount, has_critic, radius)
+        return Objective(settings.horizon, tail, discount, value_scale, radius)
+
+    def _checked_objective(self, slot: Any, proposal: Array) -> Objective:
+        """The critic is checked once in each episode, and after each new policy. Without one, the
+        step keeps looking out for a bonus."""
+        stated, settings = self.objective, self.settings
+        checks = settings.critic is not False and self.policy and self.policy.critic
+        checks = checks and not slot["is_critic_checked"]
+        looks = settings.tail is None and not slot["value_scale"]
+        if checks or (looks and slot["clock"] >= slot["foresight_due"]):
+            rollout = foresight.long_rollout(self.dynamics, proposal, stated.discount)
+            slot["foresight_due"] = slot["clock"] + LONGEST_TAIL
+            in_sight = slot["clock"] + len(rollout.steps) - settings.horizon - LONGEST_TAIL
+            slot["defers_until"] = in_sight * foresight.ends_with_bonus(rollout)
+            if checks:
+                scale = foresight.checked_scale(
+                    self.dynamics, rollout, stated.discount, stated.value_scale
+                )
+                slot["value_scale"] = scale or stated.value_scale * bool(settings.critic)
+                slot["is_critic_checked"] = True
+        return self._objective(float(slot["value_scale"]))
+
+    def state_of(self, index: int) -> Array:
+        """One environment's state as it is now."""
+        snapshot, slot = self.snapshots[index], self.slots[index]
+        assert snapshot is not None
+        if not self.task.blueprint.has_state_vector:
+            return np.array(slot["observation"])
+        self._choose_dynamics(index)
+        self.dynamics.load(snapshot.env, index, 0, slot["observation"])
+        return self.dynamics.state[: self.task.blueprint.nx]
 
     def is_mismatched(self, slot: Any) -> bool:
         return bool(self.settings.adapt and slot["usual_error"] > USELESS)
@@ -102,36 +163,67 @@ class SimulatorEngine(Engine):
 
     def _step(self) -> None:
         self.seconds[:] = 0
-        with self.dynamics.working():
-            for index in np.flatnonzero(self.slots["idle"] == 0).tolist():
-                plans = self._whole_step(index, self.slots[index])
-                self._plans = self._plans if index else plans
+        busy = np.flatnonzero(self.slots["idle"] == 0).tolist()
+        plans = self._with_threads({index: self.slots[index] for index in busy})
+        self._plans = plans.get(0, self._plans)
 
     def _look(self) -> None:
         seconds = self.seconds.copy()
-        with self.dynamics.working():
-            self._whole_step(0, self.draft[0])
+        self._with_threads({0: self.draft[0]})
         self.seconds[:] = seconds
+
+    def _with_threads(self, slots: dict[int, Any]) -> dict[int, Plans]:
+        threaded = self._quickest or self._own_code
+        try:
+            threaded.gather()
+            return {index: self._whole_step(index, slot) for index, slot in slots.items()}
+        finally:
+            threaded.dismiss()
 
     _prepare = _feedback = _step
 
     @np.errstate(all="ignore")
-    def _whole_step(self, index: int, slot: Any) -> tuple[Rollout, Rollout] | None:
+    def _whole_step(self, index: int, slot: Any) -> Plans:
         last = slot["corrections"].copy() if slot["planned"] else None
         predicts, slot["predicts"], slot["model_error"] = slot["predicts"], False, 0
         slot["iterations"] = slot["step_size"] = slot["predicted_decrease"] = slot["planned"] = 0
         slot["clock"] += 1
+        self._choose_dynamics(index)
         proposal = self._proposal(index, slot)
         plans, status = None, Status.NO_IMPROVEMENT
         if not np.isfinite(slot["observation"]).all() or proposal is None:
             status = Status.BAD_OBSERVATION if self.policy else Status.BAD_ACTION
         elif self.policy is not None:
-            self._measure(index, slot, predicts)
-            plans, status = self._search(slot, proposal, last)
+            plans, status = self._plan(index, slot, proposal, last, predicts)
         unrefined = slot["fallback"] if proposal is None else proposal
         action = plans[1].steps["action"][0] if plans else unrefined
         slot["status"], slot["action"] = CODES[status], action.clip(*self.task.action_bounds)
         return plans
+
+    def _choose_dynamics(self, index: int) -> None:
+        snapshot, compiled = self.snapshots[index], self._quickest
+        if compiled and snapshot:
+            self.dynamics = compiled if compiled.serves(snapshot.env) else self._own_code
+            if self.dynamics is not compiled:
+                self.trouble["slow"] = type(snapshot.env).__name__
+
+    def _plan(
+        self, index: int, slot: Any, proposal: Array, last: Array | None, was_predicted: bool
+    ) -> tuple[Plans, Status]:
+        snapshot = self.snapshots[index]
+        assert snapshot is not None
+        self.dynamics.load(snapshot.env, index, int(slot["clock"]), slot["observation"])
+        self._measure(slot, was_predicted)
+        before = slot.copy()
+
+        def search() -> tuple[Plans, Status]:
+            for name in _SET_BY_A_SEARCH:
+                slot[name] = before[name]
+            return self._search(slot, proposal, last)
+
+        if (found := self.dynamics.repeating(search)) is None:
+            slot["planned"] = slot["predicts"] = False
+        return found or (None, Status.ROLLOUT_DIVERGED)
 
     def _proposal(self, index: int, slot: Any) -> Array | None:
         """The agent's action, or else the policy's, if either is finite."""
@@ -142,33 +234,43 @@ class SimulatorEngine(Engine):
         usable = self.policy is not None and np.isfinite(slot["expected"]).all()
         return np.array(slot["expected"]) if usable else None
 
-    def _measure(self, index: int, slot: Any, was_predicted: bool) -> None:
-        """Load the environment, and compare its state with the last step's prediction."""
-        snapshot = self.snapshots[index]
-        assert snapshot is not None
-        self.dynamics.load(snapshot, index)
+    def _measure(self, slot: Any, was_predicted: bool) -> None:
+        """Compare the environment's state with the last step's prediction."""
         state = self.dynamics.state[: self.task.blueprint.nx]
         if was_predicted and np.isfinite(state).all():
             miss, change = (math.dist(state, slot[name]) for name in ("predicted", "state"))
+            miss -= NOISE_EXPLAINS * slot["usual_noise"]
             is_rounding = miss <= 1e-6 * math.hypot(*state)
             slot["model_error"] = error = 0 if is_rounding else miss / max(change, miss / 10)
-            slot["usual_error"] += (min(error, 1) - slot["usual_error"]) / ERROR_MEMORY
+            # Near rest, even a large share of the change is of no account.
+            slot["usual_change"] += (change - slot["usual_change"]) / (slot["clock"] - 1)
+            share = error and miss / max(change, miss, slot["usual_change"])
+            slot["usual_error"] += (share - slot["usual_error"]) / ERROR_MEMORY
         slot["state"] = state
 
-    def _search(
-        self, slot: Any, proposal: Array, last: Array | None
-    ) -> tuple[tuple[Rollout, Rollout] | None, Status]:
+    def _search(self, slot: Any, proposal: Array, last: Array | None) -> tuple[Plans, Status]:
         dynamics = self.dynamics
         if self.is_mismatched(slot):  # one predicted step will tell when the model fits again
             self._expect(slot, dynamics.predict(proposal))
             return None, Status.MODEL_MISMATCH
 
         limits = Limits(self.rows, slot["parameters"], slot["row_size"], dynamics.controls)
-        search = Search(dynamics, self.objective, limits, proposal, self._timing)
+        objective = self._checked_objective(slot, proposal)
+        if (
+            slot["clock"] < slot["defers_until"]
+            and self.settings.tail is None
+            and not objective.has_critic
+        ):
+            objective = replace(
+                objective, radius=0.0, tail=LONGEST_TAIL * bool(limits.count)
+            )  # only a limit changes the action
+        search = Search(dynamics, objective, limits, proposal, self._timing, int(slot["clock"]))
         last = None if self.settings.keep_plan is False else last
         own, best = search.run(last, self.settings.linearizations or 1)
         plan, increase = best.rollout, search.merit(best) - search.merit(own)
         if math.isnan(plan.value):
+            if dynamics.error is not None:
+                self.trouble["error"] = repr(dynamics.error)
             return None, Status.ROLLOUT_DIVERGED
         self._expect(slot, plan.steps)
         slot["planned"], slot["corrections"] = True, plan.corrections
@@ -183,8 +285,16 @@ class SimulatorEngine(Engine):
         return (own.rollout, plan), status
 
     def _expect(self, slot: Any, steps: Array) -> None:
-        if len(steps):
-            slot["predicted"], slot["predicts"] = steps["next"][0, : self.task.blueprint.nx], True
+        """Note the state that the first of these leads to, and how far noise may move that."""
+        if not len(steps):
+            return
+        nx, noise = self.task.blueprint.nx, 0.0
+        slot["predicted"], slot["predicts"] = steps["next"][0, :nx], True
+        if self.dynamics.is_noisy:
+            with self.dynamics.other_draws():
+                other = self.dynamics.predict(steps["action"][0])["next"]
+            noise = math.dist(other[0, :nx], slot["predicted"]) if len(other) else 0.0
+        slot["usual_noise"] = max(noise, (1 - 1 / ERROR_MEMORY) * slot["usual_noise"])
 
     def note_action(self, applied: Array) -> None:
         super().note_action(applied)

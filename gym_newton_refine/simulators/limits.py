@@ -8,7 +8,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.simulators.dynamics import Differences
 
-MARGIN = 0.05  # of a row's size, inside its limit, that the step aims for
+MARGIN = 0.02  # of a row's size, inside its limit, that the step aims for
 TOLERANCE = 0.01  # of its size, by which it may be broken without a word
 WEIGHT = 100.0  # of a squared excess in sizes, against a squared correction in half ranges
 FADING = 0.8  # of a stage's weight from one to the next: a later step can still mend a late excess

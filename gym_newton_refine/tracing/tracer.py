@@ -11,6 +11,7 @@ from gym_newton_refine.sandbox.confine import Refusal, confined, line_at
 from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.stack.layers import layers_of
 from gym_newton_refine.task import Task
+from gym_newton_refine.tracing import NoTrace
 from gym_newton_refine.tracing.assembly import Assembly
 from gym_newton_refine.tracing.branches import Branches
 from gym_newton_refine.tracing.graph import TooLarge, Untraceable
@@ -48,7 +49,7 @@ def in_private(env: Any, work: Callable[[Runner], Result], line: Any = lambda: N
         try:
             return work(Runner(Sandbox(env.unwrapped), episode_length(env)))
         except (Exception, TooLarge) as error:
-            is_explained = isinstance(error, Untraceable | TooLarge)
+            is_explained = isinstance(error, Untraceable | TooLarge | Refusal)
             place = getattr(error, "place", None)
             reason = str(error) if is_explained else f"it stops with {error!r}"
             raise Refusal(reason + (f", at {line_at(*place)}" if place else "")) from error
@@ -56,10 +57,7 @@ def in_private(env: Any, work: Callable[[Runner], Result], line: Any = lambda: N
     try:
         return confined(run, TIME_LIMIT, line)
     except Refusal as refusal:
-        raise ValueError(
-            f"{type(env.unwrapped).__name__} cannot be traced into equations: {refusal}. Rewrite "
-            "that, or describe the plant with a Problem and pass it as task=. See docs/tracing.md."
-        ) from refusal.__cause__
+        raise NoTrace(type(env.unwrapped).__name__, str(refusal)) from refusal.__cause__
 
 
 def episode_length(env: Any) -> int | None:

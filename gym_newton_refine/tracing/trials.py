@@ -1,7 +1,7 @@
 """Real steps of a private copy: to survey it, and to hold a trace against."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,8 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of, random_action
 from gym_newton_refine.reading.readout import Readout
-from gym_newton_refine.sandbox.confine import users_line
+from gym_newton_refine.sandbox.confine import Refusal, call_naming_errors
 from gym_newton_refine.sandbox.copying import Sandbox
-from gym_newton_refine.tracing.graph import Untraceable
 from gym_newton_refine.tracing.survey import Survey
 
 SURVEYED_STEPS = 40  # of each episode, which fills a history
@@ -68,7 +67,7 @@ class Runner:
         """Random actions are held for longer in some episodes, which takes the plant further."""
         env, noise, random = self.sandbox.env, self.sandbox.noise, np.random.default_rng(seed)
         noise.at_mean, space = False, env.action_space
-        moment = Moment(0, self._flat(_naming_errors("reset", env.reset, seed=seed)[0]))
+        moment = Moment(0, self._flat(call_naming_errors("reset", env.reset, seed=seed)[0]))
         while True:
             if readout is not None:
                 moment.reading = readout.read(env, 2, self.sandbox.namespaces)
@@ -81,10 +80,10 @@ class Runner:
                 action = random_action(space, random)
             noise.at_mean = at_mean
             try:
-                observation, reward, terminated, truncated, _ = _naming_errors(
+                observation, reward, terminated, truncated, _ = call_naming_errors(
                     "step", env.step, action.reshape(space.shape).copy()
                 )
-            except Untraceable:
+            except Refusal:
                 if moment.step:  # random actions may have led where no agent goes
                     return
                 raise
@@ -135,14 +134,3 @@ class Runner:
             if len(trials.steps) >= TRIED_STEPS * 0.9:
                 break
         return trials
-
-
-def _naming_errors(name: str, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    try:
-        return method(*arguments, **options)
-    except Exception as error:
-        trace = error.__traceback__
-        while trace is not None and trace.tb_next is not None:
-            trace = trace.tb_next
-        place = users_line(trace.tb_frame if trace else None)
-        raise Untraceable(f"its {name} raises {error!r} in a private copy, at {place}") from error

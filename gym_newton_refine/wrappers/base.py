@@ -1,6 +1,7 @@
 """What the three wrappers have in common."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -11,9 +12,12 @@ from gym_newton_refine.engines.controller import Controller, check_sizes
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.statistics import read_statistics, reward_scale
 from gym_newton_refine.reading.readout import Readout
-from gym_newton_refine.stack.layers import layers_of, spaces_of
+from gym_newton_refine.stack.layers import is_sb3, layers_of, spaces_of
 from gym_newton_refine.stack.transforms import Moments, Normalization, Reading
+from gym_newton_refine.tasks.find import copy_task
+from gym_newton_refine.tracing import NoTrace
 from gym_newton_refine.wrappers.agreement import AgreementCheck
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection, warn_of_differences
 from gym_newton_refine.wrappers.tracker import MemoryTracker
@@ -40,9 +44,26 @@ class Refining(abc.ABC):
     _normalized: bool = False  # whether a VecNormalize, inside or among those, is followed
 
     def _set_up(
-        self, controller: Controller, env: Any, policy: Any, penalty: float, is_given: bool
+        self,
+        controller_for: Callable[[Any], Controller],
+        task: Any,
+        env: Any,
+        policy: Any,
+        penalty: float,
     ) -> None:
-        """`env` is what this wraps, and `is_given` says whether the user has passed a task."""
+        """`env` is what this wraps, and `task` what the user has passed. A trace that the policy's
+        own steps contradict gives way to a copy."""
+        self._take(controller_for(task), env, penalty, task is not None)
+        if policy is None:
+            return
+        try:
+            return self.set_policy(policy)
+        except NoTrace as failure:
+            copied = self._visit_first(functools.partial(copy_task, untraced=failure.args[1]))
+        self._take(controller_for(copied), env, penalty, True)
+        self.set_policy(policy)
+
+    def _take(self, controller: Controller, env: Any, penalty: float, is_given: bool) -> None:
         self._controller, self._engine, task = controller, controller.engine, controller.task
         observation_space, self._box = spaces_of(env)
         self._layout = layout_of(observation_space)
@@ -53,8 +74,6 @@ class Refining(abc.ABC):
         self._training.set_penalty(penalty)
         self._find_readout(is_given)
         self._normalized = any(isinstance(t, Normalization) and t.shared for t in task.transforms)
-        if policy is not None:
-            self.set_policy(policy)
 
     @abc.abstractmethod
     def _moments(self, wrapper: Normalization) -> Moments:
@@ -87,6 +106,12 @@ class Refining(abc.ABC):
         """
         statistics = False if self._normalized else vec_normalize
         snapshot = self._controller.read(policy, statistics, self._box)
+        if snapshot.critic is not None and (inside := self._vec_normalize_inside()) is not None:
+            given = self._controller.vec_normalize if vec_normalize is None else vec_normalize
+            if given or not (snapshot.critic.scale > 0 and snapshot.critic.scale != 1):
+                snapshot = snapshot.in_units(
+                    reward_scale(read_statistics(given) or inside, snapshot)
+                )
         self._attach(snapshot, self._outside, vec_normalize)
         if self._is_unconfirmed:
             from gym_newton_refine.tracing.confirm import confirm
@@ -98,6 +123,10 @@ class Refining(abc.ABC):
             warn_of_differences(self._differences(snapshot.context))
         if self._check_agreement and self._engine.policy is not None:
             self._agreement = AgreementCheck(self._training.half_range)
+
+    def _vec_normalize_inside(self) -> Any:
+        """Its statistics tell the units of a critic, even where the wrapper follows it itself."""
+        return next((layer for layer in layers_of(self) if is_sb3(layer, "VecNormalize")), None)
 
     def _attach(self, policy: Policy, outside: Sequence[Reading], vec_normalize: Any) -> None:
         task, transforms = self._controller.task, list(outside)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten
 from gym_newton_refine.choose import controller_type
+from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.model.description import Description, describe
@@ -48,19 +49,23 @@ class BatchRefining(Refining):
         threads: int | None,
     ) -> None:
         self._batch, self._members, self._running = env, Members(env), False
-        fitted = _fit(env, self._members, task, wrapper_names(ignore_wrappers))
-        travels = fitted.state_travels and self._members.reachable
-        if fitted.read_state is not None and self._members.local is None and not travels:
-            raise ValueError(
-                "The task's read_state cannot reach environments in other processes. Use "
-                "DummyVecEnv or SyncVectorEnv, or wrap each environment in NewtonRefine."
-            )
-        kind, count = controller_type(fitted), env.num_envs
-        controller = kind(fitted, settings, vec_normalize, count, threads, monitored=True)
-        self._set_up(controller, env, policy, correction_penalty, task is not None)
+        ignored = wrapper_names(ignore_wrappers)
+
+        def controller_for(task: Any) -> Controller:
+            fitted = _fit(env, self._members, task, ignored)
+            travels = fitted.state_travels and self._members.reachable
+            if fitted.read_state is not None and self._members.local is None and not travels:
+                raise ValueError(
+                    "The task's read_state cannot reach environments in other processes. Use "
+                    "DummyVecEnv or SyncVectorEnv, or wrap each environment in NewtonRefine."
+                )
+            kind, count = controller_type(fitted), env.num_envs
+            return kind(fitted, settings, vec_normalize, count, threads, monitored=True)
+
+        self._set_up(controller_for, task, env, policy, correction_penalty)
         if (readout := self._readout) is not None:
             self._read_all = self._members.repeated(
-                functools.partial(_reading_of, readout, controller.reach)
+                functools.partial(_reading_of, readout, self._controller.reach)
             )
             # Another process is only asked at each step if that may bring something new.
             self._reads_each_step = self._members.local is not None or bool(

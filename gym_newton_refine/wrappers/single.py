@@ -10,6 +10,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, vector
 from gym_newton_refine.choose import controller_type
+from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.estimator.estimate import Estimate
@@ -76,9 +77,6 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         gym.ActionWrapper.__init__(self, env)
         settings = {"horizon": horizon, "engine": engine, **settings}
         ignored = sorted(wrapper_names(ignore_wrappers))
-        fitted = fit_task(env, task, ignored)
-        kind = controller_type(fitted)
-        controller = kind(fitted, settings, vec_normalize, 1, threads, monitored=True)
         arguments = {"correction_penalty": correction_penalty, "threads": threads, **settings}
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -89,7 +87,14 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             ignore_wrappers=ignored,
             **plain(arguments),
         )
-        self._set_up(controller, env, policy, correction_penalty, task is not None)
+
+        def controller_for(task: Any) -> Controller:
+            fitted = fit_task(env, task, ignored)
+            return controller_type(fitted)(
+                fitted, settings, vec_normalize, 1, threads, monitored=True
+            )
+
+        self._set_up(controller_for, task, env, policy, correction_penalty)
         self._bare = env.unwrapped
         self._dtype, self._shape = env.action_space.dtype, self._box.shape
         self._proposal = self._engine.proposal.reshape(self._shape)

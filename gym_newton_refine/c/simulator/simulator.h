@@ -14,6 +14,7 @@
  * whether those need NEEDS_FORCES and NEEDS_PLACES to be computed. */
 
 typedef void LogHandler(const int *level);
+typedef void MessageHandler(const char *message);
 typedef void Function(const void *model, void *data);
 
 /* One thread's simulator. */
@@ -29,7 +30,9 @@ typedef struct {
   Function *step, *find_forces, *find_places, *reset;
   void (*get_state)(const void *model, const void *data, double *state, int parts);
   void (*set_state)(const void *model, void *data, const double *state, int parts);
-  LogHandler *(*set_log_handler)(LogHandler *); /* for the calling thread */
+  /* For the calling thread. MuJoCo has the first since 3.10, and had the others before. */
+  LogHandler *(*set_log_handler)(LogHandler *);
+  void (*set_warning_handler)(MessageHandler *), (*set_error_handler)(MessageHandler *);
   const void *model;
   const Worker *workers;
   Team *team;
@@ -38,7 +41,7 @@ typedef struct {
   const double *low, *high, *half_range; /* of the action */
   const double *matrix, *offset;         /* from the action to the control, */
   const double *least, *most;            /* and its bounds */
-  double value_scale, perturbation, nudge;
+  double perturbation, nudge;
   int threads, frames, head_count;
   int single_precision; /* whether the action is rounded to that */
   int parts, size;      /* of MuJoCo's state. A checkpoint is that, and the mark. */
@@ -63,9 +66,21 @@ static void note_trouble(const int *level) {
   trouble.warned |= *level >= trouble.simulator->warning_level;
 }
 
+static void note_warning(const char *message) { trouble.warned = true; }
+
+static void note_error(const char *message) { longjmp(trouble.escape, 1); }
+
+/* Python's bindings only set the older handlers within their own calls, so none has to be kept. */
+static LogHandler *set_handlers(const Simulator *simulator, LogHandler *handler) {
+  if (simulator->set_log_handler) return simulator->set_log_handler(handler);
+  simulator->set_warning_handler(handler ? note_warning : NULL);
+  simulator->set_error_handler(handler ? note_error : NULL);
+  return NULL;
+}
+
 /* Call one of MuJoCo's functions some times. Returns whether all went well. */
 static bool call_safely(const Simulator *simulator, Function *function, void *data, int times) {
-  LogHandler *const usual = simulator->set_log_handler(note_trouble);
+  LogHandler *const usual = set_handlers(simulator, note_trouble);
   trouble.simulator = simulator;
   trouble.warned = false;
   if (setjmp(trouble.escape))
@@ -74,7 +89,7 @@ static bool call_safely(const Simulator *simulator, Function *function, void *da
     for (int i = 0; i < times && !trouble.warned; i++) function(simulator->model, data);
   /* This also clears the count that keeps MuJoCo from giving the same warning twice. */
   if (trouble.warned) simulator->reset(simulator->model, data);
-  simulator->set_log_handler(usual);
+  set_handlers(simulator, usual);
   return !trouble.warned;
 }
 
@@ -126,7 +141,7 @@ static void evaluate_all(const Network *network, const Worker *worker, const dou
     evaluate_network(network, rows + first * stride, outputs + first * width, worker->units, pass);
 }
 
-/* The critic's values, in the reward's units. A row is the policy's input and then its action. */
+/* The critic's values, in its own units. A row is the policy's input and then its action. */
 static void judge(const Simulator *simulator, const Worker *worker, const double *rows, int count,
                   double *values) {
   double found[count];
@@ -134,5 +149,4 @@ static void judge(const Simulator *simulator, const Worker *worker, const double
     evaluate_all(&simulator->heads[head], worker, rows, input_size(simulator) + NU, count, found);
     for (int i = 0; i < count; i++) values[i] = head && values[i] < found[i] ? values[i] : found[i];
   }
-  for (int i = 0; i < count; i++) values[i] *= simulator->value_scale;
 }

@@ -1,5 +1,5 @@
 /* The closed loop's derivatives on a simulator, by finite differences.
- * simulators/mujoco/own_code.py is the same in Python, and explains it. */
+ * simulators/own_code.py is the same in Python, and explains it. */
 #pragma once
 
 #include "simulator.h"

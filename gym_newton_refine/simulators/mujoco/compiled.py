@@ -1,11 +1,10 @@
 """The dynamics of an environment that has a formula, in C and on several threads."""
 
-import contextlib
 import ctypes
 import functools
-from collections.abc import Iterator
+import itertools
+import operator
 from ctypes import byref, c_double, c_int, c_void_p
-from pathlib import Path
 from typing import Any
 
 import casadi as ca
@@ -14,21 +13,20 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.native import structs
-from gym_newton_refine.engines.native.build import build
+from gym_newton_refine.engines.native.build import NoNativeEngine, build
 from gym_newton_refine.engines.native.definitions import constants_header, layout_checks
 from gym_newton_refine.engines.native.structs import PackedMemory, PackedNetwork, aligned, fields
 from gym_newton_refine.engines.native.translate import Translator
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer, Policy
+from gym_newton_refine.simulators.directions import Directions
 from gym_newton_refine.simulators.dynamics import ClosedLoop, Differences, Ending, Rollout, Weights
-from gym_newton_refine.simulators.mujoco.directions import Directions
-from gym_newton_refine.simulators.mujoco.formulas import Formula
-from gym_newton_refine.simulators.mujoco.snapshot import Snapshot
-from gym_newton_refine.simulators.mujoco.task import SimulatorDescription
+from gym_newton_refine.simulators.mujoco.formulas import Formula, path_of
+from gym_newton_refine.simulators.mujoco.library import address, handlers, library
+from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
 
 _FUNCTIONS = "mj_step mj_rnePostConstraint mj_kinematics mj_resetData mj_getState mj_setState"
-_SET_LOG_HANDLER = "_mjPRIVATE_setTlsLogHandler"  # which MuJoCo's own Python bindings rely on
 _NOTHING = ctypes.c_char * 0
 
 
@@ -38,10 +36,11 @@ class Worker(ctypes.Structure):
 
 class Simulator(ctypes.Structure):
     _fields_ = (
-        *fields(c_void_p, "step find_forces find_places reset get_state set_state set_log_handler"),
+        *fields(c_void_p, "step find_forces find_places reset get_state set_state"),
+        *fields(c_void_p, "set_log_handler set_warning_handler set_error_handler"),
         *fields(c_void_p, "model workers team policy heads memory"),
         *fields(c_void_p, "low high half_range matrix offset least most"),
-        *fields(c_double, "value_scale perturbation nudge"),
+        *fields(c_double, "perturbation nudge"),
         *fields(c_int, "threads frames head_count single_precision parts size"),
         *fields(c_int, "warning_level error_level index"),
     )
@@ -61,22 +60,18 @@ class Linearization(ctypes.Structure):
     )
 
 
-@functools.cache
-def mujoco_library() -> ctypes.CDLL | None:
-    """The library that Python has loaded, if it lets a thread catch its own errors."""
-    found = sorted(Path(mujoco.__file__).parent.glob("libmujoco.*"))
-    library = ctypes.CDLL(str(found[0])) if found else None
-    catches = hasattr(library, _SET_LOG_HANDLER) and hasattr(mujoco, "mjtLogLevel")
-    return library if catches else None
-
-
 class CompiledDynamics(ClosedLoop):
     """Each thread has its own mjData. The user's mjModel is shared, as stepping only reads it."""
 
     def __init__(self, task: SimulatorDescription, threads: int) -> None:
         super().__init__(task)
-        formula, library = task.blueprint.formula, mujoco_library()
-        assert formula is not None and library is not None
+        formula, catching = task.blueprint.formula, handlers()
+        assert formula is not None
+        if catching is None:
+            raise NoNativeEngine(
+                f"MuJoCo {mujoco.__version__}, as it is installed here, cannot be called from C.",
+                "Install its own wheel, with `pip install --force-reinstall mujoco`.",
+            )
         self._formula = formula
         self._library = build(_headers(self, formula), "simulator/simulate.c")
         self._floats: int = self._library.nr_vector_floats()
@@ -85,7 +80,7 @@ class CompiledDynamics(ClosedLoop):
         self._tables = [np.ascontiguousarray(table, float) for table in tables]
         self._workers, self._datas = (Worker * threads)(), [None]
         self._team = aligned(self._library.nr_team_size())
-        functions = (getattr(library, name) for name in (*_FUNCTIONS.split(), _SET_LOG_HANDLER))
+        functions = (*(getattr(library(), name) for name in _FUNCTIONS.split()), *catching[:3])
         self._simulator = Simulator(
             *(ctypes.cast(function, c_void_p) for function in functions),
             *(None, ctypes.addressof(self._workers), self._team.ctypes.data, None, None, None),
@@ -95,10 +90,12 @@ class CompiledDynamics(ClosedLoop):
             threads=threads,
             single_precision=int(task.action_dtype == np.float32),
             parts=int(mujoco.mjtState.mjSTATE_INTEGRATION),
-            warning_level=int(mujoco.mjtLogLevel.mjLOG_WARNING),
-            error_level=int(mujoco.mjtLogLevel.mjLOG_ERROR),
+            warning_level=catching.levels[0],
+            error_level=catching.levels[1],
         )
         self._address = ctypes.addressof(self._simulator)
+        self.gather = functools.partial(self._library.nr_gather, c_void_p(self._address))
+        self.dismiss = functools.partial(self._library.nr_dismiss, c_void_p(self._address))
         self._units = [aligned(self._library.nr_units_size()) for _ in range(threads)]
         for worker, units in zip(self._workers, self._units, strict=True):
             worker.units = units.ctypes.data
@@ -116,47 +113,51 @@ class CompiledDynamics(ClosedLoop):
                     *(head.struct for head in self._heads)
                 )
                 self._simulator.heads = ctypes.addressof(self._critic)
-                self._simulator.head_count, self._simulator.value_scale = len(heads), critic.scale
+                self._simulator.head_count = len(heads)
         self._packed_memory = packed = memory and PackedMemory(memory, len(self._workers))
         self._simulator.memory = packed and ctypes.addressof(packed.struct)
         for worker, table in zip(self._workers, packed.predicted if packed else (), strict=False):
             worker.memory = table.ctypes.data
 
-    @contextlib.contextmanager
-    def working(self) -> Iterator[None]:
-        self._library.nr_gather(byref(self._simulator))
-        try:
-            yield
-        finally:
-            self._library.nr_dismiss(byref(self._simulator))
+    def serves(self, env: Any) -> bool:
+        return self._formula.holds_for(env)
 
-    def load(self, snapshot: Snapshot, index: int) -> None:
-        model, data, simulator = snapshot.model, snapshot.data, self._simulator
+    def load(self, env: Any, index: int, key: int, observation: Array) -> None:
+        model, data, simulator = env.model, env.data, self._simulator
+        self.check_sizes((model.nq, model.nv, model.na))
         if getattr(self._datas[0], "nbuffer", None) != data.nbuffer:
-            self._make_workers(model)
+            self._make_workers(env)
         self._model, simulator.index = model, index
-        simulator.model, simulator.frames = model._address, snapshot.frames  # noqa: SLF001
+        simulator.model, simulator.frames = address(model), env.frame_skip
         self._start = np.empty(simulator.size + 1)
         mujoco.mj_getState(model, data, self._start[:-1], simulator.parts)
         self.state = self._start[1 : 1 + self.nx]
         # MuJoCo leaves most entries from before its last substep, so the state does not tell them.
-        entries = np.concatenate([getattr(data, name).ravel() for name in self._fields])
-        self._library.nr_mark(*map(c_void_p, _addresses(entries[self._picks], self._start[-1:])))
+        self._read[:] = np.concatenate(self._fields(env), axis=None)[self._picks]
+        self._library.nr_mark(*map(c_void_p, _addresses(self._read, self._start[-1:])))
 
-    def _make_workers(self, model: Any) -> None:
-        self._simulator.size = mujoco.mj_stateSize(model, self._simulator.parts)
-        self._datas = [mujoco.MjData(model) for _ in self._workers]
+    def _make_workers(self, env: Any) -> None:
+        """Each reads the entries from its own data, and the attributes from `_read`."""
+        self._simulator.size = mujoco.mj_stateSize(env.model, self._simulator.parts)
+        self._datas = [mujoco.MjData(env.model) for _ in self._workers]
         entries = self._formula.entries
+        self._read = np.zeros(len(entries))
+
+        def place(data: Any, entry: int) -> int:
+            name, i = entries[entry]
+            array, at = (self._read, entry) if "." in name else (getattr(data, name), i)
+            return int(array.ctypes.data + 8 * at)
+
         self._entries = [
-            np.array([getattr(data, name).ctypes.data + 8 * i for name, i in entries], np.uintp)
+            np.array([place(data, i) for i in range(len(entries))], np.uintp)
             for data in self._datas
         ]
         for worker, data, table in zip(self._workers, self._datas, self._entries, strict=True):
-            worker.data = data._address  # type: ignore[attr-defined]  # noqa: SLF001
+            worker.data = address(data)
             worker.control, worker.entries = _addresses(data.ctrl, table)  # type: ignore[attr-defined]
-        self._fields = sorted({name for name, _ in entries})
-        sizes = [getattr(self._datas[0], name).size for name in self._fields]
-        starts = dict(zip(self._fields, np.cumsum([0, *sizes]), strict=False))
+        names = sorted({name for name, _ in entries})
+        self._fields = operator.attrgetter(*map(path_of, names))
+        starts = dict(zip(names, np.cumsum([0, *map(np.size, self._fields(env))]), strict=False))
         self._picks = np.array([starts[name] + i for name, i in entries])
 
     def act(self, seen: Array) -> Array:
@@ -213,7 +214,9 @@ def _headers(dynamics: ClosedLoop, formula: Formula) -> dict[str, str]:
         "NY": task.ny,
         "ENTRIES": len(names),
         "NEEDS_FORCES": int("cfrc_ext" in names),
-        "NEEDS_PLACES": int(any(m and n != "qpos" for m, n in zip(marks, names, strict=True))),
+        "NEEDS_PLACES": int(
+            any(n != "qpos" and "." not in n for n in itertools.compress(names, marks))
+        ),
     }
     function = Translator(exact=True).function("model_outcome", formula.outcome, "double")
     directions = Directions(dynamics.nx, task.blueprint.quaternions)

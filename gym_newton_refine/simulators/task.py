@@ -1,9 +1,9 @@
-"""The task of a MuJoCo environment, and its description behind wrappers."""
+"""The task of an environment that is simulated, and its description behind wrappers."""
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, NoReturn
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import casadi as ca
 import numpy as np
@@ -12,57 +12,87 @@ from numpy.typing import ArrayLike
 from gym_newton_refine._arrays import Array, check_names, finite_vector, flat_bounds, whole_number
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.model.description import Description, describe
+from gym_newton_refine.reading.paths import ATTRIBUTE, name_of
 from gym_newton_refine.settings import MAX_HORIZON
-from gym_newton_refine.simulators.mujoco.formulas import Formula
-from gym_newton_refine.simulators.mujoco.snapshot import Snapshot
+from gym_newton_refine.simulators.memory import Memory
+from gym_newton_refine.simulators.snapshot import Snapshot
 from gym_newton_refine.stack.transforms import Affine, Transform, extended
 from gym_newton_refine.symbolic.functions import Expression, trace
 from gym_newton_refine.symbolic.limits import read_rows
 from gym_newton_refine.task import BaseTask, Task, check_settings
 
+if TYPE_CHECKING:
+    from gym_newton_refine.simulators.mujoco.formulas import Formula
+
 # Both were chosen by trial, on RL Zoo's locomotion agents.
 HORIZON = 10
-PROXIMITY = 3.0  # which leaves a correction a tenth of half the action range
+PROXIMITY = 1.0  # which leaves a correction a fifth of half the action range
 
 
 @dataclass(frozen=True, eq=False)
 class Blueprint(Stored):
-    """What does not change about a MuJoCo environment. Its model is read afresh at every step.
+    """What does not change about an environment. All else is read afresh at every step.
 
     Attributes:
-        kind: Its class.
-        constants: Its spaces, and the like.
-        quaternions: For each, where it starts in qpos and where its angular velocity does in qvel.
-        memory: The shapes of its attributes that are part of its state: see `PrivateCopy`.
-        formula: What stands in for its own code, if that is known.
+        engine: For `simulator_type`.
+        nq, nv, na: As `Simulator.sizes`.
+        quaternions: As `Simulator`'s.
+        remembered: `Simulator`'s memory.
+        recopies: As `Simulator`'s.
+        formula: What stands in for the environment's own code, if that is known.
+        untraced: Why an environment in plain Python has no equations.
     """
 
-    kind: type
-    constants: Mapping[str, Any]
+    _FORMAT: ClassVar[int] = 2
+
+    engine: str
     nq: int
     nv: int
     na: int
     ny: int
     control_bounds: tuple[Array, Array]
-    quaternions: tuple[tuple[int, int], ...]
-    memory: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    formula: Formula | None = None
+    control_dtype: Any
+    quaternions: tuple[tuple[int, int], ...] = ()
+    remembered: Memory = ()
+    recopies: bool = False
+    formula: "Formula | None" = None
+    untraced: str = ""
+
+    @property
+    def has_state_vector(self) -> bool:
+        return self.nq > 0
 
     @property
     def nx(self) -> int:
-        """The size of the state that users see."""
-        return self.nq + self.nv + self.na
+        """The size of the state that users see. With no state vector, that is the observation."""
+        return self.nq + self.nv + self.na or self.ny
 
     @property
     def nu(self) -> int:
         return int(self.control_bounds[0].size)
 
+    @property
+    def memory(self) -> dict[str, tuple[int, ...]]:
+        return {name_of(path): shape for path, shape in self.remembered}
+
+    def _migrate(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        if version == 1:
+            del attributes["kind"]
+            dtype, memory = (
+                attributes.pop("constants")["action_space"].dtype,
+                attributes.pop("memory"),
+            )
+            remembered = tuple((((ATTRIBUTE, name),), shape) for name, shape in memory.items())
+            attributes |= {"engine": "mujoco", "control_dtype": dtype, "remembered": remembered}
+        return attributes
+
 
 @Task.register
 class SimulatorTask(BaseTask):
-    """What `find_task` gives for a MuJoCo environment: to maximize its own discounted reward.
+    """What `find_task` gives where a copy is the model: to maximize its own discounted reward.
 
-    Its state x is ``(qpos, qvel, act)``, and its control u the unwrapped environment's action. It
+    Its state x is MuJoCo's ``(qpos, qvel, act)``, or else the unwrapped environment's flat
+    observation. Its control u is that environment's action. It
     has no equations, so it has no `problem`, maps or reference. It has `constrain`, and `replace`
     for its `horizon`, `settings` and `parameters`.
     """
@@ -174,14 +204,18 @@ class SimulatorDescription(Description):
         return replace(self, action_bounds=bounds, action_dtype=space.dtype)
 
     def fingerprint(self) -> bytes:
-        """Each step reads its own environment's mjModel, so only the formula must be the same."""
-        formula = self.blueprint.formula
-        return bytes(formula.outcome.serialize(), "ascii") if formula else b""
+        """Each step reads all of its own environment."""
+        return b""
 
     def for_export(self) -> NoReturn:
         raise ValueError(
-            "A simulator's task cannot be exported, as its model is MuJoCo itself. Write the "
-            "plant's equations as a Task, or teach the agent with training.imitate."
+            "A simulator's task cannot be exported, as its model is a copy of the environment. "
+            "Write the plant's equations as a Task, or teach the agent with training.imitate."
+            + (
+                f" It has none because {self.blueprint.untraced}."
+                if self.blueprint.untraced
+                else ""
+            )
         )
 
 
@@ -196,7 +230,7 @@ def _description_of(task: SimulatorTask) -> SimulatorDescription:
         settings | task.settings,
         control=Affine(np.eye(blueprint.nu), np.zeros(blueprint.nu)),
         action_bounds=blueprint.control_bounds,
-        action_dtype=blueprint.constants["action_space"].dtype,
+        action_dtype=blueprint.control_dtype,
     )
 
 

@@ -1,0 +1,55 @@
+"""What lies beyond the tail, as one long rollout of the policy shows it.
+
+That tells whether the critic can stand for it. An agent may have been trained behind a wrapper that
+scaled its rewards, and nothing records that. It also tells whether the policy is on its way to a
+bonus, which a step with no critic could forfeit without ever seeing it.
+"""
+
+import numpy as np
+
+from gym_newton_refine._arrays import Array
+from gym_newton_refine.simulators.dynamics import ClosedLoop, Rollout, Weights
+
+LONGEST = 300  # stages of that rollout, which is otherwise three of the discount's time constants
+COMPARED = 24  # states, in its first half
+PLAUSIBLE = 2.5  # the factor by which a sound critic may be off, as it knows a noisier policy
+# To rescale a critic is to scale its errors too. So those must be below this share of the usual
+# return, and below this share of the returns' deviation, unless they are next to nothing.
+ERROR_OF_SIZE, ERROR_OF_DEVIATION, NEGLIGIBLE = 0.25, 0.5, 0.03
+BONUS = 10.0  # a last reward of this many times the usual size is one
+
+
+def long_rollout(dynamics: ClosedLoop, proposal: Array, discount: float) -> Rollout:
+    nothing = np.zeros(round(3 / max(1 - discount, 3 / LONGEST)))
+    return dynamics.roll_out(proposal, np.zeros((1, 1, dynamics.nu)), Weights(nothing, nothing))[0]
+
+
+def ends_with_bonus(rollout: Rollout) -> bool:
+    rewards = rollout.steps["reward"]
+    has_ended = len(rewards) > 1 and rollout.steps["ending"][-1]
+    return bool(has_ended and rewards[-1] > BONUS * _size(rewards[:-1]))
+
+
+def checked_scale(dynamics: ClosedLoop, rollout: Rollout, discount: float, stated: float) -> float:
+    """The reward's units in one of the critic's: as stated, or as measured, or else 0."""
+    rewards = rollout.steps["reward"][1:]
+    if len(rewards) < 2:
+        return stated
+    at = np.unique(np.linspace(0, (len(rewards) - 1) // 2, COMPARED).astype(int))
+    seen = np.array([discount ** np.arange(len(rewards) - k) @ rewards[k:] for k in at])
+    rest = np.zeros(len(at))  # if the rewards go on as they have lately
+    if not rollout.steps["ending"][-1]:
+        rest = discount ** (len(rewards) - at) * rewards[at[-1] :].mean() / max(1 - discount, 1e-6)
+    values, returns = dynamics.values(rollout.inputs[at]), seen + rest
+    least, most = sorted(map(_size, (seen, returns)))
+    if least / PLAUSIBLE <= stated * _size(values) <= most * PLAUSIBLE:
+        return stated
+    scale, size = float(values @ returns / (values @ values)), _size(returns)
+    allowed = np.clip(ERROR_OF_DEVIATION * returns.std(), NEGLIGIBLE * size, ERROR_OF_SIZE * size)
+    fits = scale > 0 and np.sqrt(np.mean((scale * values - returns) ** 2)) <= allowed
+    return scale if fits and _size(rest) <= _size(seen) else 0.0
+
+
+def _size(values: Array) -> float:
+    """The median, since the first steps of an episode may dwarf all the rest."""
+    return float(np.median(np.abs(values)))
