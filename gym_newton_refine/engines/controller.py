@@ -34,6 +34,7 @@ class Controller(abc.ABC):
         monitored: Compare each step with its prediction, and adapt unless a setting says not to.
 
     Attributes:
+        given: The names of the settings that the user or the task has stated.
         review: Warns of what keeps going wrong. Call it after each step, with the highest status
             code. `_make_engine` sets it.
     """
@@ -54,6 +55,9 @@ class Controller(abc.ABC):
         self.task, self._monitored = task, monitored
         adapt = monitored and settings.get("engine") != "acados"
         self.settings = Settings.parse(settings, {"adapt": adapt, **task.settings})
+        self.given = {name for name, value in settings.items() if value is not None} | {
+            *task.settings
+        }
         threads = threads if threads is None else whole_number("threads", threads, 1, MAX_THREADS)
         self.engine = self._make_engine(count, threads)
         self.policy: Policy | None = None

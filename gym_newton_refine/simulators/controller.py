@@ -60,7 +60,7 @@ class SimulatorController(Controller):
         compiled = (
             self._compiled(threads or min(self.cores(), MOST_THREADS)) if can_compile else None
         )
-        return SimulatorEngine(task, settings, count, compiled)
+        return SimulatorEngine(task, settings, count, compiled, "proximity" in self.given)
 
     def _compiled(self, threads: int) -> ClosedLoop | None:
         from gym_newton_refine.simulators.mujoco.compiled import CompiledDynamics
@@ -73,7 +73,10 @@ class SimulatorController(Controller):
 
     def ladders(self) -> Ladders:
         return {
-            "proximity": (self.settings.proximity, [0.0, 1.0, 3.0, 7.0, 15.0, 31.0]),
+            "proximity": (
+                self.engine.proximity(self.engine.objective.has_critic),
+                [0.0, 1.0, 3.0, 7.0, 15.0, 31.0],
+            ),
             "tail": (self.engine.objective.tail, [0, 20, 50, 100]),
             "horizon": self._horizons(0.5, 2),
             "linearizations": (self.settings.linearizations or 1, [1, 2]),

@@ -25,6 +25,7 @@ from gym_newton_refine.stack.memory import WrapperMemory
 DISCOUNT = 0.99  # of a policy that does not state its own
 TAIL, LONGEST_TAIL = 20, 100  # with a critic, and without
 WIDEST = 0.4  # the trust region's radius with no proximity, in half action ranges
+PROXIMITY, NEAREST = 1.0, 3.0  # by default: with a critic, and where nothing follows the tail
 # The guard acts while the running mean of the model's error is above this. One jolt is not enough.
 USELESS, ERROR_MEMORY = 0.3, 10
 NOISE_EXPLAINS = 2.0  # a miss of this many times the usual distance between two draws is none
@@ -54,7 +55,9 @@ class SimulatorEngine(Engine):
         settings: Settings,
         count: int,
         compiled: ClosedLoop | None,
+        is_proximity_given: bool,
     ) -> None:
+        self._is_proximity_given = is_proximity_given
         self.task, self.settings, self.rows = task, settings, Rows(task.constraints)
         carried = [
             ("corrections", float, (settings.horizon, task.nu)),
@@ -103,6 +106,10 @@ class SimulatorEngine(Engine):
         critic = None if self.settings.critic is False else self.policy.critic
         return self._objective(critic.scale if critic is not None and critic.scale > 0 else 0)
 
+    def proximity(self, has_critic: bool) -> float:
+        usual = PROXIMITY if has_critic else NEAREST
+        return self.settings.proximity if self._is_proximity_given else usual
+
     def _objective(self, value_scale: float) -> Objective:
         """Without a critic, the tail is as long as the discount lets the future matter."""
         assert self.policy is not None
@@ -110,7 +117,7 @@ class SimulatorEngine(Engine):
         discount = DISCOUNT if self.policy.discount is None else self.policy.discount
         tail = TAIL if value_scale else round(1 / max(1 - discount, 1 / LONGEST_TAIL))
         tail = tail if settings.tail is None else settings.tail
-        radius = WIDEST / (1 + settings.proximity)
+        radius = WIDEST / (1 + self.proximity(bool(value_scale)))
         return Objective(settings.horizon, tail, discount, value_scale, radius)
 
     def _checked_objective(self, slot: Any, proposal: Array) -> Objective:

@@ -24,9 +24,7 @@ from gym_newton_refine.task import BaseTask, Task, check_settings
 if TYPE_CHECKING:
     from gym_newton_refine.simulators.mujoco.formulas import Formula
 
-# Both were chosen by trial, on RL Zoo's locomotion agents.
-HORIZON = 10
-PROXIMITY = 1.0  # which leaves a correction a fifth of half the action range
+HORIZON = 10  # which was chosen by trial, on RL Zoo's locomotion agents
 
 
 @dataclass(frozen=True, eq=False)
@@ -221,7 +219,7 @@ class SimulatorDescription(Description):
 
 @describe.register
 def _description_of(task: SimulatorTask) -> SimulatorDescription:
-    blueprint, settings = task.blueprint, {"horizon": task.horizon, "proximity": PROXIMITY}
+    blueprint, settings = task.blueprint, {"horizon": task.horizon}
     return SimulatorDescription(
         blueprint,
         task.constraints,

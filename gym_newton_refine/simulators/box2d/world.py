@@ -27,6 +27,7 @@ _NAMES = {
 }
 _DERIVED = "anchor anchorA anchorB axis bodyA bodyB type userData limits thisown".split()
 _INSTANT = 1e-12  # seconds, which moves nothing in single precision
+_USUAL_STEP, _ITERATIONS = 1 / 60, 1000  # Box2D scales the impulses to any other length of step
 
 
 def address(thing: Any) -> int:
@@ -130,22 +131,27 @@ class SecondWorld:
             self.world.contactFilter = copy(first.contactFilter)
 
     def restore(self) -> None:
-        """Go to that state, and forget the last rollout's contacts and impulses."""
+        """Go to that state, with contacts and impulses that owe nothing to the last rollout."""
         world = self.world
-        world.contactListener, world.warmStarting, world.continuousPhysics = None, False, False
-        for body, transform, *_, is_active in self._motions:
-            body.transform, body.active, body.awake = transform, is_active, True
-        for _ in range(2):  # the first finds the contacts, and the second whether they touch
-            world.Step(_INSTANT, 0, 0)
-        for body, _, velocity, rate, is_awake, _ in self._motions:
-            body.awake = False  # which restarts its time at rest
-            body.awake, body.linearVelocity, body.angularVelocity = is_awake, velocity, rate
-        for owner, name, value in self._settings:
-            setattr(owner, name, value)
+        world.contactListener = None
+        # The first step finds the contacts. The second finds the impulses that hold the bodies up,
+        # which the first world's solver has gathered over many steps.
+        for seconds, iterations in ((_INSTANT, 0), (_USUAL_STEP, _ITERATIONS)):
+            self._place()
+            world.warmStarting = world.continuousPhysics = False
+            world.Step(seconds, iterations, 0)
+        self._place()
         world.ClearForces()
         world.contactListener = self._listener
         if self._listener is not None:
             self._report_contacts()
+
+    def _place(self) -> None:
+        for body, transform, velocity, rate, is_awake, is_active in self._motions:
+            body.transform, body.active, body.awake = transform, is_active, False  # not yet at rest
+            body.awake, body.linearVelocity, body.angularVelocity = is_awake, velocity, rate
+        for owner, name, value in self._settings:
+            setattr(owner, name, value)
 
     def _report_contacts(self) -> None:
         """Those that the first world will report as its next step begins."""
