@@ -17,8 +17,8 @@ import numpy as np
 import pytest
 from idioms import Plant
 
-from gym_newton_refine import find_task
 from gym_newton_refine.tracing import tracer
+from gym_newton_refine.tracing.tracer import trace_task
 
 STEPS_TAKEN, NOTES = 0, []
 
@@ -48,7 +48,7 @@ def test_the_environment_its_streams_and_its_module_are_left_as_they_were():
     env.reset(seed=3), twin.reset(seed=3)
     before = np.random.get_state()[1].copy(), np.random.get_state()[2], random.getstate()
     made, names = Untidy.made, dict(vars(idioms))
-    find_task(env)
+    trace_task(env)
     assert (np.random.get_state()[1] == before[0]).all() and np.random.get_state()[2] == before[1]
     assert random.getstate() == before[2] and (STEPS_TAKEN, NOTES, Untidy.made) == (0, [], made)
     assert vars(idioms) == names and vars(env).keys() == vars(twin).keys()
@@ -70,7 +70,7 @@ def test_another_thread_runs_the_same_code_undisturbed(tmp_path):
             flights.append(flight())
 
     (thread := threading.Thread(target=fly)).start()
-    find_task(idioms.MathAndCasts()), find_task(idioms.Noisy())
+    trace_task(idioms.MathAndCasts()), trace_task(idioms.Noisy())
     is_over.set(), thread.join()
     np.random.seed(0)
     assert len(flights) > 3 and flights == [flight() for _ in flights]
@@ -106,7 +106,7 @@ class Chatty(Plant):
 
 def test_nothing_is_printed_drawn_or_written(tmp_path, capfd, caplog):
     env = Chatty(tmp_path)
-    assert find_task(env).problem.x.numel() == 3
+    assert trace_task(env).problem.x.numel() == 3
     env.file.close()
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("held.csv", "")]
     assert capfd.readouterr() == ("", "") and not caplog.records and not plt.get_fignums()
@@ -132,7 +132,7 @@ def test_a_wire_to_a_machine_is_refused_before_anything_is_sent(way):
         ways = {"method": wire.send, "closure": lambda data: wire.sendall(data), "file": file.write}
         send = ways.get(way, lambda data: os.write(number, data))
         with pytest.raises(ValueError, match=r"(socket|posix\.write).*test_sandbox\.py:\d+"):
-            find_task(Wired(send))
+            trace_task(Wired(send))
         wire.send(b"!")
         assert machine.recv(100) == b"!"
 
@@ -141,11 +141,11 @@ def test_a_serial_port_and_a_subprocess_are_refused(tmp_path):
     machine, port = os.openpty()
     name, marker = os.ttyname(port), str(tmp_path / "marker")
     with pytest.raises(ValueError, match="serial port"):
-        find_task(Wired(lambda data: open(name, "wb").write(data)))  # noqa: SIM115
+        trace_task(Wired(lambda data: open(name, "wb").write(data)))  # noqa: SIM115
     with pytest.raises(ValueError, match="subprocess"):
-        find_task(Wired(lambda data: subprocess.run(["touch", marker], check=False)))
+        trace_task(Wired(lambda data: subprocess.run(["touch", marker], check=False)))
     with pytest.raises(ValueError, match="writes the file"):
-        find_task(Wired(lambda data: np.zeros(1).tofile(marker)))
+        trace_task(Wired(lambda data: np.zeros(1).tofile(marker)))
     os.write(port, b"!")
     assert os.read(machine, 100) == b"!" and not os.path.exists(marker)
     os.close(machine), os.close(port)
@@ -199,19 +199,19 @@ class Thicket(Plant):
 def test_a_failed_trace_names_the_file_the_line_and_the_construct():
     line = line_of("self.x = np.fft.irfft(np.fft.rfft(self.x + a[0]), 3)")
     with pytest.raises(ValueError, match=rf"Spectral cannot be traced.*numpy\.rfft.*{line}.*task="):
-        find_task(Spectral())
+        trace_task(Spectral())
     with pytest.raises(ValueError, match=rf"ClassDef construct.*{line_of('class Force:')}"):
-        find_task(Nested())
+        trace_task(Nested())
 
 
 def test_a_trace_that_real_steps_contradict_is_refused():
     with pytest.raises(ValueError, match=r"the trace gives .* for the next x\[0\], but the real"):
-        find_task(OnTheClock())
+        trace_task(OnTheClock())
 
 
 def test_a_result_of_a_silenced_library_is_not_trusted():
     with pytest.raises(ValueError, match=r"library for drawing.*contains_point"):
-        find_task(Drawn())
+        trace_task(Drawn())
 
 
 @pytest.mark.parametrize("kind", [Endless, Thicket])
@@ -219,5 +219,5 @@ def test_a_step_without_end_is_given_up(kind, monkeypatch):
     monkeypatch.setattr(tracer, "TIME_LIMIT", 1.0)
     threads = threading.active_count()
     with pytest.raises(ValueError, match=r"(not finished after 1 s|over).*test_sandbox\.py:\d+"):
-        find_task(kind())
+        trace_task(kind())
     assert threading.active_count() == threads

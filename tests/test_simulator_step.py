@@ -88,6 +88,33 @@ def test_a_tail_takes_the_place_of_a_critic_that_cannot_be_used(tmp_path):
     )._engine.objective.has_critic
 
 
+def test_statistics_tell_the_critics_units_wherever_they_are(tmp_path):
+    def make():
+        return make_vec_env("InvertedPendulum-v5", seed=0)
+
+    for name, venv in (
+        ("rewards", VecNormalize(make(), norm_obs=False)),
+        ("both", VecNormalize(make())),
+    ):
+        SAC("MlpPolicy", venv, buffer_size=100).learn(60).save(tmp_path / name)
+        right, venv.norm_reward = np.sqrt(venv.ret_rms.var), name == "both"
+        wrapped = VecNewtonRefine(venv, SAC.load(tmp_path / name), **SHORT)
+        assert wrapped._controller.policy.critic.scale == pytest.approx(right)
+    assert np.isnan(load_policy(tmp_path / "rewards").critic.scale)
+    SAC("MlpPolicy", make(), buffer_size=100).learn(60).save(tmp_path / "plain")
+    assert load_policy(tmp_path / "plain").critic.scale == 1
+
+
+@pytest.mark.parametrize("wrong", [0.02, 30, np.nan])
+def test_a_critic_in_the_wrong_units_is_rescaled(wrong):
+    policy = load_policy(data("rl_zoo/sac/HalfCheetah-v3_1"))
+    env = NewtonRefine(gym.make("HalfCheetah-v5"), policy.in_units(wrong), **SHORT)
+    actions_of(env, policy, 1)
+    assert (
+        1 / 1.5 < env._engine.slots[0]["value_scale"] < 1.5
+    )  # its own are those of a noisy policy
+
+
 def test_behind_a_reward_wrapper_the_critic_is_left_out():
     env = gym.wrappers.NormalizeReward(gym.make("InvertedPendulum-v5"))
     with pytest.warns(UserWarning, match="NormalizeReward changes the rewards"):
@@ -111,6 +138,14 @@ def test_a_limit_that_the_agent_never_knew():
     assert (10 * result.refined["violation"] < result.bare["violation"]).all()
     assert (result.bare["violation"] > 0.3).all()
     assert (result.refined["return"] > 0.6 * result.bare["return"]).all()
+
+
+def test_a_limit_is_not_kept_by_way_of_a_fall():
+    run, env = data("rl_zoo/sac/Hopper-v3_1"), gym.make("Hopper-v5")
+    task = find_task(env).constrain(lambda x, u, _: [x[11] <= 11, x[11] >= -11])
+    result = evaluate(env, run, task, episodes=2, max_steps=350, **QUIET)
+    assert (result.refined["length"] >= result.bare["length"]).all()
+    assert 10 * result.refined["violation"].mean() < result.bare["violation"].mean()
 
 
 @pytest.mark.parametrize(
@@ -176,7 +211,7 @@ def test_a_batch_agrees_with_single_wrappers(kind, model):
 def test_looking_changes_nothing_and_a_refiner_steps_alike(model):
     expected = actions_of(env := NewtonRefine(hopper(), model, **SHORT), model, 3)
     task = pickle.loads(pickle.dumps(find_task(env).replace(horizon=4, settings={"tail": 3})))
-    refiner, (observation, _) = Refiner(task, model), env.reset(seed=0)
+    refiner, (observation, _) = Refiner(task, model, threads=1), env.reset(seed=0)
     for applied in expected:
         action = model.predict(observation, deterministic=True)[0]
         env.action(-action)

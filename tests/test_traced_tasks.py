@@ -179,8 +179,11 @@ class Far(Rough):
 
 def test_a_trace_is_also_held_against_the_policys_own_steps(tmp_path):
     find_task(Far())
+    with pytest.warns(UserWarning, match=r"along the policy's actions.*rfft.*private copy"):
+        env = started(NewtonRefine(Far(), linear(np.zeros((2, 3))), engine="reference", tail=3))
+    assert not env.step(np.zeros(2))[4]["refine"]["status"].fallback
     with pytest.raises(ValueError, match=r"along the policy's actions.*rfft"):
-        NewtonRefine(Far(), linear(np.zeros((2, 3))), engine="reference")
+        NewtonRefine(Far(), engine="reference").set_policy(linear(np.zeros((2, 3))))
     with pytest.raises(ValueError, match="along the policy's actions"):
         export(Far(), linear(np.zeros((2, 3))), tmp_path / "far", adapt=False)
 

@@ -4,7 +4,6 @@ The copy's own references to the outside are cut when it is made. This is the se
 audit hook, which sees what libraries do on its behalf. It guards against accidents, not attacks.
 """
 
-import contextlib
 import ctypes
 import functools
 import linecache
@@ -13,7 +12,7 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import FrameType
 from typing import Any, NoReturn, TypeVar
 
@@ -31,7 +30,6 @@ _EVENTS = {
 _REACHED = {event: what for what, events in _EVENTS.items() for event in events.split()}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _LIBRARIES = (_PACKAGE, os.path.dirname(os.__file__), os.path.dirname(np.__path__[0]), "<frozen")
-_here = threading.local()
 
 
 class Halt(BaseException):
@@ -40,6 +38,16 @@ class Halt(BaseException):
 
 class Refusal(ValueError):
     """The code cannot be run in private."""
+
+
+class _Watch(threading.local):
+    """Confines any thread while it is on, with no deadline. A use of the outside then raises
+    `Refusal` where it happens."""
+
+    is_on = False
+
+
+WATCH = _Watch()
 
 
 class _Worker(threading.Thread):
@@ -64,7 +72,7 @@ def confined(
         except BaseException as error:
             outcome[:] = None, error
 
-    _listen()
+    listen()
     worker, deadline = _Worker(target=run, daemon=True), time.monotonic() + seconds
     draws, is_alone = np.random.get_state(), threading.active_count() == 1
     try:
@@ -96,18 +104,6 @@ def _stop(worker: _Worker) -> None:
         identity = ctypes.c_ulong(worker.ident or 0)
         ctypes.pythonapi.PyThreadState_SetAsyncExc(identity, ctypes.py_object(Halt))
         worker.join(0.01)
-
-
-@contextlib.contextmanager
-def watched() -> Iterator[None]:
-    """Confine the calling thread for a while, with no deadline. A use of the outside then raises
-    `Refusal` where it happens."""
-    _listen()
-    before, _here.is_watched = getattr(_here, "is_watched", False), True
-    try:
-        yield
-    finally:
-        _here.is_watched = before
 
 
 def call_naming_errors(
@@ -169,15 +165,13 @@ def line_at(file: str, line: int) -> str:
 
 
 @functools.cache
-def _listen() -> None:
+def listen() -> None:
     """A hook cannot be removed, so there is one, which lets all other threads be."""
 
     def audit(event: str, arguments: tuple[Any, ...]) -> None:
         if event != "open" and event not in _REACHED:
             return
-        if not isinstance(threading.current_thread(), _Worker) and not vars(_here).get(
-            "is_watched"
-        ):
+        if not (WATCH.is_on or isinstance(threading.current_thread(), _Worker)):
             return
         if arguments and "__pycache__" in str(arguments[0]):  # an import's own
             return

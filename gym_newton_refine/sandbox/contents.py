@@ -40,7 +40,7 @@ def _refilled(base: Any, method: str) -> Callable[[Any, Any], None]:
 
 def _write_bytes(array: Any, data: bytes) -> None:
     if array.flags.writeable:
-        array[...] = np.frombuffer(data, array.dtype).reshape(array.shape)
+        np.asarray(array)[...] = np.frombuffer(data, array.dtype).reshape(array.shape)
 
 
 def _write_flat(array: Any, entries: list[Any]) -> None:
@@ -105,7 +105,8 @@ def access_to(value: Any) -> Access | None:
     """If it is a container. An instance's attributes are in one, which is its `vars`."""
     if isinstance(value, np.ndarray):
         return OBJECTS if value.dtype == object else None if value.dtype.hasobject else NUMBERS
-    return _access_to_kind(type(value))
+    kind: Any = type(value)
+    return _access_to_kind(kind)
 
 
 @functools.lru_cache(maxsize=512)

@@ -10,6 +10,7 @@ import contextlib
 import copy
 import enum
 import functools
+import gc
 import io
 import random
 import sys
@@ -33,8 +34,8 @@ _IMMUTABLE = (
     *(Stream, Distribution),  # which only the copy of a copy meets
 )
 _CALLABLES = (types.FunctionType, types.BuiltinFunctionType, np.ufunc)
-_LAYOUT = ("__dict__", "__weakref__", "__slots__", "_abc_impl", "__del__", "__orig_bases__")
-_LAYOUT += ("__copy_of__",)
+_LAYOUT = ("__dict__", "__weakref__", "_abc_impl", "__del__", "__orig_bases__", "__copy_of__")
+_DICT_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _COMPILED = 1 << 8  # the flag of a class that Python code did not make, and so cannot change
 
@@ -166,6 +167,8 @@ class Sandbox:
             return stand_ins.private_file(value)
         if isinstance(value, _LOCKS):
             return threading.RLock()
+        if isinstance(value, _DICT_VIEWS):
+            return getattr(self.copy(gc.get_referents(value)[0]), kind.__name__.partition("_")[2])()
         if kind is weakref.ref:
             return value if value() is None else weakref.ref(self.copy(value()))
         if kind is types.CellType:
@@ -203,13 +206,15 @@ class Sandbox:
         if kind is types.FunctionType:  # `functools.wraps` may have given it another's module
             module = value.__globals__.get("__name__")
         package, policy = package_of(module), self._kind_of(module)
-        if policy is Kind.OUTPUT or name in stand_ins.SILENCED.get(package, ()):
+        if name in stand_ins.SILENCED.get(package, ()):
+            return stand_ins.into_memory_only(value) if name.startswith("save") else SILENT
+        if policy is Kind.OUTPUT:
             return SILENT
         if kind is types.FunctionType and (policy is Kind.OWN or _wraps_own(value)):
             return self._function(value)
         if policy is Kind.PURE and _is_closure(value) and package != "gym_newton_refine":
             return self._function(value, value.__globals__)  # as a solver's, round the user's `f`
-        if policy is Kind.PURE or (package == "os" and name in stand_ins.LOOKING):
+        if policy is Kind.PURE or (package in ("os", "sys") and name in stand_ins.LOOKING):
             return value
         return Tripwire.of(module, name)
 
@@ -281,9 +286,11 @@ class Sandbox:
         if not all(isinstance(base, type) for base in bases):
             return next(base for base in bases if not isinstance(base, type))
         members = {
-            name: member
+            name: _in_place_of_slot(name)
+            if isinstance(member, types.MemberDescriptorType)
+            else member
             for name, member in vars(kind).items()
-            if name not in _LAYOUT and not isinstance(member, types.MemberDescriptorType)
+            if name not in _LAYOUT
         }
         first: Any = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
         first |= {"__orig_bases__": vars(kind).get("__orig_bases__", bases), "__copy_of__": kind}
@@ -312,7 +319,16 @@ class Sandbox:
             return private  # type: ignore[no-any-return]
         if (base := owner_of(array)) is not array:
             return view_like(array, base, self.copy(base))
-        return np.array(array, subok=not isinstance(array, np.memmap))
+        return self.like(array, np.array(array, subok=not isinstance(array, np.memmap)))
+
+    def like(self, original: Any, private: Any, is_view: bool = False) -> Any:
+        """Keep a copy. An array gets the class and the attributes of the user's own subclass."""
+        is_subclass = isinstance(original, np.ndarray) and type(original) is not np.ndarray
+        if not (is_subclass and is_own(kind := self.copy(type(original)))):
+            return self.keep(original, private, is_view)
+        private = self.keep(original, np.asarray(private).view(kind), is_view)
+        vars(private).update({k: self.copy(each) for k, each in attributes_of(original).items()})
+        return private
 
     def _instance(self, value: Any) -> Any:
         kind, module = type(value), type(value).__module__
@@ -324,7 +340,7 @@ class Sandbox:
             return dict(value)
         if package_of(module) in ("sys", "typing") or kind is types.GenericAlias:
             return value
-        if package_of(module) == "pandas" and hasattr(value, "copy"):
+        if (package_of(module) == "pandas" or hasattr(kind, "iloc")) and hasattr(value, "copy"):
             return value.copy()
         if self._kind_of(module) is Kind.PURE and hasattr(value, "requires_grad"):  # a tensor
             return copy.deepcopy(value if value.is_leaf else value.detach())
@@ -413,6 +429,17 @@ def _is_compiled(kind: type) -> bool:
 def _wraps_own(function: types.FunctionType) -> bool:
     wrapped = getattr(function, "__wrapped__", None)
     return isinstance(wrapped, types.FunctionType) and kind_of(wrapped.__module__) is Kind.OWN
+
+
+def _in_place_of_slot(name: str) -> property:
+    """A copy has in its `vars` what the original has in a slot."""
+
+    def get(instance: Any) -> Any:
+        if name not in vars(instance):
+            raise AttributeError(name)
+        return vars(instance)[name]
+
+    return property(get, lambda instance, value: vars(instance).update({name: value}))
 
 
 def _is_closure(function: Any) -> bool:

@@ -20,6 +20,8 @@ GARBAGE = 1024  # containers, beyond twice the first number, after which a fresh
 
 Saved = list[tuple[Any, Access, Any]]
 _SLOTS = Access(attributes_of, lambda *_: None, contents.CLASS.equal)
+# A module's names are copied as they are first needed, so none may be taken away again.
+_NAMESPACE = Access(dict, dict.update, contents.CLASS.equal)
 _PLAIN = (float, int, bool, str, type(None), np.float64, np.float32)
 
 
@@ -59,8 +61,13 @@ class Mirror:
         is_complete = self._active_until.keys() >= set(changed)
         self.restore([self._copies.noted[key] for key in changed])
         self._active_until |= dict.fromkeys(changed, self._count + ACTIVE_FOR)
-        if not is_complete:
+        for key in self._namespaces.intersection(changed):
+            self._copies.note(key, *self._copies.noted[key][:2])
+        if not is_complete or self._namespaces.intersection(changed):
             self._settle([])
+        if self._sandbox.made:  # only now, as a step has needed it
+            self.follow()
+            return False
         return is_complete
 
     def save(self) -> Saved:
@@ -98,8 +105,8 @@ class Mirror:
             self._known.add(id(private))
             for theirs, ours in self._containers(original, private):
                 if id(ours[0]) not in self._copies.noted:
-                    self._originals.noted[id(ours[0])] = *theirs, None
-                    self._copies.noted[id(ours[0])] = *ours, None
+                    self._originals.noted[id(ours[0])] = theirs[0], theirs[1], None
+                    self._copies.noted[id(ours[0])] = ours[0], ours[1], None
                     new.append(id(ours[0]))
         return new
 
@@ -109,7 +116,7 @@ class Mirror:
         if isinstance(private, types.ModuleType):
             if isinstance(original, dict):
                 self._namespaces.add(id(vars(private)))
-                yield (original, plain), (vars(private), plain)
+                yield (original, plain), (vars(private), _NAMESPACE)
         elif isinstance(private, type):
             if is_own(private):
                 self._namespaces.add(id(private))

@@ -47,7 +47,7 @@ _DESCRIBED = {
 }
 _REACHES = {name: what for what, names in _DESCRIBED.items() for name in names.split()}
 
-# By module: functions that only write or wait, and functions of `os` that only look.
+# By module: functions that only write or wait, and functions of `os` and `sys` that only look.
 SILENCED = {
     "builtins": {"print"},
     "time": {"sleep"},
@@ -56,7 +56,7 @@ SILENCED = {
     "scipy": {"savemat"},
     "torch": {"save", "manual_seed"},
 }
-LOOKING = {"getcwd", "getenv", "getpid", "listdir", "fspath", "stat", "cpu_count"}
+LOOKING = {"getcwd", "getenv", "getpid", "listdir", "fspath", "stat", "cpu_count", "exc_info"}
 _WRITING_METHODS = {
     "Path": "write_text write_bytes mkdir touch unlink rename replace",
     "DataFrame": "to_csv to_excel to_json to_parquet to_pickle plot",
@@ -210,6 +210,16 @@ def private_open(file: Any, mode: str = "r", *arguments: Any, **options: Any) ->
     return _Sink() if set(mode) & set("wax+") else builtins.open(file, mode, *arguments, **options)
 
 
+def into_memory_only(save: Any) -> Any:
+    """For a function that saves to a file, but may also be used to make text."""
+
+    def private_save(*arguments: Any, **options: Any) -> None:
+        if any(isinstance(each, io.BytesIO | io.StringIO) for each in arguments):
+            save(*arguments, **options)
+
+    return private_save
+
+
 def private_file(file: Any) -> Any:
     """For one that the user's code already holds."""
     if file.closed or file in (sys.stdout, sys.stderr) or isinstance(file, _Sink):
@@ -227,11 +237,8 @@ def private_file(file: Any) -> Any:
 def without_writing(kind: type) -> type:
     """A library's class, or a subclass that writes no files."""
     name = "Path" if kind.__name__.endswith(("PosixPath", "WindowsPath")) else kind.__name__
-    if (
-        name not in _WRITING_METHODS
-        or kind.__name__.startswith("Pure")
-        or kind.__module__ == __name__
-    ):
+    is_known = name in _WRITING_METHODS and package_of(kind.__module__) in ("pathlib", "pandas")
+    if not is_known or kind.__name__.startswith("Pure"):
         return kind
     methods: dict[str, Any] = dict.fromkeys(_WRITING_METHODS[name].split(), SILENT)
     if name == "Path":

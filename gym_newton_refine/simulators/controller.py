@@ -38,7 +38,7 @@ _WARNINGS = {
     "in ignore_wrappers, and state that is kept outside the environment.",
     "error": "The environment's copy has raised {}. While it does, the agent's own actions go "
     "through, with the status rollout_diverged.",
-    "slow": "This {} is not the one that the compiled step was built for, or one of its options has "
+    "slow": "This {} is not the one that the compiled step was built for, or an option of it has "
     "changed. Its own code runs instead, which is slower. Wrap it again to compile that.",
 }
 

@@ -125,7 +125,7 @@ class ClosedLoop(abc.ABC):
         blueprint = self.task.blueprint
         if blueprint.has_state_vector and sizes != (blueprint.nq, blueprint.nv, blueprint.na):
             raise ValueError(
-                f"The task is for a model with {blueprint.nq} positions, but this environment's has "
+                f"The task is for a model with {blueprint.nq} positions, but this one has "
                 f"{sizes[0]}. Take the task from the environment itself, with find_task."
             )
 

@@ -18,6 +18,7 @@ from gym_newton_refine.simulators.dynamics import ClosedLoop, Rollout
 from gym_newton_refine.simulators.limits import Limits, Rows
 from gym_newton_refine.simulators.own_code import OwnCodeDynamics
 from gym_newton_refine.simulators.search import Objective, Search
+from gym_newton_refine.simulators.simulator import simulator_type
 from gym_newton_refine.simulators.snapshot import Snapshot
 from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
@@ -27,6 +28,7 @@ TAIL, LONGEST_TAIL = 20, 100  # with a critic, and without
 WIDEST = 0.4  # the trust region's radius with no proximity, in half action ranges
 PROXIMITY, NEAREST = 1.0, 3.0  # by default: with a critic, and where nothing follows the tail
 # The guard acts while the running mean of the model's error is above this. One jolt is not enough.
+# A simulator that is not exact is allowed twice as much.
 USELESS, ERROR_MEMORY = 0.3, 10
 NOISE_EXPLAINS = 2.0  # a miss of this many times the usual distance between two draws is none
 _SET_BY_A_SEARCH = (
@@ -58,6 +60,7 @@ class SimulatorEngine(Engine):
         is_proximity_given: bool,
     ) -> None:
         self._is_proximity_given = is_proximity_given
+        self._useless = USELESS if simulator_type(task.blueprint.engine).is_exact else 2 * USELESS
         self.task, self.settings, self.rows = task, settings, Rows(task.constraints)
         carried = [
             ("corrections", float, (settings.horizon, task.nu)),
@@ -124,8 +127,8 @@ class SimulatorEngine(Engine):
         """The critic is checked once in each episode, and after each new policy. Without one, the
         step keeps looking out for a bonus."""
         stated, settings = self.objective, self.settings
-        checks = settings.critic is not False and self.policy and self.policy.critic
-        checks = checks and not slot["is_critic_checked"]
+        has_one = self.policy is not None and self.policy.critic is not None
+        checks = has_one and settings.critic is not False and not slot["is_critic_checked"]
         looks = settings.tail is None and not slot["value_scale"]
         if checks or (looks and slot["clock"] >= slot["foresight_due"]):
             rollout = foresight.long_rollout(self.dynamics, proposal, stated.discount)
@@ -151,7 +154,7 @@ class SimulatorEngine(Engine):
         return self.dynamics.state[: self.task.blueprint.nx]
 
     def is_mismatched(self, slot: Any) -> bool:
-        return bool(self.settings.adapt and slot["usual_error"] > USELESS)
+        return bool(self.settings.adapt and slot["usual_error"] > self._useless)
 
     def plan(self) -> Array:
         """A plan that ends the episode is NaN from there on, and it has no cost-to-go."""

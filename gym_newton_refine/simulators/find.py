@@ -21,7 +21,7 @@ from gym_newton_refine.simulators.memory import Memory, floats_in, read_memory, 
 from gym_newton_refine.simulators.simulator import ATTEMPTS, Simulator, simulator_type
 from gym_newton_refine.simulators.task import Blueprint, SimulatorTask
 
-TIME_LIMIT = 30.0  # seconds
+TIME_LIMIT = 60.0  # seconds
 TRIED, DETOUR = 24, 3  # steps: that are predicted, and that are undone before each of those
 MOST_MEMORY = 64  # numbers in the attributes that count as states
 MEMORY_STEPS = 8  # within which such a number must have an effect
@@ -64,7 +64,8 @@ class _Trial:
         self._seen = self._reset(0)
 
     def _reset(self, seed: int) -> Array:
-        with self._real.confined():
+        self._taken = 0
+        with self._real.keeping_streams():
             self._real.seed((-1, seed))
             return self._flat(call_naming_errors("reset", self._real.env.reset, seed=seed)[0])
 
@@ -78,7 +79,7 @@ class _Trial:
     def _predict(self, actions: list[Array], detour: int = 0) -> list[Result]:
         """The simulator's steps from what it has loaded, up to an ending or a failure."""
         simulator, others = self._simulator, self._actions(detour)
-        with simulator.confined():
+        with simulator.keeping_streams():
             for _ in range(ATTEMPTS):
                 for taken in (others, actions):
                     simulator.restore()
@@ -96,21 +97,32 @@ class _Trial:
             if outcome[1]:
                 return
 
+    def _real_step(self, action: Array, key: int) -> Result | None:
+        """`None` if it fails later in an episode."""
+        real, self._taken = self._real, self._taken + 1
+        try:
+            with real.keeping_streams():
+                real.seed((key, 1))
+                seen, reward, *ends, _ = call_naming_errors("step", real.env.step, action)
+        except Refusal:
+            if self._taken == 1:
+                raise
+            return None
+        return Result(self._flat(seen), np.asarray(reward, float).item(), bool(np.any(ends)))
+
     def complaint(self, recopies: bool) -> str | None:
         """Why the simulator does not predict the other copy's steps, if it does not."""
         real, misses, asked = self._real, [], list[str]()
         self._simulator = simulator = type(real)(recopies, noise=real.noise)
+        self._recopies = recopies
         for key, action in enumerate(self._actions(TRIED)):
             simulator.load(real.env, key)
             with contrary_answers(asked):
                 predicted = self._predict([action], DETOUR)
-            if not predicted and simulator.error is None:  # random actions have made it diverge
+            found = self._real_step(action, key) if predicted or simulator.error else None
+            if found is None:  # random actions have led where no agent goes
                 self._seen = self._reset(key + 1)
                 continue
-            with real.confined():
-                real.seed((key, 1))
-                seen, reward, *ends, _ = call_naming_errors("step", real.env.step, action)
-            found = Result(self._flat(seen), np.asarray(reward, float).item(), bool(np.any(ends)))
             misses.append(_miss(predicted[0], found, self._seen) if predicted else math.inf)
             self._seen = self._reset(key + 1) if found.is_over else found.observation
         if not misses:
@@ -129,14 +141,14 @@ class _Trial:
     def blueprint(self) -> Blueprint:
         simulator, space = self._simulator, self._space
         simulator.load(self._real.env, 0)
-        sizes = (0, 0, 0) if simulator.recopies else simulator.sizes
+        sizes = (0, 0, 0) if self._recopies else simulator.sizes
         found = Blueprint(
             self._engine,
             *sizes,
             self._seen.size,
             flat_bounds(space),
             space.dtype,
-            recopies=simulator.recopies,
+            recopies=self._recopies,
         )
         if not found.has_state_vector:
             return found
@@ -151,7 +163,7 @@ class _Trial:
         places = [
             (path, numbers.shape)
             for path, numbers in first.items()
-            if numbers.shape == np.shape(second.get(path)) and numbers.size <= MOST_MEMORY
+            if numbers.shape == second.get(path, numbers).shape and numbers.size <= MOST_MEMORY
             if not np.array_equal(numbers, second.get(path, numbers), equal_nan=True)
         ]
         actions = self._actions(MEMORY_STEPS)
@@ -163,7 +175,7 @@ class _Trial:
 
     @contextlib.contextmanager
     def _from_the_start(self) -> Iterator[Simulator]:
-        with self._simulator.confined():
+        with self._simulator.keeping_streams():
             self._simulator.restore()
             yield self._simulator
             self._simulator.rewind()

@@ -56,7 +56,7 @@ class OwnCodeDynamics(ClosedLoop):
         self._index, self._shape, self.state = index, env.action_space.shape, np.empty(self.nx)
         simulator.load(env, key)
         self.check_sizes(simulator.sizes)
-        if simulator.is_new:  # so that `repeating` seldom has to
+        if simulator.is_new and not simulator.recopies:  # so that `repeating` seldom has to
             self.repeating(lambda: self.predict(np.clip(0, self.low, self.high)))
         if blueprint.has_state_vector:
             simulator.restore()
@@ -65,7 +65,7 @@ class OwnCodeDynamics(ClosedLoop):
             self.state[:] = observation
 
     def repeating(self, work: Callable[[], Result]) -> Result | None:
-        with self._simulator.confined():
+        with self._simulator.keeping_streams():
             for _ in range(ATTEMPTS):
                 result = work()
                 if self._simulator.rewind():
@@ -101,7 +101,7 @@ class OwnCodeDynamics(ClosedLoop):
         return rollouts
 
     def _roll_out(self, wanted: Array, corrections: Array, weights: Weights) -> Rollout:
-        """This loop runs between the environment's steps, so it leaves all that it can for later."""
+        """The loop runs between the environment's steps, so it leaves all it can for later."""
         simulator, memory, policy = self._simulator, self.memory, self._policy()
         stages, moves, low, high = (
             len(weights.rewarded),

@@ -30,8 +30,8 @@ LIMITED_LENGTHS, WIDE_SPREADS = np.array([1, 0.5, 0.25, 0.1]), np.array([0.8, 0.
 JUDGED_EVERY = 5  # stages
 REPAIRS, REPAIRED_STAGES = 3, 3  # more linearizations of the first stages, if a limit is at hand
 FAR = 1e6  # half ranges, in place of an open side, which would make a NaN
-# Of a limit's whole size for one stage, in steps' rewards. A return is only some hundred of those. At
-# that price, the step would keep a limit now by way of a fall that lies beyond its tail.
+# Of a limit's whole size for one stage, in steps' rewards. A return is about a hundred of those.
+# At that price, the step would keep a limit now by way of a fall that lies beyond its tail.
 PRICE = 20.0
 
 

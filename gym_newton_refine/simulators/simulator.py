@@ -3,14 +3,13 @@
 import contextlib
 import math
 import sys
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flat_writer
 from gym_newton_refine.sandbox import contents
-from gym_newton_refine.sandbox.confine import watched
+from gym_newton_refine.sandbox.confine import WATCH, listen
 from gym_newton_refine.sandbox.copying import NOT_KNOWN, Sandbox
 from gym_newton_refine.sandbox.mirror import Mirror
 from gym_newton_refine.sandbox.noise import Noise
@@ -18,7 +17,7 @@ from gym_newton_refine.simulators.memory import Memory
 
 # Libraries that a trace cannot follow, but that only compute.
 COMPUTING = (
-    *("torch", "stable_baselines3", "pygame.math", "pygame.rect", "pygame.sprite"),
+    *("torch", "stable_baselines3", "lxml", "tree", "pygame.math", "pygame.rect", "pygame.sprite"),
     *("matplotlib.path", "matplotlib.transforms", "matplotlib.patches"),
 )
 ATTEMPTS = 3  # at some work, until `rewind` says that it was sound
@@ -51,6 +50,7 @@ class Simulator:
         self.error: Exception | None = None
         self.key, self._taken, self._is_rewound = 0, 0, True
         self._original: Any = None
+        listen()
 
     def load(self, env: Any, key: int) -> None:
         """Become a bare environment as it is now. That is only read, and must wait until `rewind`.
@@ -84,6 +84,7 @@ class Simulator:
         self._taken, self._is_rewound = self._taken + 1, False
         self.seed((self.key, self._taken))
         try:
+            WATCH.is_on = True
             seen, reward, terminated, truncated, _ = self.env.step(control)
             self._write(observation, seen)
             reward = reward.item() if type(reward) is np.ndarray else float(reward)
@@ -91,6 +92,8 @@ class Simulator:
         except Exception as error:  # in a state that the real one may never meet
             self.error = error
             return None
+        finally:
+            WATCH.is_on = False
         is_sound = math.isfinite(reward + observation.dot(observation)) and self._is_sound()
         return (reward, is_over) if is_sound else None
 
@@ -132,17 +135,12 @@ class Simulator:
         raise NotImplementedError
 
     def formula_for(self, original: Any, actions: list[Array]) -> Any:
-        """What stands in for the environment's code, if that is known and reproduces these steps."""
+        """What stands in for the environment's code, if that is known and gives these steps."""
         return None
 
-    @contextlib.contextmanager
-    def confined(self) -> Iterator[None]:
+    def keeping_streams(self) -> contextlib.AbstractContextManager[Any]:
         """Step it within this. Torch has one stream for the process, so that is put back."""
-        with (
-            watched(),
-            self._torch.random.fork_rng([]) if self._torch else contextlib.nullcontext(),
-        ):
-            yield
+        return self._torch.random.fork_rng([]) if self._torch else contextlib.nullcontext()
 
     def _copy(self, env: Any) -> None:
         shared = (*COMPUTING, self.engine) if self.engine else COMPUTING

@@ -62,12 +62,11 @@ def copy_task(env: gym.Env[Any, Any], untraced: str = "") -> Task:
         task = simulator_task(bare, engine, "" if engine else untraced)
     except Exception as error:
         reason = str(error) if isinstance(error, Refusal) else f"it stops with {error!r}"
-        reasons = f"{name} cannot be traced into equations, nor copied: {reason}."
-        if not engine and reason != untraced:
-            reasons = f"{name} cannot be traced into equations: {untraced}. Nor can it be copied: {reason}."
+        is_another = untraced not in ("", reason) and not engine
+        first = f": {untraced}. Nor can it be" if is_another else ", nor"
         raise ValueError(
-            f"{reasons} Rewrite that, or describe the plant with a Problem and pass it as task=. "
-            "See docs/simulators.md."
+            f"{name} cannot be traced into equations{first} copied: {reason}. Rewrite that, or "
+            "describe the plant with a Problem and pass it as task=. See docs/simulators.md."
         ) from error
     if not engine:
         warnings.warn(

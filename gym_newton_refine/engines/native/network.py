@@ -16,7 +16,7 @@ class Call(ctypes.Structure):
 
 
 class CompiledNetwork:
-    """Maps one input to one action, in a tenth of NumPy's time. Each call returns the same array."""
+    """Maps one input to one action, with no time lost in NumPy. It returns one array for all."""
 
     def __init__(self, policy: NetworkPolicy) -> None:
         layouts = {"Call": Call, "Layer": structs.Layer, "Network": structs.Network}

@@ -16,18 +16,24 @@ _VECTOR = contents.by_attributes("x", "y")
 
 
 class Box2DSimulator(Simulator):
-    """A step that adds, removes or alters a part of the world has it built again for each rollout."""
+    """While steps add, remove or alter parts of the world, it is built again for each rollout."""
 
     engine = "Box2D"
     is_exact = False
+    _is_altered = _has_missed = _recopied_for_that = False
 
     def load(self, env: Any, key: int) -> None:
+        self.rewind()
+        if self._recopied_for_that and not self._is_altered:
+            self.recopies = self._recopied_for_that = False
+            self._original = None
+        self._is_altered = False
         super().load(env, key)
         self._load_worlds()
 
     def restore(self, saved: Any = None) -> None:
-        if not all(world.has_its_parts for world in self._worlds):
-            self._copy(self._original)
+        if self._taken:
+            self._look_for_alterations(thoroughly=self._recopied_for_that)
         super().restore(saved)
         if not self._is_loaded:
             self._load_worlds()
@@ -35,11 +41,16 @@ class Box2DSimulator(Simulator):
             world.restore()
 
     def rewind(self) -> bool:
-        if self._is_rewound or self.recopies:
-            return super().rewind()
-        self._is_spoilt = not all(world.is_as_built for world in self._worlds)
-        self.recopies = self._is_spoilt and all(world.has_its_parts for world in self._worlds)
-        return super().rewind() and not self.recopies
+        if not self._is_rewound:
+            self._look_for_alterations(thoroughly=True)
+        has_missed, self._has_missed = self._has_missed, False
+        return super().rewind() and not has_missed
+
+    def _look_for_alterations(self, thoroughly: bool) -> None:
+        if not all(w.is_as_built if thoroughly else w.has_its_parts for w in self._worlds):
+            self._is_altered = True
+            if not self.recopies:
+                self.recopies = self._recopied_for_that = self._has_missed = True
 
     def _load_worlds(self) -> None:
         for world in self._worlds:
@@ -50,12 +61,12 @@ class Box2DSimulator(Simulator):
 
     def _copy(self, env: Any) -> None:
         self._worlds: list[SecondWorld] = []
-        self._held, self._is_loaded, self._is_spoilt = env, False, False
+        self._held, self._is_loaded = env, False
         super()._copy(env)
 
     def _follow(self, env: Any) -> None:
         count = len(self._worlds)
-        if self._is_spoilt or not all(world.is_like_the_first for world in self._worlds):
+        if not all(world.is_like_the_first for world in self._worlds):
             return self._copy(env)
         super()._follow(env)
         if len(self._worlds) > count:
@@ -63,7 +74,7 @@ class Box2DSimulator(Simulator):
 
     def _copy_of(self, sandbox: Sandbox, value: Any) -> Any:
         kind = type(value)
-        bases = [
+        bases: list[Any] = [
             base for base in kind.__mro__ if package_of(getattr(base, "__module__", "")) == "Box2D"
         ]
         if not bases or "this" not in getattr(value, "__dict__", ()):
@@ -128,5 +139,7 @@ def _fields_of(value: Any) -> list[str]:
         return ["radius", "pos" if isinstance(value, Box2D.b2CircleShape) else "vertices"]
     held = ("type", "userData", "bodyA", "bodyB")
     return (
-        [*writable(type(value)), *held] if type(value).__name__.endswith(("Def", "Filter")) else []
+        [*writable(value.__class__), *held]
+        if type(value).__name__.endswith(("Def", "Filter"))
+        else []
     )

@@ -50,7 +50,7 @@ class SecondWorld:
         for joint in first.joints:
             definition = getattr(Box2D, f"{type(joint).__name__}Def")()
             definition.bodyA, definition.bodyB = (self._own(b) for b in (joint.bodyA, joint.bodyB))
-            for name in writable(type(definition)):
+            for name in writable(definition.__class__):
                 setattr(definition, name, _read(joint, name))
             self._add(joint, world.CreateJoint(definition))
         self._own_structure, self._addresses = structure_of(world), self._list()
@@ -102,7 +102,9 @@ class SecondWorld:
         self._settings = [(self.world, name, getattr(first, name)) for name in _WORLD]
         self._settings.append((self.world, "gravity", tuple(first.gravity)))
         for joint, own in self._joints:
-            self._settings += [(own, name, _read(joint, name)) for name in writable(type(joint))]
+            self._settings += [
+                (own, name, _read(joint, name)) for name in writable(joint.__class__)
+            ]
         self._settings += [
             (own, "userData", copy(data))
             for each, own in self._pairs
@@ -196,7 +198,7 @@ def structure_of(world: Any) -> list[Any]:
 
 
 @functools.cache
-def writable(kind: type) -> list[str]:
+def writable(kind: Any) -> list[str]:
     """The fields of one of Box2D's classes that can be set, each in its own right."""
     members = ((name, getattr(kind, name, None)) for name in dir(kind) if name not in _DERIVED)
     return [name for name, member in members if isinstance(member, property) and member.fset]

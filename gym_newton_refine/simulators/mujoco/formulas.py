@@ -1,6 +1,6 @@
 """The observation, reward and termination of Gymnasium's MuJoCo environments, in CasADi.
 
-With these, a rollout needs no Python. `MujocoSimulator` checks each against the environment's own code.
+With these, a rollout needs no Python. `MujocoSimulator` checks each against the environment.
 """
 
 import math

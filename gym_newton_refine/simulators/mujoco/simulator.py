@@ -110,7 +110,7 @@ class MujocoSimulator(Simulator):
     def _copy_of(self, sandbox: Sandbox, value: Any) -> Any:
         if recipe := self._parts.recipe(value):
             make, (structure, *arguments) = recipe
-            return sandbox.keep(value, make(sandbox.copy(structure), *arguments), is_view=True)
+            return sandbox.like(value, make(sandbox.copy(structure), *arguments), is_view=True)
         if isinstance(value, mujoco.MjModel):
             return _copy_model(sandbox, value)
         if isinstance(value, mujoco.MjData):
