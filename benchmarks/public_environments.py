@@ -1,4 +1,4 @@
-"""Trace other people's environments, and refine agents that were trained on them.
+"""Wrap and trace other people's environments, and refine agents that were trained on them.
 
     python benchmarks/public_environments.py FOLDER [NAME ...]
 
@@ -14,6 +14,7 @@ import io
 import itertools
 import json
 import os
+import random
 import runpy
 import statistics
 import subprocess
@@ -26,16 +27,19 @@ import warnings
 from pathlib import Path
 
 import casadi as ca
+import gymnasium as gym
 import numpy as np
+import torch
 from scipy.integrate._ivp import ivp
 
 from gym_newton_refine import NewtonRefine, evaluate, find_task, load_policy
+from gym_newton_refine._arrays import flat_bounds, flatten, layout_of
 from gym_newton_refine.sandbox.noise import Noise
 from gym_newton_refine.tracing.tracer import episode_length, in_private, trace_task
 from gym_newton_refine.tracing.trials import Runner, Trials
 from gym_newton_refine.tracing.verification import Batch, Verdict, on_columns
 
-EPISODES, CHECKED_STEPS, LONGEST = 20, 2000, 1000
+EPISODES, CHECKED_STEPS, LONGEST, LINE_STEPS = 20, 2000, 1000, 6
 
 
 def disagreement(runner, readout):
@@ -83,6 +87,51 @@ def check(env):
 
 def tightened(solver, *arguments, **options):
     return solver(*arguments, **options | {"rtol": 1e-9, "atol": 1e-12})
+
+
+def one_line(make):
+    """Wrap it as a user would, take some steps, and replay their actions on another instance."""
+
+    def flight(wrap, act):
+        random.seed(0), np.random.seed(0)
+        env = wrap(make())
+        observation, seen, reports = env.reset(seed=0)[0], [], []
+        for step in range(LINE_STEPS):
+            observation, reward, *ends, info = env.step(act(step, flat(observation)))
+            seen += [*flat(observation), *np.ravel(reward)]
+            reports.append(info.get("refine"))
+            if any(ends):
+                break
+        return env, np.array(seen, float), reports
+
+    def flat(observation):
+        return np.ravel(flatten(observation, layout_of(plain.observation_space)))
+
+    plain = make()
+    low, high = np.nan_to_num(flat_bounds(plain.action_space), posinf=1, neginf=-1)
+    layer = torch.nn.Linear(gym.spaces.flatdim(plain.observation_space), len(low))
+    layer.weight.data[:], layer.bias.data[:] = 0, torch.tensor(0.4 * low + 0.6 * high)
+    policy = agent() if Path("agent.zip").exists() else load_policy(torch.nn.Sequential(layer))
+    shape = plain.action_space.shape
+    try:
+        env, seen, reports = flight(
+            lambda env: NewtonRefine(env, policy), lambda _, y: policy.predict(y)[0].reshape(shape)
+        )
+    except ValueError as error:
+        return {"line": "refused: " + str(error).rpartition("copied: ")[2][:160]}
+    first, second = (
+        flight(lambda env: env, lambda step, _: reports[min(step, len(reports) - 1)]["applied"])[1]
+        for _ in range(2)
+    )
+    model = "copy" if hasattr(env._controller.task, "blueprint") else "trace"
+    if all(report["status"].fallback for report in reports):
+        return {"line": f"{model}, but FALLS BACK"}
+    if not np.array_equal(first, second, equal_nan=True):
+        return {"line": f"{model}; the environment does not repeat itself"}
+    return {
+        "line": model
+        + ", but CHANGES THE EPISODE" * (not np.array_equal(seen, first, equal_nan=True))
+    }
 
 
 def agent():
@@ -138,7 +187,7 @@ def measure(folder, part, cache):
     variables = os.environ | {"GYM_NEWTON_REFINE_CACHE": cache}
     result = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
     if result.returncode:
-        return {"refused": result.stderr.strip().splitlines()[-1]}
+        return {"line" if part == "line" else "refused": result.stderr.strip().splitlines()[-1]}
     return json.loads(result.stdout.splitlines()[-1])
 
 
@@ -148,25 +197,28 @@ def run_part(folder, part):
     warnings.simplefilter("ignore")
     with contextlib.redirect_stdout(io.StringIO()):
         names = runpy.run_path("make.py")
-        result = {"check": check, "build": build, "fly": fly, "critic": with_critic}[part](
-            names["make"]()
-        )
+        parts = {"check": check, "build": build, "fly": fly, "critic": with_critic}
+        result = one_line(names["make"]) if part == "line" else parts[part](names["make"]())
     print(json.dumps({"source": names["SOURCE"], **result}))
 
 
 def describe(row):
+    return [row.get("source", ""), row["line"], *describe_trace(row)]
+
+
+def describe_trace(row):
     if "refused" in row:
-        return [row.get("source", ""), "refused: " + row["refused"][:160], *[""] * 5]
+        return ["refused: " + row["refused"][:160], *[""] * 5]
     verdict = f"WRONG: {row['wrong']}" if row["wrong"] else "agrees" + row["how"]
     verdict += f", and flags {row['flagged']:.1%}" if row["flagged"] else ""
     if "gain" not in row:
-        return [row["source"], verdict, *[""] * 5]
+        return [verdict, *[""] * 5]
     seconds = " / ".join(f"{row[key]:.1f}" for key in ("cold", "warm"))
     bare = f"{row['bare']:.4g}" + " (converged)" * row["converged"]
     gains = (
         "{:+.4g} [{:+.4g}, {:+.4g}]".format(*row[k]) if k in row else "" for k in ("gain", "critic")
     )
-    return [row["source"], verdict, seconds, f"{row['ratio']:.2f}", bare, *gains]
+    return [verdict, seconds, f"{row['ratio']:.2f}", bare, *gains]
 
 
 def row_of(folder, with_the_critic):
@@ -178,6 +230,7 @@ def row_of(folder, with_the_critic):
         if "refused" not in row and (folder / "agent.zip").exists():
             for part in ["fly", "critic"][: 1 + with_the_critic]:
                 row |= measure(folder, part, cache)
+        row |= measure(folder, "line", cache)
     print(folder.name, *describe(row), sep=" | ", file=sys.stderr, flush=True)
     return row
 
@@ -197,7 +250,9 @@ def main():
     folders = sorted(path.parent for path in arguments.folder.glob("*/make.py"))
     chosen = [folder for folder in folders if folder.name in (arguments.names or [folder.name])]
     rows = [row_of(folder, arguments.critic) for folder in chosen]
-    header = "Repository,Trace,Cold / warm (s),Step / predict,Return,Gain,Gain with the critic"
+    header = (
+        "Repository,One line,Trace,Cold / warm (s),Step / predict,Return,Gain,Gain with the critic"
+    )
     print_table(header.split(","), [describe(row) for row in rows])
     for key in ("cold", "warm", "ratio"):
         if values := [row[key] for row in rows if key in row]:

@@ -8,7 +8,7 @@ import casadi as ca
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import double_integrator
+from support import double_integrator, linear
 from test_traced_tasks import AGENT, EXACT, Cart, best_first_push
 
 from gym_newton_refine import Evaluation, NewtonRefine, Refiner, Status, Task
@@ -93,6 +93,21 @@ def test_pickles_of_a_simulators_task_in_format_2_and_an_estimate():
     env.reset(seed=0)
     assert env.step([2.0])[4]["refine"]["applied"] <= 0.5
     assert str(stored["estimate"]) == "delay 2 steps"
+
+
+@pytest.mark.usefixtures("elsewhere")
+def test_pickles_of_tasks_on_a_copy():
+    pytest.importorskip("mujoco")
+    stored = pickle.loads((STORED / "objects-10.pkl").read_bytes())
+    pendulum = gym.make("InvertedPendulum-v5")
+    env = NewtonRefine(pendulum, linear([[0.0, 1.0, 0.0, 0.0]]), stored["compiled"], tail=2)
+    pendulum.unwrapped.frame_skip = 3
+    env.reset(seed=0)
+    assert env.step([2.0])[4]["refine"]["applied"] <= 0.5
+    assert env.plan.states[1] == pytest.approx(pendulum.unwrapped.state_vector())
+    env = NewtonRefine(Cart(), AGENT, stored["plain"], tail=2)
+    env.reset(seed=0)
+    assert env.step([0.0])[0] == pytest.approx(env.plan.states[1])
 
 
 def test_a_pickled_problem_with_an_ending_and_a_terminal_constraint():

@@ -84,7 +84,7 @@ def test_code_that_was_typed_at_a_prompt(kind):
     names = vars(idioms) | {"__name__": "typed", "idiom": lambda kind: kind}
     exec(compile(inspect.getsource(getattr(idioms, kind)), "<stdin>", "exec"), names)
     if kind == "Loops":  # where each turn doubles the ways
-        with pytest.raises(ValueError, match="cannot be traced"):
+        with pytest.warns(UserWarning, match="cannot be traced"):
             find_task(names[kind]())
     else:
         assert_predicts(find_task(names[kind]()), names[kind]())

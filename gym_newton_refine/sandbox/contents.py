@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+UNSORTED = 32  # new containers that are compared one by one, before they join the rest
+
 
 class Access(NamedTuple):
     """To the contents of one kind of container."""
@@ -131,7 +133,7 @@ class Watch:
 
     def __init__(self) -> None:
         self.noted: dict[int, tuple[Any, Access, Any]] = {}
-        self._singly: list[int] = []
+        self._singly, self._unsorted, self._is_sorted = set[int](), 0, False
         self._pythons, self._arrays = (
             _Group(lambda each: gc.get_referents(*each), _identical),
             _Group(lambda each: [array.tobytes() for array in each], operator.eq),
@@ -139,10 +141,16 @@ class Watch:
 
     def note(self, key: int, container: Any, access: Access) -> None:
         self.noted[key] = container, access, access.read(container)
+        self._is_sorted &= key not in self._pythons and key not in self._arrays
+        self._unsorted += key not in self._singly
+        self._singly.add(key)
 
     def expect(self, likely: Iterable[int]) -> None:
         """Say which are likely to change. All must be as they were noted."""
-        self._singly, pythons, arrays = list(likely), {}, {}
+        likely = set(likely)
+        if self._is_sorted and self._unsorted <= UNSORTED and likely <= self._singly:
+            return
+        self._singly, self._unsorted, self._is_sorted, pythons, arrays = likely, 0, True, {}, {}
         for key in self.noted.keys() - self._singly:
             container, access, _ = self.noted[key]
             if access is NUMBERS:
@@ -150,7 +158,7 @@ class Watch:
             elif access.equal in (_identical, _same_items) and access not in (CLASS, OBJECTS):
                 pythons[key] = container
             else:
-                self._singly.append(key)
+                self._singly.add(key)
         self._pythons.hold(pythons)
         self._arrays.hold(arrays)
 
@@ -170,6 +178,9 @@ class _Group:
 
     def hold(self, containers: dict[int, Any]) -> None:
         self._containers, self._contents = containers, self._read(containers.values())
+
+    def __contains__(self, key: int) -> bool:
+        return key in self._containers
 
     def suspects(self) -> Iterable[int]:
         is_same = self._equal(self._read(self._containers.values()), self._contents)

@@ -307,8 +307,8 @@ class Sandbox:
 
     def _stream_of(self, env: Any) -> Stream:
         """Gymnasium's own `reset` makes a plain generator."""
-        stream = self.noise.stream(np.random.Generator, vars(env).get("_np_random"))
-        vars(env)["_np_random"] = stream
+        if type(stream := vars(env).get("_np_random")) is not Stream:
+            stream = vars(env)["_np_random"] = self.noise.stream(np.random.Generator, stream)
         return stream
 
     def _array(self, array: Array) -> Array:

@@ -110,8 +110,10 @@ class ClosedLoop(abc.ABC):
         self.state = np.zeros(nx)
 
     @abc.abstractmethod
-    def load(self, env: Any, index: int, key: int, observation: Array) -> None:
+    def load(self, env: Any, index: int, key: int, observation: Array) -> bool:
         """Start from this bare environment of the batch, as it is now. Sets `state`.
+
+        Returns whether that worked. If not, `error` says why.
 
         Args:
             key: What the simulator's own noise depends on.

@@ -31,14 +31,7 @@ PROXIMITY, NEAREST = 1.0, 3.0  # by default: with a critic, and where nothing fo
 # A simulator that is not exact is allowed twice as much.
 USELESS, ERROR_MEMORY = 0.3, 10
 NOISE_EXPLAINS = 2.0  # a miss of this many times the usual distance between two draws is none
-_SET_BY_A_SEARCH = (
-    "row_size",
-    "usual_noise",
-    "is_critic_checked",
-    "foresight_due",
-    "planned",
-    "predicts",
-)
+_SET_BY_A_SEARCH = "row_size usual_noise is_critic_checked foresight_due planned predicts".split()
 Plans = tuple[Rollout, Rollout] | None  # the policy's own, and the best
 
 
@@ -81,10 +74,8 @@ class SimulatorEngine(Engine):
         fresh["fallback"] = np.clip(0, *task.action_bounds)
         super().__init__(fresh, (settings.horizon, task.blueprint.nx, task.nu), count)
         self.snapshots: list[Snapshot | None] = [None] * count
-        self._compiled, self._own_code = (
-            compiled,
-            OwnCodeDynamics(task, settings.engine == "native"),
-        )
+        self._compiled = compiled
+        self._own_code = OwnCodeDynamics(task, compiles=settings.engine == "native")
         self.trouble: dict[str, str] = {}
         self.dynamics: ClosedLoop = self._own_code
         self._quickest: ClosedLoop | None = None
@@ -125,7 +116,7 @@ class SimulatorEngine(Engine):
 
     def _checked_objective(self, slot: Any, proposal: Array) -> Objective:
         """The critic is checked once in each episode, and after each new policy. Without one, the
-        step keeps looking out for a bonus."""
+        policy acts alone while a bonus lies beyond the tail, unless a limit needs more."""
         stated, settings = self.objective, self.settings
         has_one = self.policy is not None and self.policy.critic is not None
         checks = has_one and settings.critic is not False and not slot["is_critic_checked"]
@@ -136,12 +127,15 @@ class SimulatorEngine(Engine):
             in_sight = slot["clock"] + len(rollout.steps) - settings.horizon - LONGEST_TAIL
             slot["defers_until"] = in_sight * foresight.ends_with_bonus(rollout)
             if checks:
-                scale = foresight.checked_scale(
-                    self.dynamics, rollout, stated.discount, stated.value_scale
-                )
+                known = rollout, stated.discount, stated.value_scale
+                scale = foresight.checked_scale(self.dynamics, *known)
                 slot["value_scale"] = scale or stated.value_scale * bool(settings.critic)
                 slot["is_critic_checked"] = True
-        return self._objective(float(slot["value_scale"]))
+        objective = self._objective(float(slot["value_scale"]))
+        is_near = slot["clock"] >= slot["defers_until"]
+        if settings.tail is not None or objective.has_critic or is_near:
+            return objective
+        return replace(objective, radius=0.0, tail=objective.tail * bool(self.rows.count))
 
     def state_of(self, index: int) -> Array:
         """One environment's state as it is now."""
@@ -222,7 +216,8 @@ class SimulatorEngine(Engine):
     ) -> tuple[Plans, Status]:
         snapshot = self.snapshots[index]
         assert snapshot is not None
-        self.dynamics.load(snapshot.env, index, int(slot["clock"]), slot["observation"])
+        if not self.dynamics.load(snapshot.env, index, int(slot["clock"]), slot["observation"]):
+            return self._diverged()
         self._measure(slot, was_predicted)
         before = slot.copy()
 
@@ -233,7 +228,12 @@ class SimulatorEngine(Engine):
 
         if (found := self.dynamics.repeating(search)) is None:
             slot["planned"] = slot["predicts"] = False
-        return found or (None, Status.ROLLOUT_DIVERGED)
+        return found or self._diverged()
+
+    def _diverged(self) -> tuple[Plans, Status]:
+        if self.dynamics.error is not None:
+            self.trouble["error"] = repr(self.dynamics.error)
+        return None, Status.ROLLOUT_DIVERGED
 
     def _proposal(self, index: int, slot: Any) -> Array | None:
         """The agent's action, or else the policy's, if either is finite."""
@@ -266,22 +266,13 @@ class SimulatorEngine(Engine):
 
         limits = Limits(self.rows, slot["parameters"], slot["row_size"], dynamics.controls)
         objective = self._checked_objective(slot, proposal)
-        if (
-            slot["clock"] < slot["defers_until"]
-            and self.settings.tail is None
-            and not objective.has_critic
-        ):
-            objective = replace(
-                objective, radius=0.0, tail=LONGEST_TAIL * bool(limits.count)
-            )  # only a limit changes the action
+
         search = Search(dynamics, objective, limits, proposal, self._timing, int(slot["clock"]))
         last = None if self.settings.keep_plan is False else last
         own, best = search.run(last, self.settings.linearizations or 1)
         plan, increase = best.rollout, search.merit(best) - search.merit(own)
         if math.isnan(plan.value):
-            if dynamics.error is not None:
-                self.trouble["error"] = repr(dynamics.error)
-            return None, Status.ROLLOUT_DIVERGED
+            return self._diverged()
         self._expect(slot, plan.steps)
         slot["planned"], slot["corrections"] = True, plan.corrections
         slot["fallback"] = plan.steps["action"][min(1, len(plan.steps) - 1)]

@@ -47,14 +47,18 @@ class OwnCodeDynamics(ClosedLoop):
         super().attach(policy, memory)
         self._network = None
 
-    def load(self, env: Any, index: int, key: int, observation: Array) -> None:
+    def load(self, env: Any, index: int, key: int, observation: Array) -> bool:
         blueprint = self.task.blueprint
         if index not in self._simulators:
             kind = simulator_type(blueprint.engine)
             self._simulators[index] = kind(blueprint.recopies, blueprint.remembered)
         self._simulator = simulator = self._simulators[index]
         self._index, self._shape, self.state = index, env.action_space.shape, np.empty(self.nx)
-        simulator.load(env, key)
+        try:
+            simulator.load(env, key)
+        except Exception as error:  # it has come to hold what cannot be copied
+            self.error = error
+            return False
         self.check_sizes(simulator.sizes)
         if simulator.is_new and not simulator.recopies:  # so that `repeating` seldom has to
             self.repeating(lambda: self.predict(np.clip(0, self.low, self.high)))
@@ -63,6 +67,7 @@ class OwnCodeDynamics(ClosedLoop):
             simulator.read_state(self.state)
         else:
             self.state[:] = observation
+        return True
 
     def repeating(self, work: Callable[[], Result]) -> Result | None:
         with self._simulator.keeping_streams():
@@ -121,13 +126,12 @@ class OwnCodeDynamics(ClosedLoop):
         )  # states, as a plan shows
         rewards, ending = [], Ending.NONE
         simulator.restore()
-        for k in range(stages):
-            actions[k] = np.minimum(
-                np.maximum(wanted + moves[k] if k < len(moves) else wanted, low), high
-            )
-            action, observation = actions[k], observations[k]
-            control = action if self._is_direct else self.controls(action)
-            outcome = simulator.step(control.astype(self._dtype).reshape(self._shape), observation)
+        controls = actions.reshape(stages, *self._shape)
+        for k, (action, observation) in enumerate(zip(actions, observations, strict=True)):
+            wanted = wanted + moves[k] if k < len(moves) else wanted
+            np.minimum(np.maximum(wanted, low), high, out=action)
+            control = controls[k] if self._is_direct else self.controls(action).reshape(self._shape)
+            outcome = simulator.step(control.astype(self._dtype), observation)
             if outcome is None:
                 ending = Ending.DIVERGED
                 break

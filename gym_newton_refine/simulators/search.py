@@ -31,7 +31,7 @@ JUDGED_EVERY = 5  # stages
 REPAIRS, REPAIRED_STAGES = 3, 3  # more linearizations of the first stages, if a limit is at hand
 FAR = 1e6  # half ranges, in place of an open side, which would make a NaN
 # Of a limit's whole size for one stage, in steps' rewards. A return is about a hundred of those.
-# At that price, the step would keep a limit now by way of a fall that lies beyond its tail.
+# For so much, the step would keep a limit now by way of a fall that lies beyond its tail.
 PRICE = 20.0
 
 
@@ -155,9 +155,8 @@ class Search:
             samples = present + wide * noise
         else:
             samples = _within(present + leans * step + radius * spreads * noise, radius)
-        trials = np.concatenate([along if is_limited else _within(along, radius), samples]).clip(
-            -2, 2
-        )
+        along = along if is_limited else _within(along, radius)
+        trials = np.concatenate([along, samples]).clip(-2, 2)
         with self._timing(Phase.LINE_SEARCH):
             plans = [plan, *self.roll_out(trials)] if (trials != present).any() else [plan]
         chosen = max(range(len(plans)), key=lambda i: self._rank(plans[i]))

@@ -138,7 +138,8 @@ class SecondWorld:
         world.contactListener = None
         # The first step finds the contacts. The second finds the impulses that hold the bodies up,
         # which the first world's solver has gathered over many steps.
-        for seconds, iterations in ((_INSTANT, 0), (_USUAL_STEP, _ITERATIONS)):
+        second = (_USUAL_STEP, _ITERATIONS) if self._touching else (_INSTANT, 0)
+        for seconds, iterations in ((_INSTANT, 0), second):
             self._place()
             world.warmStarting = world.continuousPhysics = False
             world.Step(seconds, iterations, 0)

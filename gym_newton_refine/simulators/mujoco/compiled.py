@@ -122,7 +122,7 @@ class CompiledDynamics(ClosedLoop):
     def serves(self, env: Any) -> bool:
         return self._formula.holds_for(env)
 
-    def load(self, env: Any, index: int, key: int, observation: Array) -> None:
+    def load(self, env: Any, index: int, key: int, observation: Array) -> bool:
         model, data, simulator = env.model, env.data, self._simulator
         self.check_sizes((model.nq, model.nv, model.na))
         if getattr(self._datas[0], "nbuffer", None) != data.nbuffer:
@@ -135,6 +135,7 @@ class CompiledDynamics(ClosedLoop):
         # MuJoCo leaves most entries from before its last substep, so the state does not tell them.
         self._read[:] = np.concatenate(self._fields(env), axis=None)[self._picks]
         self._library.nr_mark(*map(c_void_p, _addresses(self._read, self._start[-1:])))
+        return True
 
     def _make_workers(self, env: Any) -> None:
         """Each reads the entries from its own data, and the attributes from `_read`."""

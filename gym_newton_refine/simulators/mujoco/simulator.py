@@ -93,7 +93,7 @@ class MujocoSimulator(Simulator):
         order = [id(each) for each in self._parts.structures]
         self._datas.sort(key=lambda each: [*order, id(each[1])].index(id(each[1])))
         self._warnings = [data.warning.number for data, *_ in self._datas]
-        self._quiet = np.ones_like(self._warnings[0]).tobytes() if self._datas else b""
+        self._quiet = np.ones_like(self._warnings).tobytes()
         ends = np.cumsum([0, *self.sizes]).tolist()
         fields = [getattr(d, n) for d, *_ in self._datas[:1] for n in ("qpos", "qvel", "act")]
         self._fields = list(zip(fields, map(slice, ends, ends[1:]), strict=False))
@@ -105,7 +105,7 @@ class MujocoSimulator(Simulator):
             self._copy(env)
 
     def _is_sound(self) -> bool:
-        return all(counts.tobytes() == self._quiet for counts in self._warnings)
+        return b"".join(map(np.ndarray.tobytes, self._warnings)) == self._quiet
 
     def _copy_of(self, sandbox: Sandbox, value: Any) -> Any:
         if recipe := self._parts.recipe(value):
