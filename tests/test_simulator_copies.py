@@ -30,6 +30,7 @@ from gym_newton_refine import (
     find_task,
     load_policy,
 )
+from gym_newton_refine.engines.native import translate
 from gym_newton_refine.policies.critic import Critic
 from gym_newton_refine.tasks.find import copy_task
 
@@ -75,6 +76,12 @@ def test_the_one_line_says_why_it_copies_and_improves_the_agent(tmp_path):
     assert (result.refined["return"] > result.bare["return"]).all()
     with pytest.raises(ValueError, match=r"cannot be exported.*rfft"):
         export(Spectral(), IDLE, tmp_path / "spectral")
+
+
+def test_a_trace_that_is_too_large_to_compile_gives_way_to_a_copy(monkeypatch):
+    monkeypatch.setattr(translate, "MAX_OPERATIONS", 5)
+    with pytest.warns(UserWarning, match="too large to compile.*private copy"):
+        assert_plans_what_then_happens(NewtonRefine(Plant(), IDLE, **SHORT), 2)
 
 
 class Seldom(Plant):

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from gym_newton_refine._arrays import Layout, layout_of
 from gym_newton_refine.engines.controller import Controller, check_sizes
 from gym_newton_refine.engines.engine import Engine
+from gym_newton_refine.engines.native.translate import TooManyOperations
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.policies.statistics import read_statistics, reward_scale
 from gym_newton_refine.reading.readout import Readout
 from gym_newton_refine.stack.layers import is_sb3, layers_of, spaces_of
 from gym_newton_refine.stack.transforms import Moments, Normalization, Reading
-from gym_newton_refine.tasks.find import copy_task
+from gym_newton_refine.tasks.find import copy_task, has_task
 from gym_newton_refine.tracing import NoTrace
 from gym_newton_refine.wrappers.agreement import AgreementCheck
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection, warn_of_differences
@@ -51,17 +52,23 @@ class Refining(abc.ABC):
         policy: Any,
         penalty: float,
     ) -> None:
-        """`env` is what this wraps, and `task` what the user has passed. A trace that the policy's
-        own steps contradict gives way to a copy."""
-        self._take(controller_for(task), env, penalty, task is not None)
-        if policy is None:
-            return
+        """`env` is what this wraps, and `task` what the user has passed. A trace gives way to a
+        copy if it is too large to compile, or if the policy's own steps contradict it."""
+
+        def set_up(task: Any) -> None:
+            self._take(controller_for(task), env, penalty, task is not None)
+            if policy is not None:
+                self.set_policy(policy)
+
         try:
-            return self.set_policy(policy)
+            return set_up(task)
         except NoTrace as failure:
-            copied = self._visit_first(functools.partial(copy_task, untraced=failure.args[1]))
-        self._take(controller_for(copied), env, penalty, True)
-        self.set_policy(policy)
+            reason = failure.args[1]
+        except TooManyOperations:
+            if task is not None or self._visit_first(has_task):
+                raise
+            reason = "their derivatives are too large to compile"
+        set_up(self._visit_first(functools.partial(copy_task, untraced=reason)))
 
     def _take(self, controller: Controller, env: Any, penalty: float, is_given: bool) -> None:
         self._controller, self._engine, task = controller, controller.engine, controller.task

@@ -65,6 +65,10 @@ _NAMES = {getattr(ca, name): name[3:] for name in dir(ca) if name.startswith("OP
 _PRODUCTS = ("MUL", "SQ")  # which a compiler would fuse with a sum, and so round differently
 
 
+class TooManyOperations(ValueError):
+    """A function is too large to compile."""
+
+
 class Translator:
     """Writes one constant for each instruction.
 
@@ -84,7 +88,7 @@ class Translator:
     def function(self, name: str, function: ca.Function, real: str) -> str:
         """A C function on `real`, which is ``double`` or ``lanes``."""
         if self._limited and function.n_instructions() > MAX_OPERATIONS:
-            raise ValueError(
+            raise TooManyOperations(
                 f"The model's {function.name()} has {function.n_instructions():,} operations, and "
                 f"the native engine compiles up to {MAX_OPERATIONS:,}. Simplify the dynamics (the "
                 "RK4 integrator evaluates ode= four times for each of its substeps=, and an Euler "
