@@ -1,5 +1,6 @@
 """Environments in plain Python that cannot be traced, and are planned on by a copy."""
 
+import gc
 import itertools
 import os
 import random
@@ -32,6 +33,7 @@ from gym_newton_refine import (
 )
 from gym_newton_refine.engines.native import translate
 from gym_newton_refine.policies.critic import Critic
+from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.tasks.find import copy_task
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*So the step plans on a private copy")
@@ -362,8 +364,12 @@ class Logged(Plant):
 
 
 def test_memory_is_flat():
+    gc.collect()
+    before = sum(type(each) is Sandbox for each in gc.get_objects())
     env, counts = refined(Logged(), horizon=1, tail=0), []
     for _ in range(24):
         actions_of(env, IDLE, 60)
         counts.append(len(env._engine.dynamics._simulator.sandbox._copies))
     assert max(counts[12:]) <= 1.2 * max(counts[:12]) < 60 * 24 * 2
+    gc.collect()
+    assert sum(type(each) is Sandbox for each in gc.get_objects()) <= before + 1

@@ -1,7 +1,6 @@
 """What a mutable object holds, one level deep: to note it, compare it, and put it back."""
 
 import collections
-import functools
 import gc
 import itertools
 import operator
@@ -107,12 +106,7 @@ def access_to(value: Any) -> Access | None:
     """If it is a container. An instance's attributes are in one, which is its `vars`."""
     if isinstance(value, np.ndarray):
         return OBJECTS if value.dtype == object else None if value.dtype.hasobject else NUMBERS
-    kind: Any = type(value)
-    return _access_to_kind(kind)
-
-
-@functools.lru_cache(maxsize=512)
-def _access_to_kind(kind: type) -> Access | None:
+    kind = type(value)
     if getattr(kind, "__module__", "").startswith(("pygame", "array")) and hasattr(
         kind, "__setitem__"
     ):
