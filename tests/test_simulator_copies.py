@@ -167,6 +167,29 @@ def test_only_what_cannot_be_restored_is_copied_anew_for_each_rollout():
     assert [copy_task(kind()).blueprint.recopies for kind in kinds] == [False] * 4 + [True]
 
 
+class Flipping(Plant):
+    def prepare(self):
+        self.held = [np.ones(1)]
+
+    def move(self, a):
+        self.held[0] *= -1 if self.t % 30 == 4 else 1
+        return super().move(a) + self.held[0][0]
+
+
+def test_what_a_step_has_once_changed_stays_among_what_is_restored():
+    env = refined(Flipping(), horizon=1, tail=0)
+    env.reset(seed=0)
+    for _ in range(34):
+        env.step(np.zeros(2))
+    simulator = env._engine.dynamics._simulator
+    simulator.load(env.unwrapped, 0)
+    rewards = []
+    for _ in range(2):
+        simulator.restore()
+        rewards.append(simulator.step(np.zeros(2), np.empty(3))[0])
+    assert rewards[0] == rewards[1]
+
+
 def test_what_the_user_changes_is_followed():
     def change(step):
         plant = env.unwrapped

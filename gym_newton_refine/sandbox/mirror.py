@@ -4,8 +4,9 @@ A container is *active* if it has changed lately. Only those are saved and resto
 The rest are checked once the work is over, and if one has changed after all, the work is repeated.
 """
 
+import math
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -26,15 +27,20 @@ _PLAIN = (float, int, bool, str, type(None), np.float64, np.float32)
 
 
 class Mirror:
-    """Args:
-    access_to: As in contents.py, for an object of the copy.
+    """Of one sandbox.
+
+    Args:
+        access_to: As in contents.py, for an object of the copy.
+
+    Attributes:
+        start: What to `restore` for the state at the last `follow`.
     """
 
     def __init__(self, sandbox: Sandbox, access_to: Callable[[Any], Access | None]) -> None:
         self._sandbox, self._access_to = sandbox, access_to
         self._originals, self._copies = Watch(), Watch()
         self._namespaces, self._known = set[int](), set[int]()
-        self._active_until, self._count = dict[int, int](), 0
+        self._active_until, self._count = dict[int, float](), 0
         self._settle(self._adopt())
         self._most = 2 * len(self._copies.noted) + GARBAGE
 
@@ -51,16 +57,18 @@ class Mirror:
             self._refill(key)
         self._sandbox.stop_rendering()
         new = self._adopt()
-        self._active_until |= dict.fromkeys(stale, self._count + ACTIVE_FOR)
-        self._active_until |= dict.fromkeys(new if len(new) <= FEW else (), self._count)
+        self._activate(stale, self._count + ACTIVE_FOR)
+        self._activate(new if len(new) <= FEW else (), self._count)
         self._settle([*stale, *new])
 
     def rewind(self) -> bool:
         """Undo all since `follow`. Returns whether `restore` would have done so too."""
         changed = self._copies.changed()
-        is_complete = self._active_until.keys() >= set(changed)
+        surprises = set(changed) - self._active_until.keys()
+        is_complete = not surprises
         self.restore([self._copies.noted[key] for key in changed])
-        self._active_until |= dict.fromkeys(changed, self._count + ACTIVE_FOR)
+        self._activate(changed, self._count + ACTIVE_FOR)
+        self._activate(surprises, math.inf)  # as two flips of a sign would hide each other
         for key in self._namespaces.intersection(changed):
             self._copies.note(key, *self._copies.noted[key][:2])
         if not is_complete or self._namespaces.intersection(changed):
@@ -85,6 +93,9 @@ class Mirror:
     def restore(saved: Saved) -> None:
         for container, access, held in saved:
             access.write(container, held)
+
+    def _activate(self, keys: Iterable[int], until: float) -> None:
+        self._active_until |= {key: max(until, self._active_until.get(key, 0)) for key in keys}
 
     def _new_in(self, values: Any, seen: set[int]) -> Iterator[tuple[Any, Access]]:
         for value in values:

@@ -36,9 +36,11 @@ def address(thing: Any) -> int:
 
 
 class SecondWorld:
-    """Attributes:
-    parts: Its own bodies, fixtures and joints, and the vectors in those bodies, by the addresses of
-        the first world's.
+    """Builds the parts of the `first` world in an empty one.
+
+    Attributes:
+        parts: Its own bodies, fixtures and joints, and the vectors in those bodies, by the
+            addresses of the first world's.
     """
 
     def __init__(self, first: Any, world: Any) -> None:

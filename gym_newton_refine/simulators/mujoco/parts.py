@@ -21,8 +21,10 @@ _SEARCHED = 20_000  # objects, nearest first
 
 
 class Parts:
-    """Attributes:
-    structures: Each `MjModel` and `MjData` that the environment holds, nearest first.
+    """Of one environment.
+
+    Attributes:
+        structures: Each `MjModel` and `MjData` that the environment holds, nearest first.
     """
 
     def __init__(self, env: Any) -> None:
