@@ -35,7 +35,7 @@ _IMMUTABLE = (
 )
 _CALLABLES = (types.FunctionType, types.BuiltinFunctionType, np.ufunc)
 _LAYOUT = ("__dict__", "__weakref__", "_abc_impl", "__del__", "__orig_bases__", "__copy_of__")
-_DICT_VIEWS = (type({}.keys()), type({}.values()), type({}.items()))
+_DICT_VIEWS: tuple[type, ...] = (type({}.keys()), type({}.values()), type({}.items()))
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
 _COMPILED = 1 << 8  # the flag of a class that Python code did not make, and so cannot change
 
@@ -319,7 +319,8 @@ class Sandbox:
             return private  # type: ignore[no-any-return]
         if (base := owner_of(array)) is not array:
             return view_like(array, base, self.copy(base))
-        return self.like(array, np.array(array, subok=not isinstance(array, np.memmap)))
+        private = self.like(array, np.array(array, subok=not isinstance(array, np.memmap)))
+        return private  # type: ignore[no-any-return]
 
     def like(self, original: Any, private: Any, is_view: bool = False) -> Any:
         """Keep a copy. An array gets the class and the attributes of the user's own subclass."""
