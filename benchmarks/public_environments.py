@@ -79,6 +79,8 @@ def check(env):
         " with its solver tightened": with_tight_solver,
         " at the mean": lambda: in_private(env, lambda runner: disagreement(runner, readout)),
     }.items():
+        if attempt is with_tight_solver and not readout.precision:
+            continue
         wrong, flagged = attempt()
         if not wrong:
             return {"how": how, "wrong": None, "flagged": flagged}

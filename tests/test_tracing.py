@@ -57,6 +57,27 @@ def test_each_idiom_is_reproduced(kind):
     )
 
 
+class Truncating(idioms.Plant):
+    def prepare(self):
+        self.gear = np.array([1])
+
+    def move(self, a):
+        if self.x[0] > 50:
+            self.gear[0] = 2.5
+        return super().move(a * self.gear[0])
+
+
+@pytest.mark.xfail(reason="a write into an array of integers is not truncated")
+def test_a_rare_write_into_an_array_of_integers_is_truncated():
+    task, env = find_task(Truncating()), Truncating()
+    env.reset(seed=0)
+    env.x[0] = 80
+    x, (r, _), p = read(task, env)
+    predicted = task.problem.dynamics(x, np.ones(2), r, p).full().ravel()
+    env.step(np.ones(2))
+    assert predicted == pytest.approx(read(task, env)[0])
+
+
 def test_noise_is_planned_at_its_mean():
     task = find_task(idioms.Noisy())
     moved = task.problem.dynamics(0, 0, [], task.parameters).full().ravel()
