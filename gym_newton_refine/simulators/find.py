@@ -18,7 +18,7 @@ from gym_newton_refine.sandbox.confine import Refusal, call_naming_errors, confi
 from gym_newton_refine.sandbox.copying import Sandbox
 from gym_newton_refine.sandbox.stand_ins import contrary_answers
 from gym_newton_refine.simulators.memory import Memory, floats_in, read_memory, write_memory
-from gym_newton_refine.simulators.simulator import ATTEMPTS, Simulator, simulator_type
+from gym_newton_refine.simulators.simulator import Simulator, simulator_type
 from gym_newton_refine.simulators.task import Blueprint, SimulatorTask
 
 TIME_LIMIT = 60.0  # seconds
@@ -76,17 +76,17 @@ class _Trial:
         space = self._space
         return [random_action(space, self._random).reshape(space.shape) for _ in range(count)]
 
-    def _predict(self, actions: list[Array], detour: int = 0) -> list[Result]:
-        """The simulator's steps from what it has loaded, up to an ending or a failure."""
-        simulator, others = self._simulator, self._actions(detour)
-        with simulator.keeping_streams():
-            for _ in range(ATTEMPTS):
-                for taken in (others, actions):
-                    simulator.restore()
-                    results = list(self._steps(taken))
-                if simulator.rewind():
-                    break
-        return results
+    def _predict(self, action: Array) -> list[Result]:
+        """The simulator's step from what it has loaded, after a detour; or none if that fails."""
+        simulator, detour = self._simulator, self._actions(DETOUR)
+
+        def work() -> list[Result]:
+            simulator.restore()
+            list(self._steps(detour))
+            simulator.restore()
+            return list(self._steps([action]))
+
+        return simulator.repeating(work)[0]
 
     def _steps(self, actions: list[Array]) -> Iterator[Result]:
         for action in actions:
@@ -118,7 +118,7 @@ class _Trial:
         for key, action in enumerate(self._actions(TRIED)):
             simulator.load(real.env, key)
             with contrary_answers(asked):
-                predicted = self._predict([action], DETOUR)
+                predicted = self._predict(action)
             found = self._real_step(action, key) if predicted or simulator.error else None
             if found is None:  # random actions have led where no agent goes
                 self._seen = self._reset(key + 1)

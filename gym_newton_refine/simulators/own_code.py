@@ -21,7 +21,7 @@ from gym_newton_refine.simulators.dynamics import (
     Rollout,
     Weights,
 )
-from gym_newton_refine.simulators.simulator import ATTEMPTS, Simulator, simulator_type
+from gym_newton_refine.simulators.simulator import Simulator, simulator_type
 from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
 
@@ -70,12 +70,8 @@ class OwnCodeDynamics(ClosedLoop):
         return True
 
     def repeating(self, work: Callable[[], Result]) -> Result | None:
-        with self._simulator.keeping_streams():
-            for _ in range(ATTEMPTS):
-                result = work()
-                if self._simulator.rewind():
-                    return result
-        return None
+        result, is_complete = self._simulator.repeating(work)
+        return result if is_complete else None
 
     @property
     def is_noisy(self) -> bool:
@@ -108,22 +104,13 @@ class OwnCodeDynamics(ClosedLoop):
     def _roll_out(self, wanted: Array, corrections: Array, weights: Weights) -> Rollout:
         """The loop runs between the environment's steps, so it leaves all it can for later."""
         simulator, memory, policy = self._simulator, self.memory, self._policy()
-        stages, moves, low, high = (
-            len(weights.rewarded),
-            corrections * self.half_range,
-            self.low,
-            self.high,
-        )
-        steps, actions = (
-            np.zeros(stages, self.transition),
-            np.zeros((stages, self.nu), self.task.action_dtype),
-        )
+        stages, moves = len(weights.rewarded), corrections * self.half_range
+        low, high, steps = self.low, self.high, np.zeros(stages, self.transition)
+        actions = np.zeros((stages, self.nu), self.task.action_dtype)
         observations, states = steps["observation"], steps["next"]
         inputs = np.empty((stages, memory.inputs)) if memory else observations
         table = memory.tables[self._index].copy() if memory else steps
-        read = (
-            len(moves) + 1 if self.task.blueprint.has_state_vector else 0
-        )  # states, as a plan shows
+        read = len(moves) + 1 if self.task.blueprint.has_state_vector else 0  # states of a plan
         rewards, ending = [], Ending.NONE
         simulator.restore()
         controls = actions.reshape(stages, *self._shape)

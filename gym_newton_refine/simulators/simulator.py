@@ -3,7 +3,8 @@
 import contextlib
 import math
 import sys
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -21,6 +22,7 @@ COMPUTING = (
     *("matplotlib.path", "matplotlib.transforms", "matplotlib.patches"),
 )
 ATTEMPTS = 3  # at some work, until `rewind` says that it was sound
+Result = TypeVar("Result")
 
 
 class Simulator:
@@ -115,6 +117,15 @@ class Simulator:
         is_complete = self._is_rewound or self.recopies or self._mirror.rewind()
         self._is_rewound = True
         return is_complete
+
+    def repeating(self, work: Callable[[], Result]) -> tuple[Result, bool]:
+        """Do some work until each `restore` in it was complete. Also returns whether it was."""
+        with self.keeping_streams():
+            for _ in range(ATTEMPTS):
+                result = work()
+                if is_complete := self.rewind():
+                    break
+        return result, is_complete
 
     @property
     def sizes(self) -> tuple[int, int, int]:
