@@ -60,28 +60,32 @@ def disagreement(runner, readout):
     return Verdict.of(readout, followed).complaint, flagged.mean()
 
 
-def check(env):
+def check(make):
     """Against the environment itself. Only where that differs, without the error of its own solver,
-    or else against a copy with its noise at the mean."""
+    or else against a copy with its noise at the mean. Each attempt has an instance of its own, since
+    a `reset` may leave something of the last episode."""
     try:
-        readout = trace_task(env)._readout
+        readout = trace_task(make())._readout
     except ValueError as error:
         return {"refused": str(error)}
-    itself = types.SimpleNamespace(env=env.unwrapped, noise=Noise(), namespaces=None)
     tight = {name: functools.partial(tightened, kind) for name, kind in ivp.METHODS.items()}
 
-    def with_tight_solver():
+    def as_it_is(env):
+        itself = types.SimpleNamespace(env=env.unwrapped, noise=Noise(), namespaces=None)
+        return disagreement(Runner(itself, episode_length(env)), readout)
+
+    def with_tight_solver(env):
         with unittest.mock.patch.dict(ivp.METHODS, tight):
-            return disagreement(Runner(itself, episode_length(env)), readout)
+            return as_it_is(env)
 
     for how, attempt in {
-        "": lambda: disagreement(Runner(itself, episode_length(env)), readout),
+        "": as_it_is,
         " with its solver tightened": with_tight_solver,
-        " at the mean": lambda: in_private(env, lambda runner: disagreement(runner, readout)),
+        " at the mean": lambda env: in_private(env, lambda runner: disagreement(runner, readout)),
     }.items():
         if attempt is with_tight_solver and not readout.precision:
             continue
-        wrong, flagged = attempt()
+        wrong, flagged = attempt(make())
         if not wrong:
             return {"how": how, "wrong": None, "flagged": flagged}
     return {"wrong": wrong, "flagged": flagged}
@@ -199,8 +203,9 @@ def run_part(folder, part):
     warnings.simplefilter("ignore")
     with contextlib.redirect_stdout(io.StringIO()):
         names = runpy.run_path("make.py")
-        parts = {"check": check, "build": build, "fly": fly, "critic": with_critic}
-        result = one_line(names["make"]) if part == "line" else parts[part](names["make"]())
+        parts = {"build": build, "fly": fly, "critic": with_critic}
+        making = {"check": check, "line": one_line}
+        result = making[part](names["make"]) if part in making else parts[part](names["make"]())
     print(json.dumps({"source": names["SOURCE"], **result}))
 
 

@@ -57,25 +57,49 @@ def test_each_idiom_is_reproduced(kind):
     )
 
 
-class Truncating(idioms.Plant):
+GEARS = {
+    "held": lambda env: env.gear,
+    "view": lambda env: env.gear[:1],
+    "made": lambda env: np.array([1, 1]),
+    "zeros": lambda env: np.zeros(2, int),
+    "like": lambda env: np.zeros_like(env.gear),
+    "sum": lambda env: env.gear.copy() + 1,
+    "cast": lambda env: env.x.astype(int) % 2,
+    "either": lambda env: np.array([1, 2]) if env.x[1] > 0 else np.array([2, 1]),
+    "mask": lambda env: env.x > 0,
+    "like floats": lambda env: np.zeros_like(env.x),
+    "made floats": lambda env: np.array(env.gear, dtype=np.float32),
+    "scaled": lambda env: env.gear * 1.0,
+    "in doubt": lambda env: np.array([np.floor(env.x[0]) % 2, 1]),
+}
+
+
+class Geared(idioms.Plant):
+    def __init__(self, gears):
+        self.gears = gears
+        super().__init__()
+
     def prepare(self):
-        self.gear = np.array([1])
+        self.gear = np.array([1, 1])
 
     def move(self, a):
+        gear = self.gears(self)
         if self.x[0] > 50:
-            self.gear[0] = 2.5
-        return super().move(a * self.gear[0])
+            gear[0] = 2.5
+            gear[0] += 1.75
+        return super().move(a * gear[0])
 
 
-@pytest.mark.xfail(reason="a write into an array of integers is not truncated")
-def test_a_rare_write_into_an_array_of_integers_is_truncated():
-    task, env = find_task(Truncating()), Truncating()
+@pytest.mark.parametrize("name", GEARS)
+def test_a_rare_write_into_an_array_is_truncated_as_by_numpy(name):
+    task, env = find_task(Geared(GEARS[name])), Geared(GEARS[name])
     env.reset(seed=0)
     env.x[0] = 80
     x, (r, _), p = read(task, env)
     predicted = task.problem.dynamics(x, np.ones(2), r, p).full().ravel()
     env.step(np.ones(2))
-    assert predicted == pytest.approx(read(task, env)[0])
+    assert bool(task._readout.gaps) == (name in ("mask", "in doubt"))
+    assert name == "mask" or predicted == pytest.approx(read(task, env)[0])
 
 
 def test_noise_is_planned_at_its_mean():

@@ -24,6 +24,7 @@ from gym_newton_refine.tracing.graph import Node, TooLarge, Unknown, both, negat
 from gym_newton_refine.tracing.inputs import Input, Series
 
 MOST_FORKS = 20_000
+NO, PERHAPS, YES = range(3)
 SCALARS = (Node, *NUMBERS)
 _Journal = dict[int, tuple[Any, Any]]  # each container that was written, and what it held
 
@@ -74,6 +75,7 @@ class Branches:
         class_writes: The names of the attributes of classes that the step may write.
         originals: The objects that the environment held before the step, by id.
         lengths: The inputs for the lengths of those that have one, likewise.
+        integers: The arrays that stand for integers, by id, each with how certain that is.
         effort: How many steps an integrator takes, and how far a loop is followed to spare.
         uses_effort: Whether that had any effect.
         precision: The relative error that the environment's own arithmetic may have.
@@ -85,6 +87,7 @@ class Branches:
     def __init__(self, effort: int) -> None:
         self.line, self.pinned = ("", 0), set[Input]()
         self.originals, self.lengths = dict[int, Any](), dict[int, Input]()
+        self.integers: dict[int, tuple[Array, int]] = {}
         self.effort, self.uses_effort, self.precision = effort, False, 0.0
         _current.branches = self
         self.series: dict[Any, Series] = {}
@@ -156,7 +159,7 @@ class Branches:
 
     def touch(self, container: Any) -> None:
         """Call this before writing to something."""
-        container = _root(container)
+        container = root_of(container)
         if id(container) not in self._journals[-1] and isinstance(container, _CONTAINERS):
             self._journals[-1][id(container)] = container, _contents(container)
 
@@ -278,7 +281,7 @@ def _like(container: Any, entries: list[Any]) -> Any:
     return tuple.__new__(type(container), entries) if isinstance(container, tuple) else entries
 
 
-def _root(container: Any) -> Any:
+def root_of(container: Any) -> Any:
     if isinstance(container, np.ndarray):
         base: Any = container
         while (base := getattr(base, "base", None)) is not None:
@@ -327,7 +330,7 @@ class _Merger:
         return self.merge(then, otherwise)
 
     def _settle(self, value: Any) -> None:
-        if (container := self._waiting.pop(id(_root(value)), None)) is not None:
+        if (container := self._waiting.pop(id(root_of(value)), None)) is not None:
             key, before = id(container), _contents(container)
             a, b = (way[key][1] if key in way else before for way in self._ways)
             self._branches.touch(container)
@@ -387,4 +390,8 @@ class _Merger:
         is_unknown = isinstance(a, Unknown) or isinstance(b, Unknown)
         if x.shape != y.shape and not (x.size == y.size == 1 or is_unknown):
             return None
-        return np.asarray(np.frompyfunc(self.merge, 2, 1)(x, y), object)
+        merged = np.asarray(np.frompyfunc(self.merge, 2, 1)(x, y), object)
+        integers = self._branches.integers
+        if any(known := [integers.get(id(root_of(each)), (None, NO))[1] for each in (a, b)]):
+            integers[id(merged)] = merged, min(known) or PERHAPS
+        return merged

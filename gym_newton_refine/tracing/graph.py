@@ -256,6 +256,10 @@ def truth(value: Any) -> Any:
     return value if kind_of(value) is bool else negation(apply("equal", value, 0))
 
 
+def truncated(x: Any) -> Any:
+    return select(x < 0, apply("ceil", x), apply("floor", x)) if kind_of(x) is float else x
+
+
 def negation(value: Any) -> Any:
     return apply("logical_not", truth(value))
 

@@ -20,6 +20,7 @@ from gym_newton_refine.tracing.branches import (
 )
 from gym_newton_refine.tracing.graph import Curve, Node, apply, select, truth
 from gym_newton_refine.tracing.inputs import Input, Series
+from gym_newton_refine.tracing.integers import stored
 from gym_newton_refine.tracing.library.registry import elementwise, lifted, objects
 from gym_newton_refine.tracing.tables import Labelled, Table, sliding_window
 
@@ -174,6 +175,8 @@ def set_item(container: Any, key: Any, value: Any) -> None:
     if isinstance(container, np.ndarray):
         value = objects(value.whole() if isinstance(value, Table) else value)
         value = value.item() if value.size == 1 and not has_gaps(value) else value
+    if isinstance(container, np.ndarray | Table):
+        value = stored(value, container)
     if isinstance(container, dict) and isinstance(key, Node):
         key = operator.index(key)
     if isinstance(container, Table | dict) or not any(map(_varies, keys)):

@@ -23,9 +23,10 @@ from gym_newton_refine.reading.paths import (
     variant_of,
 )
 from gym_newton_refine.sandbox.copying import Sandbox, owner_of, view_like
-from gym_newton_refine.tracing.branches import Branches, Choice, Maybe, maybe
+from gym_newton_refine.tracing.branches import PERHAPS, YES, Branches, Choice, Maybe, maybe
 from gym_newton_refine.tracing.graph import Unknown, apply, kind_of
 from gym_newton_refine.tracing.inputs import Input
+from gym_newton_refine.tracing.integers import declare
 from gym_newton_refine.tracing.library.curves import Interpolant
 from gym_newton_refine.tracing.library.integrators import held_solver
 from gym_newton_refine.tracing.library.rotations import Rotation, is_rotation
@@ -238,6 +239,8 @@ class Symbols:
             if made[index] is None:
                 made[index] = self._input(path, array[index], at)
                 made[index].is_structural = is_constant_matrix and array[index] == 0
+        if array.dtype.kind != "f":
+            declare(made, PERHAPS if seen.kind is float else YES)
         return self._kept(path, made.view(np.matrix) if isinstance(array, np.matrix) else made)
 
     def _memory(self, array: Array, seen: Sighting) -> Array:

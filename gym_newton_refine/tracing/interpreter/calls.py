@@ -21,6 +21,7 @@ from gym_newton_refine.tracing.branches import (
 )
 from gym_newton_refine.tracing.graph import Node, TooLarge, Unknown, kind_of
 from gym_newton_refine.tracing.indexing import close_gaps
+from gym_newton_refine.tracing.integers import inherit
 from gym_newton_refine.tracing.library import integrators, linear_algebra, rotations  # noqa: F401
 from gym_newton_refine.tracing.library.arrays import fixed
 from gym_newton_refine.tracing.library.curves import Interpolant
@@ -67,7 +68,7 @@ def attempt(work: Callable[[], Any], what: str, *operands: Any) -> Any:
         if next(runs) > MOST_RUNS:
             raise TooLarge("it branches in too many ways")
         try:
-            return work()
+            return inherit(work(), operands)
         except FAILURES as error:
             if not holds_nodes(operands) or hasattr(error, "place"):
                 raise

@@ -26,6 +26,7 @@ from gym_newton_refine.tracing.branches import (
     without_gaps,
 )
 from gym_newton_refine.tracing.graph import OPERATORS, Node, Unknown
+from gym_newton_refine.tracing.integers import declare
 from gym_newton_refine.tracing.interpreter.calls import attempt, call_library, holds_nodes
 from gym_newton_refine.tracing.library import arrays
 from gym_newton_refine.tracing.library.registry import elementwise, lifted, objects
@@ -33,6 +34,7 @@ from gym_newton_refine.tracing.library.rotations import stand_in
 from gym_newton_refine.tracing.tables import Table
 
 _READING = "private_open load loadtxt genfromtxt fromfile read_csv read_text read_bytes".split()
+_COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 
 
 class Objects(abc.ABC):
@@ -168,7 +170,8 @@ class Objects(abc.ABC):
         if symbol is operator.matmul or (is_product and any(type(v) is np.matrix for v in values)):
             return lifted(np.matmul(*(np.asanyarray(each, object) for each in values)))
         if has_array and symbol in OPERATORS:
-            return elementwise(OPERATORS[symbol], *values)
+            result = elementwise(OPERATORS[symbol], *values)
+            return declare(result) if symbol.__name__ in _COMPARISONS else result
         if symbol in OPERATORS and all(isinstance(each, SCALARS) for each in values):
             is_plain = all(isinstance(each, NUMBERS) for each in values)
             if not is_plain or symbol is operator.truediv or type(values[0]) is bool:

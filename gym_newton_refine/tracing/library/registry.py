@@ -8,6 +8,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.tracing.branches import Maybe, chosen, maybe
 from gym_newton_refine.tracing.graph import both, select
+from gym_newton_refine.tracing.integers import declare
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 LARGEST_LIFTED = 100_000  # entries
@@ -48,7 +49,9 @@ def lifted(value: Any) -> Any:
     if type(value) is tuple:
         return tuple(map(lifted, value))
     is_numeric = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
-    return value.astype(object) if is_numeric and value.size <= LARGEST_LIFTED else value
+    if not is_numeric or value.size > LARGEST_LIFTED:
+        return value
+    return value.astype(object) if value.dtype.kind == "f" else declare(value.astype(object))
 
 
 def elementwise(function: Callable[..., Any], *operands: Any) -> Any:

@@ -10,7 +10,15 @@ import numpy as np
 
 from gym_newton_refine.tracing import graph
 from gym_newton_refine.tracing.branches import current, is_steady
-from gym_newton_refine.tracing.graph import OPERATORS, Node, apply, kind_of, select, truth
+from gym_newton_refine.tracing.graph import (
+    OPERATORS,
+    Node,
+    apply,
+    select,
+    truncated,
+    truth,
+)
+from gym_newton_refine.tracing.integers import declare
 from gym_newton_refine.tracing.library.registry import elementwise, objects, version_of
 
 _UFUNCS_OF_OPERATORS: dict[str, Any] = {
@@ -25,12 +33,6 @@ _UFUNCS_OF_OPERATORS: dict[str, Any] = {
     "bitwise_or": operator.or_,
     "bitwise_xor logical_xor": operator.xor,
 }
-
-
-def truncated(x: Any) -> Any:
-    if kind_of(x) is not float:
-        return x
-    return select(x < 0, apply("ceil", x), apply("floor", x))
 
 
 def rounded(x: Any, digits: Any = None) -> Any:
@@ -141,7 +143,7 @@ def cast(value: Any, dtype: Any) -> Any:
     """Rounding to fewer bits is left out."""
     kind = "f" if dtype is None else np.dtype(dtype).kind
     conversions: dict[str, Any] = {"i": truncated, "u": truncated, "b": truth}
-    return elementwise(conversions[kind], value) if kind in conversions else value
+    return declare(elementwise(conversions[kind], value)) if kind in conversions else value
 
 
 for _name in "float16 float32 float64 int8 int16 int32 int64 uint8 bool bool_".split():
