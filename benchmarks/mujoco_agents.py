@@ -25,6 +25,7 @@ from gym_newton_refine.simulators import search
 ROBOTS = ("HalfCheetah", "Hopper", "Walker2d", "Swimmer")
 OTHERS = "Ant Humanoid HumanoidStandup InvertedPendulum InvertedDoublePendulum Pusher Reacher"
 FIRST_SEED, SEEDS = 1000, 3  # the defaults were chosen on seeds 100 to 105, and `tune` starts at 0
+EPISODES = dict.fromkeys(ROBOTS, SEEDS) | {"HalfCheetah": 6, "Swimmer": 6}  # which are quicker
 
 
 def agent(checkout, algorithm, robot):
@@ -76,10 +77,16 @@ def returns(checkout):
         initializer=torch.set_num_threads, initargs=[1]
     ) as pool:
         agents = [(algorithm, robot) for robot in ROBOTS for algorithm in ("sac", "ppo", "a2c")]
-        jobs = [(checkout, *which, FIRST_SEED + i) for which in agents for i in range(SEEDS)]
+        jobs = [
+            (checkout, *which, FIRST_SEED + i)
+            for which in agents
+            for i in range(EPISODES[which[1]])
+        ]
         flown = pool.imap(three_ways, jobs)
         for algorithm, robot in agents:
-            bare, newton, sampled, *steps = np.transpose([next(flown) for _ in range(SEEDS)])
+            bare, newton, sampled, *steps = np.transpose(
+                [next(flown) for _ in range(EPISODES[robot])]
+            )
             gains.append([gain(bare, newton), gain(bare, sampled)])
             cells = ["{:+.1f}% [{:+.1f}, {:+.1f}]".format(*found) for found in gains[-1]]
             means = [f"{side.mean():.0f}" for side in (bare, newton, sampled)]

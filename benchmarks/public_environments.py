@@ -61,9 +61,9 @@ def disagreement(runner, readout):
 
 
 def check(make):
-    """Against the environment itself. Only where that differs, without the error of its own solver,
-    or else against a copy with its noise at the mean. Each attempt has an instance of its own, since
-    a `reset` may leave something of the last episode."""
+    """Against the environment itself. Only where that differs, against a copy with its noise at the
+    mean, or else without the error of its own solver. Each attempt has its own instance, since a
+    `reset` may leave something of the last episode."""
     try:
         readout = trace_task(make())._readout
     except ValueError as error:
@@ -80,8 +80,8 @@ def check(make):
 
     for how, attempt in {
         "": as_it_is,
-        " with its solver tightened": with_tight_solver,
         " at the mean": lambda env: in_private(env, lambda runner: disagreement(runner, readout)),
+        " with its solver tightened": with_tight_solver,
     }.items():
         if attempt is with_tight_solver and not readout.precision:
             continue

@@ -331,6 +331,25 @@ def test_a_bonus_beyond_the_tail_is_left_to_the_policy():
     assert not np.any(actions_of(env, load_policy(still), 35))
 
 
+class Diver(Glider):
+    """It is paid for each step in the air, and its present speed ends that in 75."""
+
+    def step(self, action):
+        self.speed += 0.1 * action[0]
+        self.height -= 2 * self.speed
+        return np.array([self.height]), 1 - 0.01 * action[0] ** 2, self.height <= 0, False, {}
+
+
+def test_a_fall_beyond_the_tail_is_avoided_although_the_critic_is_blind_to_it():
+    blind = Critic((load_policy(linear([[0.0]], 1.0)),), None, 100.0)
+    policy, task = load_policy(linear([[0.0]])).valued(blind, 0.99), copy_task(Diver())
+    short, default = (
+        np.sum(actions_of(NewtonRefine(Diver(), policy, task, critic=True, **tail), policy, 20))
+        for tail in ({"tail": 20}, {})
+    )
+    assert short == 0 and default < -1
+
+
 class Decaying(Plant):
     """With no push and a discount of 0.9, its value is `sum(x) / (1 - 0.9 * 0.95)`."""
 

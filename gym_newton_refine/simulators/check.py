@@ -26,7 +26,12 @@ def simulator_errors(
     def load(observation: Any, key: int) -> tuple[Array, Array, Array]:
         """What the agent sees, the task's observation and the state."""
         seen = flatten(observation, layout).ravel()
-        dynamics.load(env.unwrapped, 0, key, y := bare_observation(env, task.transforms, seen))
+        y = bare_observation(env, task.transforms, seen)
+        if not dynamics.load(env.unwrapped, 0, key, y):
+            raise ValueError(
+                f"At step {key}, the environment has come to hold something that cannot be "
+                "copied. Keep that outside it, or write the equations."
+            ) from dynamics.error
         return seen, y, dynamics.state[:nx]
 
     seen, _, before = load(env.reset(seed=seed)[0], 0)

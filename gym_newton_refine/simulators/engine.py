@@ -1,7 +1,6 @@
 """The life cycle of a step on a simulator."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from gym_newton_refine.model.records import shared_fields
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.settings import Settings
-from gym_newton_refine.simulators import foresight
+from gym_newton_refine.simulators import foresight, guard
 from gym_newton_refine.simulators.dynamics import ClosedLoop, Rollout
 from gym_newton_refine.simulators.limits import Limits, Rows
 from gym_newton_refine.simulators.own_code import OwnCodeDynamics
@@ -24,13 +23,10 @@ from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
 
 DISCOUNT = 0.99  # of a policy that does not state its own
-TAIL, LONGEST_TAIL = 20, 100  # with a critic, and without
+TAIL = 20  # with a critic
 WIDEST = 0.4  # the trust region's radius with no proximity, in half action ranges
 PROXIMITY, NEAREST = 1.0, 3.0  # by default: with a critic, and where nothing follows the tail
-# The guard acts while the running mean of the model's error is above this. One jolt is not enough.
-# A simulator that is not exact is allowed twice as much.
-USELESS, ERROR_MEMORY = 0.3, 10
-NOISE_EXPLAINS = 2.0  # a miss of this many times the usual distance between two draws is none
+
 _SET_BY_A_SEARCH = "row_size usual_noise is_critic_checked foresight_due planned predicts".split()
 Plans = tuple[Rollout, Rollout] | None  # the policy's own, and the best
 
@@ -53,20 +49,13 @@ class SimulatorEngine(Engine):
         is_proximity_given: bool,
     ) -> None:
         self._is_proximity_given = is_proximity_given
-        self._useless = USELESS if simulator_type(task.blueprint.engine).is_exact else 2 * USELESS
+        self._is_exact = simulator_type(task.blueprint.engine).is_exact
         self.task, self.settings, self.rows = task, settings, Rows(task.constraints)
         carried = [
             ("corrections", float, (settings.horizon, task.nu)),
             ("row_size", float, (self.rows.count,)),
-            ("predicted", float, (task.blueprint.nx,)),  # this step's state, by the last step
-            ("predicts", float),
-            ("usual_error", float),
-            ("usual_noise", float),
-            ("usual_change", float),
-            ("is_critic_checked", float),
-            ("value_scale", float),
-            ("foresight_due", float),
-            ("defers_until", float),
+            *guard.fields(task.blueprint.nx),
+            *foresight.FIELDS,
         ]
         fields = shared_fields(task.ny, task.blueprint.nx, task.nu, task.parameters.size)
         fresh = np.zeros(1, fields + carried)
@@ -109,46 +98,36 @@ class SimulatorEngine(Engine):
         assert self.policy is not None
         settings = self.settings
         discount = DISCOUNT if self.policy.discount is None else self.policy.discount
-        tail = TAIL if value_scale else round(1 / max(1 - discount, 1 / LONGEST_TAIL))
+        tail = TAIL if value_scale else round(1 / max(1 - discount, 1 / foresight.LONGEST_TAIL))
         tail = tail if settings.tail is None else settings.tail
         radius = WIDEST / (1 + self.proximity(bool(value_scale)))
         return Objective(settings.horizon, tail, discount, value_scale, radius)
 
     def _checked_objective(self, slot: Any, proposal: Array) -> Objective:
-        """The critic is checked once in each episode, and after each new policy. Without one, the
-        policy acts alone while a bonus lies beyond the tail, unless a limit needs more."""
+        """The critic is checked once in each episode, and after each new policy."""
         stated, settings = self.objective, self.settings
         has_one = self.policy is not None and self.policy.critic is not None
-        checks = has_one and settings.critic is not False and not slot["is_critic_checked"]
-        looks = settings.tail is None and not slot["value_scale"]
-        if checks or (looks and slot["clock"] >= slot["foresight_due"]):
-            rollout = foresight.long_rollout(self.dynamics, proposal, stated.discount)
-            slot["foresight_due"] = slot["clock"] + LONGEST_TAIL
-            in_sight = slot["clock"] + len(rollout.steps) - settings.horizon - LONGEST_TAIL
-            slot["defers_until"] = in_sight * foresight.ends_with_bonus(rollout)
-            if checks:
-                known = rollout, stated.discount, stated.value_scale
-                scale = foresight.checked_scale(self.dynamics, *known)
-                slot["value_scale"] = scale or stated.value_scale * bool(settings.critic)
-                slot["is_critic_checked"] = True
+        if has_one and settings.critic is not False and not slot["is_critic_checked"]:
+            scale = foresight.check_critic(slot, self.dynamics, proposal, stated)
+            slot["value_scale"] = scale or stated.value_scale * bool(settings.critic)
+            slot["is_critic_checked"] = True
         objective = self._objective(float(slot["value_scale"]))
-        is_near = slot["clock"] >= slot["defers_until"]
-        if settings.tail is not None or objective.has_critic or is_near:
+        if settings.tail is not None:
             return objective
-        return replace(objective, radius=0.0, tail=objective.tail * bool(self.rows.count))
+        return foresight.adjusted(objective, slot, self.dynamics, proposal, bool(self.rows.count))
 
     def state_of(self, index: int) -> Array:
-        """One environment's state as it is now."""
+        """One environment's state as it is now, or NaN if it cannot be copied."""
         snapshot, slot = self.snapshots[index], self.slots[index]
         assert snapshot is not None
         if not self.task.blueprint.has_state_vector:
             return np.array(slot["observation"])
         self._choose_dynamics(index)
-        self.dynamics.load(snapshot.env, index, 0, slot["observation"])
-        return self.dynamics.state[: self.task.blueprint.nx]
+        is_loaded = self.dynamics.load(snapshot.env, index, 0, slot["observation"])
+        return np.where(is_loaded, self.dynamics.state[: self.task.blueprint.nx], np.nan)
 
     def is_mismatched(self, slot: Any) -> bool:
-        return bool(self.settings.adapt and slot["usual_error"] > self._useless)
+        return bool(self.settings.adapt and guard.acts(slot, self._is_exact))
 
     def plan(self) -> Array:
         """A plan that ends the episode is NaN from there on, and it has no cost-to-go."""
@@ -218,7 +197,10 @@ class SimulatorEngine(Engine):
         assert snapshot is not None
         if not self.dynamics.load(snapshot.env, index, int(slot["clock"]), slot["observation"]):
             return self._diverged()
-        self._measure(slot, was_predicted)
+        state = self.dynamics.state[: self.task.blueprint.nx]
+        if was_predicted:
+            guard.compare(slot, state)
+        slot["state"] = state
         before = slot.copy()
 
         def search() -> tuple[Plans, Status]:
@@ -244,24 +226,10 @@ class SimulatorEngine(Engine):
         usable = self.policy is not None and np.isfinite(slot["expected"]).all()
         return np.array(slot["expected"]) if usable else None
 
-    def _measure(self, slot: Any, was_predicted: bool) -> None:
-        """Compare the environment's state with the last step's prediction."""
-        state = self.dynamics.state[: self.task.blueprint.nx]
-        if was_predicted and np.isfinite(state).all():
-            miss, change = (math.dist(state, slot[name]) for name in ("predicted", "state"))
-            miss -= NOISE_EXPLAINS * slot["usual_noise"]
-            is_rounding = miss <= 1e-6 * math.hypot(*state)
-            slot["model_error"] = error = 0 if is_rounding else miss / max(change, miss / 10)
-            # Near rest, even a large share of the change is of no account.
-            slot["usual_change"] += (change - slot["usual_change"]) / (slot["clock"] - 1)
-            share = error and miss / max(change, miss, slot["usual_change"])
-            slot["usual_error"] += (share - slot["usual_error"]) / ERROR_MEMORY
-        slot["state"] = state
-
     def _search(self, slot: Any, proposal: Array, last: Array | None) -> tuple[Plans, Status]:
         dynamics = self.dynamics
         if self.is_mismatched(slot):  # one predicted step will tell when the model fits again
-            self._expect(slot, dynamics.predict(proposal))
+            guard.expect(slot, dynamics, dynamics.predict(proposal))
             return None, Status.MODEL_MISMATCH
 
         limits = Limits(self.rows, slot["parameters"], slot["row_size"], dynamics.controls)
@@ -273,7 +241,7 @@ class SimulatorEngine(Engine):
         plan, increase = best.rollout, search.merit(best) - search.merit(own)
         if math.isnan(plan.value):
             return self._diverged()
-        self._expect(slot, plan.steps)
+        guard.expect(slot, dynamics, plan.steps)
         slot["planned"], slot["corrections"] = True, plan.corrections
         slot["fallback"] = plan.steps["action"][min(1, len(plan.steps) - 1)]
         slot["iterations"], slot["step_size"] = search.iterations, search.step_size
@@ -284,18 +252,6 @@ class SimulatorEngine(Engine):
         elif slot["proposed"] and not np.isfinite(slot["proposal"]).all():
             status = Status.BAD_ACTION
         return (own.rollout, plan), status
-
-    def _expect(self, slot: Any, steps: Array) -> None:
-        """Note the state that the first of these leads to, and how far noise may move that."""
-        if not len(steps):
-            return
-        nx, noise = self.task.blueprint.nx, 0.0
-        slot["predicted"], slot["predicts"] = steps["next"][0, :nx], True
-        if self.dynamics.is_noisy:
-            with self.dynamics.other_draws():
-                other = self.dynamics.predict(steps["action"][0])["next"]
-            noise = math.dist(other[0, :nx], slot["predicted"]) if len(other) else 0.0
-        slot["usual_noise"] = max(noise, (1 - 1 / ERROR_MEMORY) * slot["usual_noise"])
 
     def note_action(self, applied: Array) -> None:
         super().note_action(applied)
