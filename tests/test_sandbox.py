@@ -1,5 +1,6 @@
 """Tracing leaves the world as it was, and says where it stops."""
 
+import builtins
 import csv
 import logging
 import os
@@ -17,6 +18,9 @@ import numpy as np
 import pytest
 from idioms import Plant
 
+from gym_newton_refine.sandbox.contents import access_to
+from gym_newton_refine.sandbox.copying import Sandbox
+from gym_newton_refine.sandbox.mirror import Mirror
 from gym_newton_refine.tracing import tracer
 from gym_newton_refine.tracing.tracer import trace_task
 
@@ -221,3 +225,23 @@ def test_a_step_without_end_is_given_up(kind, monkeypatch):
     with pytest.raises(ValueError, match=r"(not finished after 1 s|over).*test_sandbox\.py:\d+"):
         trace_task(kind())
     assert threading.active_count() == threads
+
+
+STEPS_TAKEN = 0
+
+
+class Counting(idioms.Plant):
+    def move(self, a):
+        global STEPS_TAKEN
+        STEPS_TAKEN += 1
+        return super().move(a)
+
+
+def test_saving_a_copy_that_writes_a_global_takes_nothing_of_the_real_module():
+    (env := Counting()).reset(seed=0)
+    mirror = Mirror(sandbox := Sandbox(env), access_to)
+    sandbox.env.step(np.zeros(2))
+    mirror.rewind()
+    saved = {id(container) for container, *_ in mirror.save()}
+    assert id(sandbox.namespaces[__name__]) in saved
+    assert not {id(globals()), id(vars(builtins))} & saved and STEPS_TAKEN == 0

@@ -85,6 +85,8 @@ class Mirror:
         while waiting:
             container, access = waiting.pop()
             saved.append((container, access, held := access.read(container)))
+            if access is _NAMESPACE:  # which also leads to the real module, and to the builtins
+                held = [value for name, value in held.items() if _is_followed(name)]
             if isinstance(held, dict | list):
                 waiting += self._new_in(held.values() if isinstance(held, dict) else held, seen)
         return saved
