@@ -142,8 +142,9 @@ def timed(env, policy, steps):
     """Seconds for a step: on one thread, for as many bare `mj_step`s, and on two threads.
 
     The flights take turns. A step's time is its least over the rounds, which drops interruptions.
+    An untrained critic would be left out, for a longer tail, so this insists on it.
     """
-    one, two = (NewtonRefine(env, policy, threads=threads) for threads in (1, 2))
+    one, two = (NewtonRefine(env, policy, threads=threads, critic=True) for threads in (1, 2))
     plant, dynamics, rounds = env.unwrapped, one._engine.dynamics, []
     data = mujoco.MjData(plant.model)
 

@@ -15,6 +15,7 @@ from gym_newton_refine.evaluation.evaluate import evaluate
 from gym_newton_refine.evaluation.report import Evaluation
 from gym_newton_refine.evaluation.tune import tune
 from gym_newton_refine.exporting.export import export
+from gym_newton_refine.identification.identify import identify
 from gym_newton_refine.policies.load import load_policy
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.refiner import Refinement, Refiner
@@ -42,6 +43,7 @@ __all__ = [
     "evaluate",
     "export",
     "find_task",
+    "identify",
     "load_policy",
     "tune",
 ]

@@ -3,6 +3,7 @@
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
@@ -155,6 +156,16 @@ class Refiner:
         self._engine.proposed[0] = False
         self._engine.feedback()
         return self._result(start)
+
+    def set_applied(self, action: ArrayLike) -> None:
+        """Say that the plant got this action, and not the one that the last step returned.
+
+        The estimator, a delay's prediction and the rate limits then start from the truth.
+        """
+        applied = vector("action", action, self._engine.action.size)
+        if not np.isfinite(applied).all():
+            raise ValueError(f"The applied action must be finite, but it is {applied}.")
+        self._engine.note_action(applied)
 
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         """Attach a snapshot of a policy. Nothing is rebuilt."""

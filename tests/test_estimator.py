@@ -112,7 +112,7 @@ def assert_engines_learn_alike(faults, steps):
         assert ours.status == theirs.status
         np.testing.assert_allclose(ours.action, theirs.action, atol=1e-3)
         assert_slots_agree(native, reference)
-        reference._engine.action[:] = ours.action
+        reference.set_applied(ours.action)
         mass.step(ours.action)
     assert native.estimate
 
@@ -136,7 +136,7 @@ def test_the_engines_learn_alike_on_the_quadrotor(agent):
         ours, theirs = native.refine(observation), reference.refine(observation)
         np.testing.assert_allclose(ours.states, theirs.states, atol=0.02)
         assert_slots_agree(native, reference)
-        reference._engine.action[:] = ours.action
+        reference.set_applied(ours.action)
         observation = env.step(ours.action)[0]
     assert native.estimate.delay == 1 and native.estimate.gains[0] < 0.9
 
@@ -235,10 +235,24 @@ def test_feedback_learns_as_refine_does(engine, steps):
         found, expected = split.feedback(mass.observe()), whole.refine(mass.observe())
         assert split.estimate == whole.estimate
         gaps.append(abs(found.action - expected.action))
-        split._engine.action[:] = expected.action
+        split.set_applied(expected.action)
         mass.step(expected.action)
     assert split.estimate.delay == 2 and split.estimate.lag == pytest.approx(1.5, rel=0.1)
     assert max(gaps[k] for k in steps) < 0.02  # half a percent of the control's range
+
+
+@both_engines
+def test_an_override_that_is_reported_is_no_fault_of_the_plant(engine):
+    told, untold = (Refiner(TASK, POLICY, engine=engine, adapt=True) for _ in range(2))
+    for refiner in (told, untold):
+        mass = Mass()
+        for _ in range(30):
+            mass.step(applied := refiner.refine(mass.observe()).action / 2)
+            if refiner is told:
+                told.set_applied(applied)
+    assert not told.estimate and untold.estimate.gains[0] == pytest.approx(0.5, abs=0.05)
+    with pytest.raises(ValueError, match="finite"):
+        told.set_applied([np.nan])
 
 
 def test_a_look_teaches_nothing(agent):

@@ -131,6 +131,13 @@ def test_pickles_and_json_of_a_traced_task():
     )
 
 
+def test_a_pickled_identification():
+    found = pickle.loads((STORED / "objects-11.pkl").read_bytes())["identification"]
+    assert found.helps and found.parameters == pytest.approx({"gain": 0.7}) and found.delay == 1
+    assert "last quarter" in str(found) and found.errors["fitted"].shape == (21, 1)
+    assert Refiner(found.task, start="previous").estimate.delay == 1
+
+
 def test_a_task_that_this_casadi_cannot_read_names_the_version_it_needs(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(ca, "__version__", "9.1.0")

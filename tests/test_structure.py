@@ -15,7 +15,7 @@ PACKAGE = ROOT / "gym_newton_refine"
 ORDER = (
     "_arrays _stored settings symbolic reading problem task_data task stack policies model "
     "estimator engines sandbox tracing simulators simulator choose refiner tasks envs wrappers "
-    "training evaluation exporting __init__ cli"
+    "training evaluation identification exporting __init__ cli"
 ).split()
 C_ORDER = ["base", "network", "solver", "estimator", "simulator", "host"]
 

@@ -84,7 +84,7 @@ class Engine(abc.ABC):
 
     def note_action(self, applied: Array) -> None:
         """Say that other actions than the last step's were applied."""
-        self.slots["action"] = applied
+        self.slots["action"], self.prepared = applied, False
 
     def set_parameters(self, rows: Array) -> None:
         self.slots["parameters"], self.prepared = rows, False
