@@ -108,10 +108,9 @@ class Identification(Stored):
         for i, name in enumerate(self.states):
             axes = figure.add_subplot(rows, columns, i + 1)
             for model, style in zip(_MODELS, ("C1", "C0", "k:"), strict=True):
-                errors = self.errors[model][1:, i]
-                axes.plot(np.arange(1, len(errors) + 1), errors, style, label=model)
+                axes.plot(self.errors[model][:, i], style)
             axes.set_title(name, parse_math=False)
-            axes.set_yscale("log" if self.errors["no model"][1:, i].all() else "linear")
+            axes.set_ylim(bottom=0)
         figure.supxlabel("steps ahead")
         figure.supylabel("error")
         figure.legend(axes.lines, _MODELS, loc="outside upper center", ncols=3)

@@ -39,8 +39,8 @@ class Shooting:
         self._is_known = ~np.isnan(logged[..., segments.log.is_measured])
         # The third differences of white noise have 20 times its variance, and a motion's are small.
         changes = segments.log.difference(logged[:, 1:], logged[:, :-1])
-        rough = root_mean_square(np.vstack(np.diff(changes, 2, axis=1))) / np.sqrt(20)
-        size = root_mean_square(np.vstack(logged))[segments.log.is_measured]
+        rough = root_mean_square(np.concatenate(np.diff(changes, 2, axis=1))) / np.sqrt(20)
+        size = root_mean_square(np.concatenate(logged))[segments.log.is_measured]
         self._noise: Array = rough + ROUNDING * np.where(size > 0, size, 1)
 
     def fit(self) -> Fit:
@@ -113,7 +113,7 @@ class Shooting:
         def residuals(values: Array) -> Array:
             weighted = self._weighted(self._segments.errors(candidate(values), self._shifts))
             prior = (values[:count] - nominal / self._sizes) / PRIOR
-            return np.r_[(weighted - self._absorbed(weighted)).ravel(), prior]
+            return np.append(weighted - self._absorbed(weighted), prior)
 
         first = np.r_[
             start.parameters[self._free] / self._sizes,
