@@ -168,4 +168,4 @@ def test_real_flights():
     states, actions = nanobench.logs(folder)
     found = identify(nanobench.task(), states, actions, nanobench.FITTED)
     ratios = nanobench.by_group(found.errors["fitted"][-1]) / nanobench.coasting(states[-1])
-    assert ratios[:2].max() <= 0.5 and "no better than no model" in str(found)
+    assert ratios[:2].max() <= 0.5 and "roll, pitch, yaw" in str(found)
