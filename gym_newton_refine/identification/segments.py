@@ -1,5 +1,6 @@
 """Predict short pieces of a log from their first states."""
 
+import functools
 from typing import NamedTuple
 
 import casadi as ca
@@ -78,23 +79,25 @@ class Log:
         return self._states
 
     def _read_states(self, candidate: Candidate) -> Array:
+        data = self.references, self.parameters(candidate)
+        if self.is_measured.all():
+            states = self.task.state(self._observations.T, 0, *(each.T for each in data))
+        else:
+            columns = (self._clocks == 0, self._observations, self.felt(candidate), *data)
+            states = self._carrying_on(0, *(np.atleast_2d(each.T) for each in columns))[1]
+        return np.asarray(states.full().T)
+
+    @functools.cached_property
+    def _carrying_on(self) -> ca.Function:
         """What is hidden is carried on by the model, from where a reset leaves it."""
-        task, data = self.task, (self.references, self.parameters(candidate))
-        if task.readout is None or self.is_measured.all():
-            return np.asarray(
-                task.state(self._observations.T, 0, *(each.T for each in data)).full().T
-            )
+        task = self.task
+        assert task.readout is not None
         (x, u, r, p), y, first = task.symbols(), ca.SX.sym("y", task.ny), ca.SX.sym("first")
         given = ca.if_else(first, task.readout.start, x)
         seen = task.state(y, given, r, p)
         after = task.dynamics(ca.if_else(seen == seen, seen, given), u, r, p)
-        step = ca.Function(
-            "step", [x, first, y, u, r, p], [ca.if_else(after == after, after, given), seen]
-        )
-        columns = (self._clocks == 0, self._observations, self.felt(candidate), *data)
-        return np.asarray(
-            step.mapaccum(self.ends[-1])(0, *(np.atleast_2d(c.T) for c in columns))[1].full().T
-        )
+        results = [ca.if_else(after == after, after, given), seen]
+        return ca.Function("step", [x, first, y, u, r, p], results).mapaccum(self.ends[-1])
 
     def starts(self, steps: int) -> Array:
         """The rows from which so many steps can be predicted, whatever the delay."""

@@ -17,6 +17,7 @@ EVALUATIONS = 30  # the most steps of one least squares
 PRIOR = 100.0  # a parameter's deviation, in its own size. It only holds one that has no effect.
 ROUNDING = 1e-6  # of a state's size: the least noise that a log has
 FAR = 1e6  # deviations, in place of a prediction that has overflowed
+OUTLYING = 3.0  # deviations, beyond which an error counts by its size and not by its square
 SIGNIFICANT = 9.0  # the evidence that a delay or a lag needs: three deviations
 COLLINEAR = 1e-3  # a parameter is undetermined if the others leave only this share of its effect
 
@@ -132,7 +133,7 @@ class Shooting:
             bounds,
             ftol=1e-4,
             loss="soft_l1",
-            f_scale=3,
+            f_scale=OUTLYING,
             max_nfev=EVALUATIONS,
         )
         deviations = self._deviations(found.jac, found.fun) * np.r_[self._sizes, [1] * fits_lag]
@@ -140,7 +141,8 @@ class Shooting:
 
     def _cost(self, residuals: Array) -> float:
         """SciPy's, and a little more, so that errors at the level of rounding prove nothing."""
-        return float(9 * (np.sqrt(1 + (residuals / 3) ** 2) - 1).sum() + 0.01 * residuals.size)
+        soft = OUTLYING**2 * (np.sqrt(1 + (residuals / OUTLYING) ** 2) - 1).sum()
+        return float(soft + 0.01 * residuals.size)
 
     def _deviations(self, jacobian: Array, residuals: Array) -> Array:
         """By the sandwich estimator, with each segment as a cluster."""

@@ -24,7 +24,7 @@ from gym_newton_refine.tracing.graph import Node, TooLarge, Unknown, both, negat
 from gym_newton_refine.tracing.inputs import Input, Series
 
 MOST_FORKS = 20_000
-NO, PERHAPS, YES = range(3)
+NO, PERHAPS, YES = range(3)  # whether an array stands for one of integers: see integers.py
 SCALARS = (Node, *NUMBERS)
 _Journal = dict[int, tuple[Any, Any]]  # each container that was written, and what it held
 
