@@ -111,12 +111,9 @@ def _outer_products(terms: list[tuple[ca.SX, ca.SX, ca.SX]], w: ca.SX) -> ca.SX:
         return ca.SX(w.numel(), w.numel())
     weights, left, right = (ca.vertcat(*column) for column in zip(*terms, strict=True))
     slopes = ca.jacobian(ca.vertcat(left, right), w)
-    finite = [
-        s if s.is_constant() else ca.if_else(ca.fabs(s) < _LARGE, s, 0) for s in slopes.nonzeros()
-    ]
-    left, right = ca.vertsplit(
-        ca.SX(slopes.sparsity(), ca.vertcat(ca.SX(0, 1), *finite)), len(terms)
-    )
+    entries = ca.vec(slopes.nz[:])
+    finite = ca.SX(slopes.sparsity(), ca.if_else(ca.fabs(entries) < _LARGE, entries, 0))
+    left, right = ca.vertsplit(finite, len(terms))
     return left.T @ ca.diag(weights) @ right
 
 

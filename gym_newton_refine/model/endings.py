@@ -20,7 +20,7 @@ def verdict_function(task: Equations, objective: Objective) -> ca.Function:
 
     def expansion(w: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
         cost = objective.values(w, r, p)[0]
-        h, H, _ = objective.curvatures(w, r, p, JUMP_ROUNDING * ca.fabs(cost) + 1e-100)
+        h, H, _ = objective.cost.curvatures(w, r, p, JUMP_ROUNDING * ca.fabs(cost) + 1e-100)
         return cost, h, ca.diag(H)
 
     # A bonus or a penalty is a change of the cost that the slopes at both stages do not explain.

@@ -1,10 +1,12 @@
 """A task and its settings, made ready for an engine."""
 
 import enum
+import functools
 
 import casadi as ca
 
 from gym_newton_refine.model import hidden
+from gym_newton_refine.model.cost import Cost
 from gym_newton_refine.model.dynamics import Dynamics
 from gym_newton_refine.model.endings import verdict_function
 from gym_newton_refine.model.equations import Equations
@@ -58,10 +60,11 @@ class Model:
 
     def __init__(self, task: Equations, settings: Settings, plain: "Model | None" = None):
         self.task, self.settings, self.corrected = task, settings, plain is not None
+        cost_of = functools.cache(Cost)  # which takes long for a large reward
         default_tail = task.settings["horizon"] if task.open_ended else 0
         self.spans: Spans = plain.spans if plain else Spans()
         if not plain and default_tail and settings.tail is None and not settings.strict:
-            self.spans = choose_spans(task, settings.horizon, default_tail)
+            self.spans = choose_spans(task, cost_of(task, False), settings.horizon, default_tail)
         needs_tail = settings.start == "policy" or self.spans.first > 1
         tail = needs_tail * default_tail if settings.tail is None else settings.tail
         self.stretched = tail > 0 and self.spans.most > 1
@@ -80,20 +83,19 @@ class Model:
         self.most_linearizations = settings.linearizations or spare
 
         self.dynamics = Dynamics(augmented, task)
-        self.objective = Objective(augmented, self.horizon, self.exact)
+        self.objective = Objective(cost_of(augmented, self.exact), self.horizon)
         self.rows = self.objective.rows
-        self.converges = self.objective.general and settings.enforces_limits
+        self.converges = self.objective.cost.general and settings.enforces_limits
         self.concedes = task.is_traced and settings.enforces_limits and self.rows.endings > 0
         self.settles = self.converges and not task.is_traced
         self.foresees = self.concedes and has_jump(task.cost) and not settings.proximity
-        is_rugged = self.objective.general or self.rows.count > self.rows.bounded.size
+        is_rugged = self.objective.cost.general or self.rows.count > self.rows.bounded.size
         is_rugged |= tail > 0 and not _is_linear(task)
         self.restarts = is_rugged and self.most_linearizations > self.linearizations
         if plain is not None:
             rest = plain.tuning.rest
         else:  # a cost on the rate has no say in where the control rests
-            own = self.objective if augmented is task else Objective(task, self.horizon, self.exact)
-            rest = cheapest_control(task, own)
+            rest = cheapest_control(task, cost_of(task, self.exact))
         self.tuning: Tuning = Tuning(augmented, settings, self.dynamics, self.objective, rest)
         self.verdict = verdict_function(augmented, self.objective) if self.rows.endings else None
 

@@ -11,9 +11,9 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.model.cost import Cost
 from gym_newton_refine.model.dynamics import periods_of, short_way
 from gym_newton_refine.model.equations import Equations
-from gym_newton_refine.model.objective import Objective
 from gym_newton_refine.model.rows import Rows
 from gym_newton_refine.model.tuning import finite_or_zero, solve_scaled
 from gym_newton_refine.symbolic.graph import has_jump, has_kink
@@ -54,18 +54,18 @@ class Spans(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def choose_spans(task: Equations, horizon: int, tail: int) -> Spans:
+def choose_spans(task: Equations, cost: Cost, horizon: int, tail: int) -> Spans:
     """Reach to where looking further no longer changes the first control, in a linear-quadratic
     model of the task; but not beyond what that model can be stretched to."""
     A, B = _linearized(task)
-    H, kept, identity = _curvature(task), np.diag(A).clip(0, 1), np.eye(task.nx)
+    H, kept, identity = _curvature(task, cost), np.diag(A).clip(0, 1), np.eye(task.nx)
     fine = np.block([[A, B], [np.zeros_like(B.T), np.eye(task.nu)]])
 
     def first_feedback(F: Array, span: int) -> tuple[Array, Array]:
         """And the weight of each of its entries."""
         P = np.zeros_like(A)
-        for dynamics, cost in [(F, span * H)] * tail + [(fine[: task.nx], H)] * horizon:
-            M = cost + dynamics.T @ P @ dynamics
+        for dynamics, stage in [(F, span * H)] * tail + [(fine[: task.nx], H)] * horizon:
+            M = stage + dynamics.T @ P @ dynamics
             K = solve_scaled(M[task.nx :, task.nx :], M[task.nx :, : task.nx])
             P = M[: task.nx, : task.nx] - M[: task.nx, task.nx :] @ K
         of_states, of_controls = np.split(np.diag(M), [task.nx])
@@ -119,10 +119,10 @@ def _linearized(task: Equations) -> list[Array]:
     return np.hsplit(finite_or_zero(F), [task.nx])
 
 
-def _curvature(task: Equations) -> Array:
+def _curvature(task: Equations, cost: Cost) -> Array:
     """A control that costs nothing is charged for its range, by Bryson's rule."""
     x, u, r, p = _probe(task)
-    H = Objective(task, 1, False).curvatures(np.r_[x, u], r, p, 1e-100)[1].full()
+    H = cost.curvatures(np.r_[x, u], r, p, 1e-100)[1].full()
     H, (low, high) = finite_or_zero(H), task.control_bounds
     own, charged = np.diag(H)[task.nx :], x @ H[: task.nx, : task.nx] @ x / (high - low) ** 2
     return np.asarray(H + np.diag(np.r_[0 * x, np.where((own > 0) | (low == high), 0, charged)]))

@@ -6,6 +6,7 @@ The strict step runs on these. The default step takes its scales along the traje
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.model.cost import Cost
 from gym_newton_refine.model.dynamics import Dynamics
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.objective import Objective
@@ -82,7 +83,7 @@ class Tuning:
         """Run 20 Riccati stages at the origin. Returns the Hessian in the controls."""
         nx, r, p = task.nx, task.reference[0], task.parameters
         w = np.r_[np.clip(0.0, *task.state_bounds), self.rest]
-        _, H, H_N = (finite_or_zero(m.full()) for m in objective.curvatures(w, r, p, 1))
+        _, H, H_N = (finite_or_zero(m.full()) for m in objective.cost.curvatures(w, r, p, 1))
         F = finite_or_zero(dynamics.jacobian(w[None], r[None], p)[0])
         self.cost_to_go: Array = H_N[:nx, :nx]
         self.state_curvature: Array = abs(np.diag(H)[:nx])
@@ -100,14 +101,14 @@ class Tuning:
         return control_hessian
 
 
-def cheapest_control(task: Equations, objective: Objective) -> Array:
+def cheapest_control(task: Equations, cost: Cost) -> Array:
     """The control that one Newton step on the stage cost gives at the origin."""
     nx, (low, high) = task.nx, task.control_bounds
     x, r, p = np.clip(0.0, *task.state_bounds), task.reference[0], task.parameters
     u = np.clip(0.0, low, high)
-    if not objective.curvatures(np.r_[x, u], r, p, 1)[1][nx:, nx:].is_regular():
+    if not cost.curvatures(np.r_[x, u], r, p, 1)[1][nx:, nx:].is_regular():
         u = np.clip(0.0, low + _half_range(low, high), high - _half_range(low, high))
-    h, H, _ = (finite_or_zero(m.full()) for m in objective.curvatures(np.r_[x, u], r, p, 1))
+    h, H, _ = (finite_or_zero(m.full()) for m in cost.curvatures(np.r_[x, u], r, p, 1))
     return np.asarray(np.clip(u - solve_scaled(H[nx:, nx:], h[nx:])[:, 0], low, high))
 
 

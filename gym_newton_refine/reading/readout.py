@@ -181,25 +181,27 @@ class Readout(Stored):
         return Reading(values[states], values[parameters], reference, changed)
 
     @functools.cached_property
-    def _futures(self) -> tuple[Array, dict[Any, Any]]:
-        """The parameters that the schedule depends on, and what has been worked out."""
+    def _futures(self) -> tuple[Array, ca.Function, dict[Any, Any]]:
+        """The parameters that the schedule depends on, many steps of it, and what is known."""
         assert self.schedule is not None
         clocks, p = self.schedule.sx_in()
         used = ca.which_depends(ca.vertcat(*self.schedule(clocks, p)), p, 1, False)
-        return np.array(used, bool), {}
+        return np.array(used, bool), self.schedule.mapaccum(LOOKED_AHEAD), {}
 
     def _future(self, clocks: Array, parameters: Array, rows: int) -> Array:
         """The clocks, and the row of each series, at this step and the following ones."""
-        (used, known), steps = self._futures, rows + LOOKED_AHEAD
+        used, ahead, known = self._futures
         p = np.where(np.isnan(parameters), self.nominal, parameters)
         setting = rows, p[used].tobytes()
         if (key := (setting, clocks.tobytes())) not in known:
             if len(known) > CACHED_STEPS:
                 known.clear()
-            if steps not in known:
-                known[steps] = self.schedule.mapaccum(steps)  # type: ignore[union-attr]
-            later, indices = (each.full().T for each in known[steps](clocks, p))
-            table = np.nan_to_num(np.hstack([np.vstack([clocks, later[:-1]]), indices]))
+            parts, present = [], clocks
+            while len(parts) * LOOKED_AHEAD < rows + LOOKED_AHEAD:
+                later, indices = (each.full().T for each in ahead(present, p))
+                parts.append(np.hstack([np.vstack([present, later[:-1]]), indices]))
+                present = later[-1]
+            table = np.nan_to_num(np.vstack(parts))
             for k in range(LOOKED_AHEAD):
                 known[setting, table[k, : clocks.size].tobytes()] = table[k : k + rows]
             known[key] = table[:rows]
