@@ -1,6 +1,6 @@
 """Wrap and trace other people's environments, and refine agents that were trained on them.
 
-    python benchmarks/public_environments.py FOLDER [NAME ...]
+    python benchmarks/public_environments.py FOLDER [NAME ...] [--times]
 
 Each subfolder has an environment's files, and a `make.py` with `SOURCE`, its repository, and
 `make()`. For times and returns, it also has SB3's `agent.zip` and `vecnormalize.pkl`, and a
@@ -13,9 +13,11 @@ import functools
 import io
 import itertools
 import json
+import math
 import os
 import random
 import runpy
+import signal
 import statistics
 import subprocess
 import sys
@@ -40,6 +42,7 @@ from gym_newton_refine.tracing.trials import Runner, Trials
 from gym_newton_refine.tracing.verification import Batch, Verdict, on_columns
 
 EPISODES, CHECKED_STEPS, LONGEST, LINE_STEPS = 20, 2000, 1000, 6
+PATIENCE = 30  # seconds for a process that is timed
 
 
 def disagreement(runner, readout):
@@ -188,13 +191,21 @@ def with_critic(env):
     return {"critic": found.difference()}
 
 
-def measure(folder, part, cache):
+def measure(folder, part, cache, patience=None):
     command = [sys.executable, __file__, str(folder), "--part", part]
     variables = os.environ | {"GYM_NEWTON_REFINE_CACHE": cache}
-    result = subprocess.run(command, env=variables, capture_output=True, text=True, check=False)
-    if result.returncode:
-        return {"line" if part == "line" else "refused": result.stderr.strip().splitlines()[-1]}
-    return json.loads(result.stdout.splitlines()[-1])
+    piped = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=variables, start_new_session=True, **piped) as process:
+        try:
+            printed, errors = process.communicate(timeout=patience)
+        except (subprocess.TimeoutExpired, KeyboardInterrupt) as stop:
+            os.killpg(process.pid, signal.SIGKILL)  # with its compilers
+            if isinstance(stop, KeyboardInterrupt):
+                raise
+            return {}
+    if process.returncode:
+        return {"line" if part == "line" else "refused": errors.strip().splitlines()[-1]}
+    return json.loads(printed.splitlines()[-1])
 
 
 def run_part(folder, part):
@@ -215,25 +226,21 @@ def describe(row):
 
 def describe_trace(row):
     if "refused" in row:
-        return ["refused: " + row["refused"][:160], *[""] * 5]
+        return ["refused: " + row["refused"][:160], *[""] * 4]
     verdict = f"WRONG: {row['wrong']}" if row["wrong"] else "agrees" + row["how"]
     verdict += f", and flags {row['flagged']:.1%}" if row["flagged"] else ""
     if "gain" not in row:
-        return [verdict, *[""] * 5]
-    seconds = " / ".join(f"{row[key]:.1f}" for key in ("cold", "warm"))
+        return [verdict, *[""] * 4]
     bare = f"{row['bare']:.4g}" + " (converged)" * row["converged"]
     gains = (
         "{:+.4g} [{:+.4g}, {:+.4g}]".format(*row[k]) if k in row else "" for k in ("gain", "critic")
     )
-    return [verdict, seconds, f"{row['ratio']:.2f}", bare, *gains]
+    return [verdict, f"{row['ratio']:.2f}", bare, *gains]
 
 
 def row_of(folder, with_the_critic):
     with tempfile.TemporaryDirectory() as cache:
         row = measure(folder, "check", cache)
-        for key in ("cold", "warm") if (folder / "agent.zip").exists() else ():
-            row |= {} if "refused" in row else measure(folder, "build", cache)
-            row |= {key: row.pop("seconds")} if "seconds" in row else {}
         if "refused" not in row and (folder / "agent.zip").exists():
             for part in ["fly", "critic"][: 1 + with_the_critic]:
                 row |= measure(folder, part, cache)
@@ -242,11 +249,30 @@ def row_of(folder, with_the_critic):
     return row
 
 
+def timed(folder):
+    """A build that outlasts the patience counts as endless, and so does its warm twin."""
+    row = dict.fromkeys(("cold", "warm"), math.inf)
+    with tempfile.TemporaryDirectory() as cache:
+        for key in row:
+            if "seconds" not in (found := measure(folder, "build", cache, PATIENCE)):
+                break
+            row[key] = found["seconds"]
+    return row
+
+
+def times_of(folders):
+    rows = [timed(folder) for folder in folders]
+    rows.append({key: statistics.median(row[key] for row in rows) for key in ("cold", "warm")})
+    names = [*(folder.name for folder in folders), "Median"]
+    return [[n, *map("{:.2f}".format, row.values())] for n, row in zip(names, rows, strict=True)]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=lambda text: Path(text).resolve())
     parser.add_argument("names", nargs="*")
     parser.add_argument("--critic", action="store_true", help="also try PPO's critic for the tail")
+    parser.add_argument("--times", action="store_true", help="time the wrapping, and nothing else")
     parser.add_argument("--part", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.part:
@@ -256,14 +282,14 @@ def main():
     describe_machine()
     folders = sorted(path.parent for path in arguments.folder.glob("*/make.py"))
     chosen = [folder for folder in folders if folder.name in (arguments.names or [folder.name])]
+    if arguments.times:
+        trained = [folder for folder in chosen if (folder / "agent.zip").exists()]
+        return print_table(["Environment", "Cold (s)", "Warm (s)"], times_of(trained))
     rows = [row_of(folder, arguments.critic) for folder in chosen]
-    header = (
-        "Repository,One line,Trace,Cold / warm (s),Step / predict,Return,Gain,Gain with the critic"
-    )
+    header = "Repository,One line,Trace,Step / predict,Return,Gain,Gain with the critic"
     print_table(header.split(","), [describe(row) for row in rows])
-    for key in ("cold", "warm", "ratio"):
-        if values := [row[key] for row in rows if key in row]:
-            print(f"Median {key}: {statistics.median(values):.2f}, of {len(values)}")
+    if ratios := [row["ratio"] for row in rows if "ratio" in row]:
+        print(f"Median of step / predict: {statistics.median(ratios):.2f}, of {len(ratios)}")
 
 
 if __name__ == "__main__":
