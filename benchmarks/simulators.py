@@ -118,7 +118,7 @@ def overhead(_):
         (env, policy), twin = refined(name, tail=20), make(name).unwrapped
         env.reset(seed=0), twin.reset(seed=0)
         dynamics, times = env._engine.dynamics, []
-        for _ in flight(env, policy, 30):
+        for _ in flight(env, policy, 100):
             if env._engine._plans is None:
                 continue
             actions, has_ended = env._engine._plans[1].steps["action"].astype(np.float32), False

@@ -128,15 +128,16 @@ class Stream:
 
         @functools.wraps(found)
         def draw(*arguments: Any, **options: Any) -> Any:
-            is_mean = self.noise.at_mean and name in means
-            chosen = means[name] if is_mean else getattr(self.generator, name)
-            return chosen(*arguments, **options)
+            if self.noise.at_mean and name in means:
+                return means[name](*arguments, **options)
+            return getattr(self.generator, name)(*arguments, **options)
 
         vars(draw)["has_mean"], draw.__module__ = name in means or name == "seed", __name__
         vars(self)[name] = draw
         return draw
 
 
+@functools.lru_cache(maxsize=1024)  # as all the rollouts of one step draw alike
 def _pcg_state(seed: int) -> dict[str, Any]:
     """To set this is ten times as quick as to make a generator."""
     state = {"state": seed * 0x9E3779B97F4A7C15F39CC0605CEDC835 % 2**128, "inc": 2 * seed + 1}

@@ -28,6 +28,8 @@ class Directions:
 
     def difference(self, x: Array, origin: Array) -> Array:
         """The change of state that leads from `origin` to `x`."""
+        if self._nd == self._nx:
+            return np.asarray(x - origin)
         change = np.empty((*x.shape[:-1], self._nd))
         change[..., self._plain_changes] = (x - origin)[..., self._plain_states]
         turn = _product(origin[..., self._quaternions] * [1, -1, -1, -1], x[..., self._quaternions])
@@ -36,6 +38,8 @@ class Directions:
 
     def moved(self, origin: Array, change: Array) -> Array:
         """Undo `difference`, for small changes."""
+        if self._nd == self._nx:
+            return np.asarray(origin + change)
         x = np.empty((*change.shape[:-1], self._nx))
         plain = origin[..., self._plain_states] + change[..., self._plain_changes]
         x[..., self._plain_states] = plain

@@ -83,12 +83,14 @@ class ClosedLoop(abc.ABC):
         transition: The record of one step. One that diverged only has its state and action.
         units: Of each direction: 1 for the state's, and then the half ranges of the action.
         steps: The number of environment steps so far.
+        may_end: Whether an episode can end other than by a time limit, for all that is known.
         error: What the environment's code has raised in the last call of `roll_out`.
         gather, dismiss: Between these, any other threads stand by to help. The second runs no
             Python, so that Ctrl-C cannot come between a ``finally`` and it.
     """
 
     nudge = 0.01  # the move of a network's normalized input for a slope: far above float32's steps
+    may_end = True
     error: Exception | None = None
     gather: Callable[[], Any] = tuple
     dismiss: Callable[[], Any] = tuple

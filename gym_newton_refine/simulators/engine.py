@@ -16,7 +16,7 @@ from gym_newton_refine.simulators import foresight, guard
 from gym_newton_refine.simulators.dynamics import ClosedLoop, Rollout
 from gym_newton_refine.simulators.limits import Limits, Rows
 from gym_newton_refine.simulators.own_code import OwnCodeDynamics
-from gym_newton_refine.simulators.search import Objective, Search
+from gym_newton_refine.simulators.search import LONGEST_TAIL, Objective, Search
 from gym_newton_refine.simulators.simulator import simulator_type
 from gym_newton_refine.simulators.snapshot import Snapshot
 from gym_newton_refine.simulators.task import SimulatorDescription
@@ -98,7 +98,7 @@ class SimulatorEngine(Engine):
         assert self.policy is not None
         settings = self.settings
         discount = DISCOUNT if self.policy.discount is None else self.policy.discount
-        tail = TAIL if value_scale else round(1 / max(1 - discount, 1 / foresight.LONGEST_TAIL))
+        tail = TAIL if value_scale else round(1 / max(1 - discount, 1 / LONGEST_TAIL))
         tail = tail if settings.tail is None else settings.tail
         radius = WIDEST / (1 + self.proximity(bool(value_scale)))
         return Objective(settings.horizon, tail, discount, value_scale, radius)

@@ -13,9 +13,8 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.simulators.dynamics import ClosedLoop, Rollout, Weights
-from gym_newton_refine.simulators.search import Objective
+from gym_newton_refine.simulators.search import LONGEST_TAIL, Objective
 
-LONGEST_TAIL = 100
 LONGEST = 300  # stages of that rollout, which is otherwise three of the discount's time constants
 COMPARED = 24  # states, in its first half
 PLAUSIBLE = 2.5  # the factor by which a sound critic may be off, as it knows a noisier policy
@@ -32,7 +31,7 @@ def adjusted(
 ) -> Objective:
     """With a critic, the tail is long while an ending is in sight. Without one, the policy acts
     alone while a bonus lies beyond the tail, unless a limit needs more."""
-    if slot["clock"] >= slot["foresight_due"]:
+    if dynamics.may_end and slot["clock"] >= slot["foresight_due"]:
         if objective.has_critic:
             _look(slot, dynamics, proposal, LONGEST_TAIL, objective.horizon)
         else:

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.native.build import NoNativeEngine
-from gym_newton_refine.engines.native.network import CompiledNetwork
-from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.simulators.actor import Actor, actor_for
 from gym_newton_refine.simulators.directions import Directions
 from gym_newton_refine.simulators.dynamics import (
     ClosedLoop,
@@ -41,11 +39,11 @@ class OwnCodeDynamics(ClosedLoop):
         least, most = task.blueprint.control_bounds
         is_within = (least <= self.low).all() and (self.high <= most).all()
         self._is_direct = task.control.identity and is_within  # so the action is the control
-        self._network: Callable[[Array], Array] | None = None
+        self._made: Actor | None = None
 
     def attach(self, policy: Policy | None, memory: WrapperMemory | None) -> None:
         super().attach(policy, memory)
-        self._network = None
+        self._made = None
 
     def load(self, env: Any, index: int, key: int, observation: Array) -> bool:
         blueprint = self.task.blueprint
@@ -84,16 +82,15 @@ class OwnCodeDynamics(ClosedLoop):
         self._simulator.key = ~self._simulator.key
 
     def act(self, seen: Array) -> Array:
-        return np.array(self._policy()(seen))
+        return self._actor.act(seen)
 
-    def _policy(self) -> Callable[[Array], Array]:
-        """For one input. It may return the same array each time."""
-        if self._network is None:
-            self._network = lambda seen: self._actions(seen[None])[0]
-            if self._compiles and isinstance(self.policy, NetworkPolicy):
-                with contextlib.suppress(NoNativeEngine):  # NumPy's is not much beside a step
-                    self._network = CompiledNetwork(self.policy)
-        return self._network
+    @property
+    def _actor(self) -> Actor:
+        if self._made is None:
+            assert self.policy is not None
+            dtype = self.task.action_dtype
+            self._made = actor_for(self.policy, self.low, self.high, dtype, self._compiles)
+        return self._made
 
     def roll_out(self, proposal: Array, corrections: Array, weights: Weights) -> list[Rollout]:
         self._simulator.error = None
@@ -101,24 +98,26 @@ class OwnCodeDynamics(ClosedLoop):
         self.error = self._simulator.error
         return rollouts
 
-    def _roll_out(self, wanted: Array, corrections: Array, weights: Weights) -> Rollout:
+    def _roll_out(self, proposal: Array, corrections: Array, weights: Weights) -> Rollout:
         """The loop runs between the environment's steps, so it leaves all it can for later."""
-        simulator, memory, policy = self._simulator, self.memory, self._policy()
+        simulator, memory = self._simulator, self.memory
         stages, moves = len(weights.rewarded), corrections * self.half_range
-        low, high, steps = self.low, self.high, np.zeros(stages, self.transition)
-        actions = np.zeros((stages, self.nu), self.task.action_dtype)
+        steps, actions = np.zeros(stages, self.transition), np.zeros((stages, self.nu))
+        actions[0] = (proposal + moves[0]).clip(self.low, self.high).astype(self.task.action_dtype)
         observations, states = steps["observation"], steps["next"]
         inputs = np.empty((stages, memory.inputs)) if memory else observations
         table = memory.tables[self._index].copy() if memory else steps
         read = len(moves) + 1 if self.task.blueprint.has_state_vector else 0  # states of a plan
         rewards, ending = [], Ending.NONE
         simulator.restore()
-        controls = actions.reshape(stages, *self._shape)
-        for k, (action, observation) in enumerate(zip(actions, observations, strict=True)):
-            wanted = wanted + moves[k] if k < len(moves) else wanted
-            np.minimum(np.maximum(wanted, low), high, out=action)
-            control = controls[k] if self._is_direct else self.controls(action).reshape(self._shape)
-            outcome = simulator.step(control.astype(self._dtype), observation)
+        controls, step = actions.reshape(stages, *self._shape), simulator.step
+        fill = self._actor.along(inputs, moves, actions) if stages > 1 else None
+        for k, (control, observation) in enumerate(zip(controls, observations, strict=True)):
+            if k and fill:
+                fill(k)
+            if not self._is_direct:
+                control = self.controls(actions[k]).reshape(self._shape)
+            outcome = step(control.astype(self._dtype), observation)
             if outcome is None:
                 ending = Ending.DIVERGED
                 break
@@ -129,10 +128,8 @@ class OwnCodeDynamics(ClosedLoop):
                 ending = steps[k]["ending"] = Ending.TERMINATED
                 break
             if memory:
-                memory.advance(table, action, observation)
-                inputs[k] = observation = memory.input_of(table)
-            if k + 1 < stages or weights.trusted[k]:
-                wanted = policy(observation)
+                memory.advance(table, actions[k], observation)
+                inputs[k] = memory.input_of(table)
 
         taken = len(rewards)
         self.steps += taken

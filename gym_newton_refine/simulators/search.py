@@ -28,6 +28,7 @@ SAMPLES = 12  # where there are no derivatives
 # of samples in half ranges.
 LIMITED_LENGTHS, WIDE_SPREADS = np.array([1, 0.5, 0.25, 0.1]), np.array([0.8, 0.4, 0.2])
 JUDGED_EVERY = 5  # stages
+LONGEST_TAIL = 100  # stages. With a critic, foresight.py looks that far once in each horizon.
 REPAIRS, REPAIRED_STAGES = 3, 3  # more linearizations of the first stages, if a limit is at hand
 FAR = 1e6  # half ranges, in place of an open side, which would make a NaN
 # Of a limit's whole size for one stage, in steps' rewards. A return is about a hundred of those.
@@ -148,9 +149,8 @@ class Search:
         lengths = LIMITED_LENGTHS if is_limited else LENGTHS if step.any() else LENGTHS[:0]
         along = present + lengths[:, None, None] * step
         noise = self._noise(max(self._rollouts(stages) - len(lengths), 0))
-        leans, spreads, wide = (
-            np.resize(a, len(noise))[:, None, None] for a in (LEANS, SPREADS, WIDE_SPREADS)
-        )
+        turns = np.arange(len(noise))[:, None, None]
+        leans, spreads, wide = (a.take(turns, mode="wrap") for a in (LEANS, SPREADS, WIDE_SPREADS))
         if self.limits.is_broken(plan.excess):
             samples = present + wide * noise
         else:
@@ -160,16 +160,17 @@ class Search:
         with self._timing(Phase.LINE_SEARCH):
             plans = [plan, *self.roll_out(trials)] if (trials != present).any() else [plan]
         chosen = max(range(len(plans)), key=lambda i: self._rank(plans[i]))
-        self.step_size = np.r_[self.step_size, lengths, spreads.ravel()].item(chosen)
+        self.step_size = float([self.step_size, *lengths, *spreads.flat][chosen])
         return plans[chosen]
 
     def _rollouts(self, stages: int) -> int:
-        """As many as the steps allow that linearizing all stages and four lengths would take."""
+        """As many as fit into the steps that linearizing all stages and four lengths would take."""
         dynamics, objective = self.dynamics, self.objective
         if not dynamics.task.blueprint.has_state_vector:
             return SAMPLES
         spare = (objective.horizon - stages) * (dynamics.nd + dynamics.nu + 1)
-        return len(LIMITED_LENGTHS) + round(spare / (objective.horizon + objective.tail))
+        spare -= dynamics.may_end * objective.has_critic * LONGEST_TAIL // objective.horizon
+        return len(LIMITED_LENGTHS) + max(spare, 0) // (objective.horizon + objective.tail)
 
     def _noise(self, count: int) -> Array:
         noise = self._random.normal(size=(count, self.objective.horizon, self.dynamics.nu))

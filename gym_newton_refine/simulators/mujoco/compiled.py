@@ -15,7 +15,13 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.native import structs
 from gym_newton_refine.engines.native.build import NoNativeEngine, build
 from gym_newton_refine.engines.native.definitions import constants_header, layout_checks
-from gym_newton_refine.engines.native.structs import PackedMemory, PackedNetwork, aligned, fields
+from gym_newton_refine.engines.native.structs import (
+    PackedMemory,
+    PackedNetwork,
+    addresses,
+    aligned,
+    fields,
+)
 from gym_newton_refine.engines.native.translate import Translator
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Normalizer, Policy
@@ -27,7 +33,6 @@ from gym_newton_refine.simulators.task import SimulatorDescription
 from gym_newton_refine.stack.memory import WrapperMemory
 
 _FUNCTIONS = "mj_step mj_rnePostConstraint mj_kinematics mj_resetData mj_getState mj_setState"
-_NOTHING = ctypes.c_char * 0
 
 
 class Worker(ctypes.Structure):
@@ -73,6 +78,7 @@ class CompiledDynamics(ClosedLoop):
                 "Install its own wheel, with `pip install --force-reinstall mujoco`.",
             )
         self._formula = formula
+        self.may_end = not formula.outcome(formula.outcome.sx_in(0), 0, 0)[2].is_zero()
         self._library = build(_headers(self, formula), "simulator/simulate.c")
         self._floats: int = self._library.nr_vector_floats()
         control, bounds = task.control, task.blueprint.control_bounds
@@ -84,7 +90,7 @@ class CompiledDynamics(ClosedLoop):
         self._simulator = Simulator(
             *(ctypes.cast(function, c_void_p) for function in functions),
             *(None, ctypes.addressof(self._workers), self._team.ctypes.data, None, None, None),
-            *_addresses(*self._tables),
+            *addresses(*self._tables),
             perturbation=self.perturbation,
             nudge=self.nudge,
             threads=threads,
@@ -134,7 +140,7 @@ class CompiledDynamics(ClosedLoop):
         self.state = self._start[1 : 1 + self.nx]
         # MuJoCo leaves most entries from before its last substep, so the state does not tell them.
         self._read[:] = np.concatenate(self._fields(env), axis=None)[self._picks]
-        self._library.nr_mark(*map(c_void_p, _addresses(self._read, self._start[-1:])))
+        self._library.nr_mark(*map(c_void_p, addresses(self._read, self._start[-1:])))
         return True
 
     def _make_workers(self, env: Any) -> None:
@@ -155,7 +161,7 @@ class CompiledDynamics(ClosedLoop):
         ]
         for worker, data, table in zip(self._workers, self._datas, self._entries, strict=True):
             worker.data = address(data)
-            worker.control, worker.entries = _addresses(data.ctrl, table)  # type: ignore[attr-defined]
+            worker.control, worker.entries = addresses(data.ctrl, table)  # type: ignore[attr-defined]
         names = sorted({name for name, _ in entries})
         self._fields = operator.attrgetter(*map(path_of, names))
         starts = dict(zip(names, np.cumsum([0, *map(np.size, self._fields(env))]), strict=False))
@@ -163,7 +169,7 @@ class CompiledDynamics(ClosedLoop):
 
     def act(self, seen: Array) -> Array:
         seen, action = np.array(seen, float), np.empty(self.nu)
-        self._library.nr_act(byref(self._simulator), *map(c_void_p, _addresses(seen, action)))
+        self._library.nr_act(byref(self._simulator), *map(c_void_p, addresses(seen, action)))
         return action
 
     def roll_out(self, proposal: Array, corrections: Array, weights: Weights) -> list[Rollout]:
@@ -173,8 +179,8 @@ class CompiledDynamics(ClosedLoop):
         inputs, outcomes = np.empty((count, stages, self._width)), np.empty((count, 3))
         steps = self._transitions(count, stages)
         given = (self._start, proposal, weights.rewarded, weights.trusted, corrections)
-        addresses = _addresses(*given, checkpoints, inputs, outcomes, steps.base)
-        rollouts = Rollouts(self._address, *addresses, stages, corrected)
+        places = addresses(*given, checkpoints, inputs, outcomes, steps.base)
+        rollouts = Rollouts(self._address, *places, stages, corrected)
         self._library.nr_roll_out(byref(rollouts), count)
         found = [
             Rollout(corrections[i], steps[i, : int(taken)], inputs[i, : int(on)], checkpoints[i], v)
@@ -188,8 +194,8 @@ class CompiledDynamics(ClosedLoop):
         steps, F = self._transitions(stages, 1 + size), np.empty((stages, size, size))
         moves, gradient = np.empty((stages, size)), np.empty((stages, size))
         given = (rollout.checkpoints, rollout.inputs, weights.rewarded, weights.trusted)
-        addresses = _addresses(*given, rollout.steps.view(float), steps.base, moves, F, gradient)
-        self._library.nr_linearize(byref(Linearization(self._address, *addresses)), stages)
+        places = addresses(*given, rollout.steps.view(float), steps.base, moves, F, gradient)
+        self._library.nr_linearize(byref(Linearization(self._address, *places)), stages)
         self.steps += steps.size
         return F, gradient, Differences(steps, moves)
 
@@ -197,11 +203,6 @@ class CompiledDynamics(ClosedLoop):
         """Records on an array of plain numbers, whose address is quicker to take."""
         numbers = np.zeros(shape[0] * shape[1] * self.transition.itemsize // 8)
         return np.ndarray(shape, self.transition, numbers)
-
-
-def _addresses(*arrays: Array) -> list[int]:
-    """Three times as quick as NumPy's `ctypes.data`."""
-    return [ctypes.addressof(_NOTHING.from_buffer(array.data)) for array in arrays]
 
 
 def _headers(dynamics: ClosedLoop, formula: Formula) -> dict[str, str]:
