@@ -196,7 +196,7 @@ class Readout(Stored):
         if (key := (setting, clocks.tobytes())) not in known:
             if len(known) > CACHED_STEPS:
                 known.clear()
-            parts, present = [], clocks
+            parts, present = list[Array](), clocks
             while len(parts) * LOOKED_AHEAD < rows + LOOKED_AHEAD:
                 later, indices = (each.full().T for each in ahead(present, p))
                 parts.append(np.hstack([np.vstack([present, later[:-1]]), indices]))
