@@ -64,7 +64,7 @@ class Model:
         default_tail = task.settings["horizon"] if task.open_ended else 0
         self.spans: Spans = plain.spans if plain else Spans()
         if not plain and default_tail and settings.tail is None and not settings.strict:
-            self.spans = choose_spans(task, cost_of(task, False), settings.horizon, default_tail)
+            self.spans = choose_spans(cost_of(task, False), settings.horizon, default_tail)
         needs_tail = settings.start == "policy" or self.spans.first > 1
         tail = needs_tail * default_tail if settings.tail is None else settings.tail
         self.stretched = tail > 0 and self.spans.most > 1
@@ -95,7 +95,7 @@ class Model:
         if plain is not None:
             rest = plain.tuning.rest
         else:  # a cost on the rate has no say in where the control rests
-            rest = cheapest_control(task, cost_of(task, self.exact))
+            rest = cheapest_control(cost_of(task, self.exact))
         self.tuning: Tuning = Tuning(augmented, settings, self.dynamics, self.objective, rest)
         self.verdict = verdict_function(augmented, self.objective) if self.rows.endings else None
 

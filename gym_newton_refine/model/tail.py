@@ -54,11 +54,11 @@ class Spans(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def choose_spans(task: Equations, cost: Cost, horizon: int, tail: int) -> Spans:
+def choose_spans(cost: Cost, horizon: int, tail: int) -> Spans:
     """Reach to where looking further no longer changes the first control, in a linear-quadratic
     model of the task; but not beyond what that model can be stretched to."""
-    A, B = _linearized(task)
-    H, kept, identity = _curvature(task, cost), np.diag(A).clip(0, 1), np.eye(task.nx)
+    A, B = _linearized(task := cost.task)
+    H, kept, identity = _curvature(cost), np.diag(A).clip(0, 1), np.eye(task.nx)
     fine = np.block([[A, B], [np.zeros_like(B.T), np.eye(task.nu)]])
 
     def first_feedback(F: Array, span: int) -> tuple[Array, Array]:
@@ -119,9 +119,9 @@ def _linearized(task: Equations) -> list[Array]:
     return np.hsplit(finite_or_zero(F), [task.nx])
 
 
-def _curvature(task: Equations, cost: Cost) -> Array:
+def _curvature(cost: Cost) -> Array:
     """A control that costs nothing is charged for its range, by Bryson's rule."""
-    x, u, r, p = _probe(task)
+    x, u, r, p = _probe(task := cost.task)
     H = cost.curvatures(np.r_[x, u], r, p, 1e-100)[1].full()
     H, (low, high) = finite_or_zero(H), task.control_bounds
     own, charged = np.diag(H)[task.nx :], x @ H[: task.nx, : task.nx] @ x / (high - low) ** 2

@@ -101,8 +101,9 @@ class Tuning:
         return control_hessian
 
 
-def cheapest_control(task: Equations, cost: Cost) -> Array:
+def cheapest_control(cost: Cost) -> Array:
     """The control that one Newton step on the stage cost gives at the origin."""
+    task = cost.task
     nx, (low, high) = task.nx, task.control_bounds
     x, r, p = np.clip(0.0, *task.state_bounds), task.reference[0], task.parameters
     u = np.clip(0.0, low, high)
