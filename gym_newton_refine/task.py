@@ -1,7 +1,7 @@
 """What ties a problem to an agent's observations and actions."""
 
 import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,6 +67,8 @@ class Task(BaseTask):
             for an environment that shows them, such as a goal.
         read_state: ``env -> x``, a plain function of the unwrapped environment. It replaces
             `state` where the observation does not determine the state.
+        sensors: The indices of those entries of the observation that are real measurements. A
+            filter then estimates the state from them alone, and `state` only gives its first guess.
         horizon: The default number of stages.
         clip_actions: Keep refined actions inside the action space as well as the problem's
             control bounds. Turn it off for an environment that accepts more than it declares.
@@ -89,8 +91,9 @@ class Task(BaseTask):
         DM(0.5)
     """
 
-    _FORMAT = 4
+    _FORMAT = 5
     _readout: Readout | None = None  # as formats up to 3 have none
+    _sensors: tuple[int, ...] | None = None  # likewise, up to 4
 
     def __init__(
         self,
@@ -104,6 +107,7 @@ class Task(BaseTask):
         periodic: bool = False,
         parameters: ArrayLike | Callable[[Expression], Expression] | None = None,
         read_state: Callable[[Any], ArrayLike] | None = None,
+        sensors: Iterable[int] | None = None,
         horizon: int = 40,
         clip_actions: bool = True,
         settings: Mapping[str, Any] | None = None,
@@ -116,10 +120,11 @@ class Task(BaseTask):
         predicted = x if observation is None else observation(x, r, p)
         self._observation = trace("observation", {"x": x, "r": r, "p": p}, predicted)
         y = ca.SX.sym("y", self._observation.numel_out(0))
-        if state is None and read_state is None and observation is not None:
+        self._sensors = None if sensors is None else _check_sensors(sensors, y.numel(), read_state)
+        if state is None and read_state is None and sensors is None and observation is not None:
             raise ValueError(
                 "A Task with observation= also needs its inverse: state=, from the observation, "
-                "or read_state=, from the environment."
+                "or read_state=, from the environment. Or name its sensors=, for a filter."
             )
         unread = y if observation is None else ca.SX(x.shape[0], 1)
         measured = unread if state is None else state(y)
@@ -146,6 +151,7 @@ class Task(BaseTask):
     state: ca.Function = read_only(
         "_state", "``observation -> x``. It gives zeros where only `read_state` can tell."
     )
+    sensors: tuple[int, ...] | None = read_only("_sensors")
     control: ca.Function = read_only("_control", "``action -> u``.")
     action: ca.Function = read_only("_action", "``u -> action``.")
     shown_parameters: ca.Function = read_only(
@@ -173,6 +179,7 @@ class Task(BaseTask):
             "periodic": self._periodic,
             "parameters": self._more_parameters(np.zeros(0)) if self._parameters.size else None,
             "read_state": self._read_state,
+            "sensors": self._sensors,
             "horizon": self.horizon,
             "clip_actions": self._clip_actions,
             "settings": self._settings,
@@ -269,6 +276,24 @@ def check_settings(settings: Mapping[str, Any] | None, horizon: int) -> dict[str
             raise ValueError(f"A task's settings cannot have {name}. Pass {name}= to the {place}.")
     Settings.parse(stated, {"horizon": horizon})
     return stated
+
+
+def _check_sensors(sensors: Any, size: int, read_state: Any) -> tuple[int, ...]:
+    if read_state is not None:
+        raise ValueError(
+            "sensors= has the state estimated, and read_state= has it read. Give one, and pass "
+            "None for the other."
+        )
+    indices = np.array(list(sensors) if isinstance(sensors, Iterable) else [sensors])
+    if indices.dtype == bool and indices.shape == (size,):
+        indices = np.flatnonzero(indices)
+    is_whole = indices.ndim == 1 and indices.size and indices.dtype.kind in "iu"
+    if not (is_whole and ((-size <= indices) & (indices < size)).all()):
+        raise ValueError(
+            f"sensors must list indices into the observation, from 0 to {size - 1}, "
+            f"not {sensors!r}."
+        )
+    return tuple(np.unique(indices % size).tolist())
 
 
 def _is_identity(function: ca.Function) -> bool:

@@ -115,7 +115,7 @@ def fly(env, agent, seed):
 def fly_seeds(env, agent, seeds=range(10)):
     """Those four as arrays, with an entry for each seed."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*the model has shown itself useless")
+        warnings.filterwarnings("ignore", ".*the trust in the model")
         return np.array([fly(env, agent, seed) for seed in seeds]).T
 
 

@@ -58,6 +58,7 @@ def test_so_does_a_random_network(gain):
 
 
 @pytest.mark.parametrize("change", [{"observation_noise": 0.01}, {"mass": 1.2 * 0.027}], ids=str)
+@pytest.mark.filterwarnings("ignore:.*trust in the model")  # noise can hide that it fits, at first
 def test_a_wrong_model_still_beats_the_policy_alone(paper_policy, change):
     result = evaluate(
         lambda: gym.make(QUADROTOR, **change), paper_policy, episodes=20, progress_bar=False

@@ -70,7 +70,7 @@ def test_evaluate_reports_the_estimates(agent, tmp_path):
 
 def test_evaluate_counts_mismatches_apart(agent):
     task = faults.wrong_model(**faults.WRONG_MODELS["Doubled dt"])
-    with pytest.warns(UserWarning, match="useless"):
+    with pytest.warns(UserWarning, match="trust in the model"):
         result = evaluate(drone(), agent, task, episodes=2, progress_bar=False)
     assert result.refined["model_mismatch"].min() > 240 and not result.refined["fallbacks"].any()
 

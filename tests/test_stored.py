@@ -179,3 +179,13 @@ def test_a_damaged_file_is_named(tmp_path):
     (tmp_path / "cut.json").write_text((STORED / "evaluation-1.json").read_text()[:80])
     with pytest.raises(ValueError, match="is damaged"):
         Evaluation.load(tmp_path / "cut.json")
+
+
+def test_a_task_with_sensors_and_an_estimate_with_trust():
+    stored = pickle.loads((STORED / "objects-12.pkl").read_bytes())
+    assert stored["task"].sensors == (0,) and stored["task"].replace(horizon=5).sensors == (0,)
+    for evaluation in (stored["evaluation"], Evaluation.load(STORED / "evaluation-4.json")):
+        assert str(evaluation.estimates[0]) == "x[1] at 80% pace, trust 50%"
+    (older, *_) = pickle.loads((STORED / "objects-3.pkl").read_bytes())["evaluation"].estimates
+    assert older.trust == 1 and older.paces == ()
+    assert pickle.loads((STORED / "objects-1.pkl").read_bytes())["task"].sensors is None

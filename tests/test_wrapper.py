@@ -151,7 +151,7 @@ def test_a_flight_survives_a_glitch_and_the_next_step_recovers(quadrotor, agent,
 
 
 @pytest.mark.filterwarnings("ignore:The actions passed")
-@pytest.mark.filterwarnings("ignore:The refinement has failed", "ignore:.*shown itself useless")
+@pytest.mark.filterwarnings("ignore:The refinement has failed", "ignore:.*trust in the model")
 @pytest.mark.usefixtures("long_flights")
 def test_100_000_steps_of_faults(quadrotor, agent):
     random, faults = np.random.default_rng(0), [np.nan, np.inf, -np.inf, 3e38, -1e15, 1e6, 40.0]

@@ -10,7 +10,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
-from gym_newton_refine.estimator.guard import describe_error
+from gym_newton_refine.estimator.trust import describe_doubt
 from gym_newton_refine.model.start import reference_at
 from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.task import on_first_entries
@@ -80,7 +80,7 @@ class Diagnosis:
 
     def _mismatch(self, index: int) -> str:
         records, readout = self._engine.records(index), self._task.readout
-        if not records.is_mismatched and readout is not None:
+        if not records.estimate["mismatch"] and readout is not None:
             cause = f"{self.changed} has changed, but is built into the equations. Wrap it again"
             if not records.slot["stale"]:
                 cause = f"the step takes a branch that the equations lack: {self._gap(index)}"
@@ -89,10 +89,9 @@ class Diagnosis:
                 "the agent's own actions go through, with the status model_mismatch."
             )
         return (
-            f"At step {records.clock - 1:.0f}, the model has shown itself useless: "
-            f"{describe_error(records.history['hypothesis'])}. The agent's own actions go "
-            "through, with the status model_mismatch, until the model fits again. Check its signs, "
-            "units, dt and order of states with check_task."
+            f"At step {records.clock - 1:.0f}, the trust in the model has stayed low: "
+            f"{describe_doubt(records)}. The agent's own actions go through, with the status "
+            "model_mismatch, until the trust has grown back. check_task may name the cause."
         )
 
     def _gap(self, index: int) -> str:

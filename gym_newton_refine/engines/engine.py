@@ -191,8 +191,8 @@ class ModelEngine(Engine):
     """
 
     def __init__(self, models: list[Model], count: int, monitored: bool) -> None:
-        self.models, self.monitored = models, monitored or bool(models[0].settings.adapt)
-        self.model = model = models[0]
+        self.models, self.model = models, (model := models[0])
+        self.monitored = bool(monitored or model.settings.adapt or model.task.sensor_count)
         self.reference, self.may_round = model.task.reference, not model.settings.strict
         sizes = (model.settings.horizon, model.task.nx, model.nu)
         super().__init__(fresh_slot(model), sizes, count, history_type(model).itemsize // 8)

@@ -98,7 +98,9 @@ class EquationController(Controller):
         references = reference_at(self.model, slots, self.engine.reference)
         parameters = task.shown_parameters(observations, slots["parameters"].T)
         x = slots["state"].T
-        x = x if task.read_state else task.state(observations, x, references.T, parameters).full()
+        if not task.read_state:
+            read = task.state(observations, x, references.T, parameters).full()
+            x = np.where(task.is_estimated[:, None], x, read) if task.sensor_count else read
         earlier = slots["action"] if earlier_actions is None else earlier_actions
         controls = (task.control(actions.T).full().T for actions in (slots["action"], earlier))
         u, before = (each.clip(self.model.low, self.model.high) for each in controls)
@@ -114,6 +116,11 @@ class EquationController(Controller):
 
 def _engine_for(models: list[Model], count: int, threads: int, monitored: bool) -> ModelEngine:
     kind = models[0].settings.engine
+    has_sensors = models[0].task.sensor_count > 0
+    if has_sensors and kind != "native":
+        raise ValueError(
+            f"The {kind} engine cannot honour sensors=. Use the native one, or a task without them."
+        )
     if kind == "acados":
         from gym_newton_refine.engines.acados.engine import AcadosEngine
 
@@ -122,5 +129,7 @@ def _engine_for(models: list[Model], count: int, threads: int, monitored: bool) 
         try:
             return NativeEngine(models, count, monitored, threads)
         except NoNativeEngine as error:
+            if has_sensors:
+                raise
             warn_of_slow_engine(error)
     return ReferenceEngine(models, count, monitored)

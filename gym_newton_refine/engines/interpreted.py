@@ -9,7 +9,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.scales import grown
 from gym_newton_refine.engines.status import CODES, Status
-from gym_newton_refine.engines.step import Outcome, Step
+from gym_newton_refine.engines.step import PREPARED_TRUST, Outcome, Step
 from gym_newton_refine.estimator.history import Records
 from gym_newton_refine.estimator.update import update_estimate
 from gym_newton_refine.model import start
@@ -81,6 +81,7 @@ class InterpretedEngine(ModelEngine):
             step.find_start()
             corrected = None if self._is_bypassed(step, None) else self._correct(step, prepared)
             if corrected is not None:
+                draft["correction"] += (corrected.plan[0] - prepared.plan[0])[step.model.nx :]
                 self._finish(step, corrected, None)
                 self.slots[0] = draft
                 return
@@ -121,7 +122,7 @@ class InterpretedEngine(ModelEngine):
         self._finish(step, outcome, proposal)
 
     def _is_bypassed(self, step: Step, proposal: Array | None) -> bool:
-        """Whether the step is left to the agent: by the guard, or as the model lacks what comes
+        """Whether the step is left to the agent: by low trust, or as the model lacks what comes
         next. Without an agent, a plan is all that there is."""
         slot, task = step.slot, self.model.task
         u = slot["fallback"] if proposal is None else proposal
@@ -176,7 +177,7 @@ class InterpretedEngine(ModelEngine):
 def _was_prepared_for(draft: Any, slot: Any) -> bool:
     """Whether a step was prepared for what is now known of the plant, but for a disturbance."""
     then, now = draft["estimate"], slot["estimate"]
-    names = ("corrected", "delay", "lag", "actuator_gain")
+    names = ("corrected", "delay", "lag", "actuator_gain", "pace")
     same = all(np.all(then[name] == now[name]) for name in names)
-    usable = slot["measured"] and not slot["estimate"]["mismatch"]
+    usable = slot["measured"] and min(then["trust"], now["trust"]) > PREPARED_TRUST
     return bool(same and usable and (draft["parameters"] == slot["parameters"]).all())

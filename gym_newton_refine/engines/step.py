@@ -25,6 +25,7 @@ REPORTED = 2.5  # beyond this many tolerances of excess, the status is `limit_br
 PROGRESS = 1e-3  # the share by which one weighted excess must be below another to count as less
 NEGLIGIBLE = 0.02  # an `excess_l1` that the paper's step disregards
 START_EXCESS_PRICE = 4.0  # of an `excess_l2` of 1 in a place to start from, in horizon cost ranges
+PREPARED_TRUST = 0.75  # with less trust, a prepared step's linear feedback has too high a gain
 
 
 class Merit(NamedTuple):

@@ -1,26 +1,25 @@
 """Decide when to examine the window, and what to adopt from it."""
 
-from typing import Any
-
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.estimator import guard
 from gym_newton_refine.estimator.disturbance import find_disturbance, find_hold
-from gym_newton_refine.estimator.gains import Gains, fit_gains, set_gains
-from gym_newton_refine.estimator.guard import MISMATCH
-from gym_newton_refine.estimator.history import WINDOW, ErrorKind, ModelError, Records, latest_burst
-from gym_newton_refine.estimator.timing import Timing, fit_timing
-from gym_newton_refine.estimator.window import LEAST_FITTED, SENSOR_ECHO, Window
+from gym_newton_refine.estimator.gains import fit_gains, set_gains, sources_of
+from gym_newton_refine.estimator.history import (
+    PERSISTENT,
+    SHORT_WINDOW,
+    WINDOW,
+    Records,
+    latest_burst,
+)
+from gym_newton_refine.estimator.paces import adopt_paces
+from gym_newton_refine.estimator.timing import fit_timing
+from gym_newton_refine.estimator.window import FIRST_EVIDENCE, LEAST_FITTED, PARAMETER_PRICE, Window
 from gym_newton_refine.model.records import lag_shares
 
-SHORT_WINDOW = 6  # the newest steps of the window, which are also examined alone
-OUTLIER = 5.0  # an error of this many times the usual one is a surprise
-OUTLYING_SUM = 3.5  # a running sum of errors this many times the usual one calls for an examination
 PROMISING = 0.5  # this share of the evidence that an explanation needs calls for another at once
 BACK_OFF = 0.25  # the wait for an examination, as a share of the steps since the last finding
-FIRST_EVIDENCE = 14.0  # the evidence that gains or a first timing need
-FURTHER_EVIDENCE = 4.0  # the evidence that a better timing for the same steps needs
+FORGIVING_STEPS = 128  # over which a timing that had to be withdrawn is forgotten
 
 
 def adapt(records: Records, F: Array, error: Array) -> None:
@@ -28,8 +27,6 @@ def adapt(records: Records, F: Array, error: Array) -> None:
     estimate, history = records.estimate, records.history
     due = _detect_change(records, error)
     needed_share = _examine_window(records) if due else 0.0
-    if records.history["hypothesis"]["kind"] not in (ErrorKind.NONE, ErrorKind.LOAD):
-        _retest_hypothesis(records)
     if estimate["disturbance"].any():
         _follow_disturbance(records, F)
     elif due:
@@ -37,80 +34,88 @@ def adapt(records: Records, F: Array, error: Array) -> None:
     if due:
         wait = min(history["settled"] * BACK_OFF, WINDOW)
         history["due"] = records.clock + (1 if needed_share > PROMISING else wait)
-    timed = estimate["delay"] or estimate["lag"]
-    found = timed or (estimate["actuator_gain"] != 1).any() or estimate["disturbance"].any()
+    is_scaled = (estimate["actuator_gain"] != np.eye(records.model.nu)).any()
+    is_scaled |= (estimate["pace"] != 1).any()
+    found = records.is_late or is_scaled or estimate["disturbance"].any()
     estimate["corrected"] = bool(estimate["corrected"] or found)
-    estimate["mismatch"] = records.is_mismatched
 
 
 def _detect_change(records: Records, error: Array) -> bool:
     """This runs at every step. Returns whether it is time to examine the window."""
-    history, left = records.history, error - records.estimate["disturbance"]
+    history, left = records.history, abs(error - records.estimate["disturbance"])
     history["settled"] += 1
-    history["error_sum"] = left + SENSOR_ECHO * history["error_sum"]
-    surprising = _stands_out(history, left, OUTLIER, history["usual_error"])
-    drifting = _stands_out(history, history["error_sum"], OUTLYING_SUM, history["usual_error_sum"])
-    history["samples"]["surprising"][records.row(1)] = surprising
-    unexplained = records.is_mismatched or (abs(left) > history["floor"]).any()
-    return bool(unexplained and (surprising or drifting or records.clock >= history["due"]))
+    history["patience"] *= 1 - 1 / FORGIVING_STEPS
+    bound = records.usual_bound() if history["settled"] > SHORT_WINDOW else np.inf
+    history["samples"]["surprising"][records.row(1)] = surprising = (left > bound).any()
+    usual = history["usual_error"]
+    usual += (np.minimum(left, bound) ** 2 - usual) / min(history["settled"], WINDOW)
+    if unexplained := (left > history["floor"]).any():
+        history["alert_until"] = records.clock + WINDOW
+    return bool(unexplained and (surprising or records.clock >= history["due"]))
 
 
-def _stands_out(history: Any, values: Array, outlier: float, usual: Array) -> bool:
-    """Whether a value is far beyond its running mean square, which it then joins, within reason."""
-    steps, bound = history["settled"], outlier**2 * (usual + history["floor"] ** 2)
-    beyond = (steps > SHORT_WINDOW) & (values**2 > bound)
-    usual += (np.where(beyond, bound, values**2) - usual) / min(steps, WINDOW)
-    return bool(beyond.any())
-
-
-def _restart_window(records: Records, window: Window) -> Window:
-    """The estimate has changed to fit a window. What is older is no evidence any more."""
+def _restart_window(records: Records, window: Window) -> None:
+    """The estimate has changed to fit a window. What is older is no evidence any more. Nor do the
+    errors so far speak against the new estimate, unless others have failed lately."""
     history = records.history
-    history["since"] = records.clock - window.ages[-1]
-    history["settled"] = history["error_sum"] = history["offset_sign"] = history["steady_from"] = 0
+    history["since"], history["settled"] = records.clock - window.ages[-1], 0
+    history["informed"] *= history["patience"] >= PERSISTENT or records.estimate["mismatch"]
     history["samples"]["surprising"][records.row(window.ages)] = False
-    return Window(records)
 
 
-def _examine(records: Records, window: Window, may_fit: bool) -> float:
-    """Adopt what explains a window clearly better than the estimate.
+def _adopt_timing(records: Records, window: Window, delay: float, lag: float) -> None:
+    records.estimate["delay"], records.estimate["lag"] = delay, lag
+    records.estimate["decay"], records.estimate["share"] = lag_shares(lag)
+    _restart_window(records, window)
 
-    Returns the largest share of the evidence that an explanation needs, which is above 1 if one
-    was adopted.
+
+def _examine_timing(records: Records, window: Window) -> float:
+    """The share of the evidence that the best timing needs, which is above 1 after a change.
+
+    On probation, a timing is easy to improve on, and is withdrawn if it was chance, as under a
+    delay that jitters. The next one then has to rest on twice as many steps.
     """
-    estimate, history, trusted = records.estimate, records.history, not records.is_mismatched
-    may_scale = may_fit and window.n >= LEAST_FITTED
-    timing = fit_timing(records, window) if may_fit else Timing()
-    gains = fit_gains(estimate, window) if may_scale else Gains()
-    hypothesis = guard.best_hypothesis(records.model.tuning, window)
-    rival = 0 if hypothesis.kind == ErrorKind.TIME_STEP else gains.evidence
-    leads = hypothesis.evidence > max(timing.evidence, rival)
-    error_share = hypothesis.evidence / MISMATCH if trusted and leads else 0.0
-    if leads and hypothesis.evidence > MISMATCH:
-        records.history["hypothesis"] = hypothesis
-        if trusted:
-            _restart_window(records, window)
-        return error_share
-
-    # A timing is easy to improve on, for as long as the window has the steps that showed it.
-    fresh = trusted and records.clock <= history["fresh_until"] and window.whole
-    needed = FURTHER_EVIDENCE if fresh else FIRST_EVIDENCE
-    timing_share = timing.evidence / needed if not leads and (fresh or timing.clear) else 0.0
-    if timing_share > 1:
-        estimate["delay"], estimate["lag"] = timing.delay, timing.lag
-        estimate["decay"], estimate["share"] = lag_shares(timing.lag)
-        window = _restart_window(records, window)
-        if not fresh:
+    history, probation = records.history, records.is_on_probation
+    if not probation:
+        history["old_delay"], history["old_lag"] = records.estimate[["delay", "lag"]].item()
+    best = fit_timing(records, window)
+    if probation and not best.stands:
+        steps = 2 * max(history["patience"], window.n)
+        history["fresh_until"], history["patience"] = 0, min(steps, WINDOW - SHORT_WINDOW)
+        _adopt_timing(records, window, history["old_delay"], history["old_lag"])
+        return np.inf
+    share = (
+        best.evidence / PARAMETER_PRICE
+        if probation
+        else best.clear * best.evidence / FIRST_EVIDENCE
+    )
+    if share > 1:
+        _adopt_timing(records, window, best.delay, best.lag)
+        if not probation:
             history["fresh_until"] = history["since"] + WINDOW
-        if may_scale:
-            gains = fit_gains(estimate, window)
-    gain_share = gains.evidence / FIRST_EVIDENCE if gains.clear else 0.0
-    if gain_share > 1:
-        set_gains(estimate, window, gains.gain)
+    return share
+
+
+def _examine(records: Records, window: Window) -> float:
+    """Adopt what explains a window clearly better than the estimate. Returns the largest share."""
+    if window.n < max(records.history["patience"], 1):
+        return 0.0
+    if (timing_share := _examine_timing(records, window)) > 1:
+        window = Window(records)
+    elif adopt_paces(records, window):
+        history = records.history  # whose samples are of the old paces
+        history["since"], history["settled"], history["informed"] = records.clock, 0, 0
+        return np.inf
+    # An agent on its own moves its controls too smoothly to tell their effects apart.
+    sources = sources_of(records.model.nu)
+    is_blurred = sources > 1 and records.history["record"]["low_steps"] >= PERSISTENT
+    if window.n < LEAST_FITTED + sources or is_blurred:
+        return timing_share
+    gains = fit_gains(records, window)
+    if (gain_share := gains.evidence / FIRST_EVIDENCE if gains.clear else 0.0) > 1:
+        set_gains(records, window, gains.gain)
         _restart_window(records, window)
-    if trusted and timing_share <= 1 and gain_share <= 1:
-        records.history["hypothesis"] = guard.unexplained(records.model.tuning, window)
-    return max(error_share, timing_share, gain_share)
+    return max(timing_share, gain_share)
 
 
 def _examine_window(records: Records) -> float:
@@ -119,32 +124,18 @@ def _examine_window(records: Records) -> float:
     Nothing is fitted to a lone surprise.
     """
     (count, onset), window = latest_burst(records), Window(records)
-    whole = _examine(records, window, True) if window.n else 0.0
-    if whole > 1 or records.is_mismatched or (not count and window.n <= SHORT_WINDOW):
+    whole = _examine(records, window)
+    has_newest = count > 1 or (not count and window.n > SHORT_WINDOW)
+    if whole > 1 or records.is_on_probation or not has_newest:
         return whole
     newest = Window(records, with_impacts=count > 0, oldest=onset or SHORT_WINDOW)
-    return max(whole, _examine(records, newest, count != 1)) if newest.n else whole
-
-
-def _retest_hypothesis(records: Records) -> None:
-    oldest, hypothesis = WINDOW, ModelError(*records.history["hypothesis"].item())
-    while oldest >= SHORT_WINDOW:
-        window = Window(records, with_impacts=True, oldest=oldest)
-        if window.n and guard.fits_again(records.model.tuning, window, hypothesis):
-            records.history["hypothesis"] = ModelError()
-            _restart_window(records, window)
-            return
-        oldest //= 2
+    return max(whole, _examine(records, newest))
 
 
 def _follow_disturbance(records: Records, F: Array) -> float:
-    estimate, window = records.estimate, Window(records)
-    if estimate["disturbance"].any():  # it is awake for good reason
+    window = Window(records)
+    if records.estimate["disturbance"].any():  # it is awake
         window.floor = records.history["least"]
-    needed_share, kind = find_disturbance(records, window), records.history["hypothesis"]["kind"]
-    if find_hold(records.model, F, estimate):
-        if kind == ErrorKind.LOAD:
-            records.history["hypothesis"] = ModelError()
-    elif kind == ErrorKind.NONE:
-        records.history["hypothesis"] = guard.impossible_load(records)
+    needed_share = find_disturbance(records, window)
+    find_hold(records.model, F, records.estimate)
     return needed_share

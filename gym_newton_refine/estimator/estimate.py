@@ -1,7 +1,7 @@
 """What adaptation has found, for users to read."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,9 +17,13 @@ class Estimate(Stored):
         lag: The actuators' time constant in steps, found or declared.
         gains: The effect of each control, as a share of the modelled one.
         disturbance: What is added to each state in a step.
-        mismatch: Whether the model is useless even so, and the agent is on its own.
+        mismatch: Whether the trust has stayed so low that the agent is on its own.
         dt: The seconds in a step, if the problem states them.
+        trust: The share of the correction that is applied, from 0 to 1.
+        paces: How fast each state changes, as a share of the modelled rate.
     """
+
+    _FORMAT: ClassVar[int] = 2  # the first opens with full trust, and no paces
 
     delay: int
     lag: float
@@ -27,12 +31,15 @@ class Estimate(Stored):
     disturbance: tuple[float, ...]
     mismatch: bool
     dt: float | None
+    trust: float = 1.0
+    paces: tuple[float, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self._findings())
 
     def __str__(self) -> str:
-        return ", ".join(self._findings()) or "as modelled"
+        trust = f", trust {self.trust:.0%}" if self.trust < 1 else ""
+        return (", ".join(self._findings()) or "as modelled") + trust
 
     def _findings(self) -> list[str]:
         found = ["model mismatch"] if self.mismatch else []
@@ -41,6 +48,7 @@ class Estimate(Stored):
         if self.lag:
             found.append(f"lag {self._duration(self.lag)}")
         found += [f"control {i} at {gain:.0%}" for i, gain in enumerate(self.gains) if gain != 1]
+        found += [f"x[{i}] at {pace:.0%} pace" for i, pace in enumerate(self.paces) if pace != 1]
         if offsets := [f"x[{i}] {d:+.2g}" for i, d in enumerate(self.disturbance) if d]:
             found.append(f"offset {' '.join(offsets)} a step")
         return found
@@ -62,4 +70,5 @@ def median_estimate(estimates: list[Estimate]) -> Estimate:
 
     gains, disturbance = tuple(middle("gains")), tuple(middle("disturbance"))
     delay, lag, mismatch = map(middle, ("delay", "lag", "mismatch"))
-    return Estimate(delay, lag, gains, disturbance, mismatch, estimates[0].dt)
+    trust, paces = middle("trust"), tuple(middle("paces"))
+    return Estimate(delay, lag, gains, disturbance, mismatch, estimates[0].dt, trust, paces)

@@ -1,18 +1,26 @@
 """Find what explains a task's errors on recorded steps."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.estimator.adapt import FIRST_EVIDENCE, SHORT_WINDOW
 from gym_newton_refine.estimator.estimate import Estimate
-from gym_newton_refine.estimator.gains import UNIT_GAIN
-from gym_newton_refine.estimator.guard import describe_error
-from gym_newton_refine.estimator.history import Records, history_type
-from gym_newton_refine.estimator.update import ROUNDING, update_estimate
-from gym_newton_refine.estimator.window import Window, centred, dot, evidence
+from gym_newton_refine.estimator.gains import MOST_GAIN
+from gym_newton_refine.estimator.history import (
+    ROUNDING,
+    SHORT_WINDOW,
+    SLIGHT,
+    Records,
+    history_type,
+)
+from gym_newton_refine.estimator.slips import DECISIVE, likeliest_slip
+from gym_newton_refine.estimator.trust import describe_doubt
+from gym_newton_refine.estimator.update import update_estimate
+from gym_newton_refine.estimator.window import FIRST_EVIDENCE, Window, centred, dot, evidence
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import fresh_slot
@@ -23,13 +31,13 @@ from gym_newton_refine.settings import Settings
 from gym_newton_refine.symbolic.functions import call
 
 SHIFTS = (1, -1, 2, -2)
-DECISIVE = 10.0  # the factor by which a shift of the reference must cut some error
 
 
 def explained_errors(
     env: Any, task: Equations, policy: Policy | None, steps: int, seed: int
 ) -> tuple[Array, Array, Array, int, Iterator[str]]:
     """`Controller.prediction_errors`, for equations."""
+    task.check_whole_state("check_task")
     transitions = record(env, task, policy, steps, seed)
     error, mismatch = errors(task, transitions)
     change = typical([step.after.state - step.before.state for step in transitions])
@@ -61,9 +69,11 @@ def hints(task: Equations, transitions: list[Transition]) -> Iterator[str]:
         return
     records = _replay(task, transitions)
     _prefer_gains(records)
-    if records.is_mismatched:
-        yield f"No estimate can mend this model: {describe_error(records.history['hypothesis'])}."
-    elif estimate := Estimate(*records.findings()):
+    if slip := likeliest_slip(task, transitions, records.model.tuning.rest):
+        yield f"The model seems to have a mistake: {slip}."
+    elif records.estimate["mismatch"]:
+        yield f"No estimate mends this model: {describe_doubt(records)}."
+    elif estimate := replace(Estimate(*records.findings()), trust=1.0):
         yield f"The errors show: {estimate}. The wrappers find that in flight, and plan with it."
 
 
@@ -83,29 +93,33 @@ def _prefer_gains(records: Records) -> None:
     In flight either will do. Here, name the gains if they alone explain the errors far better.
     """
     estimate, window = records.estimate, Window(records)
-    if window.n < SHORT_WINDOW or not estimate["disturbance"].any():
+    if window.n < SHORT_WINDOW or not (estimate["disturbance"].any() or estimate["mismatch"]):
         return
-    floor, effects = window.floor_of(window.n), window.B * window.delivered[:, None]
+    floor, effects = window.floor_of(window.n), window.B * window.inputs[:, None]
     by_offsets = dot(centred(window.error), centred(window.error)) + floor
     weighted = (effects / np.sqrt(by_offsets)[:, None]).reshape(window.error.size, -1)
     change = np.linalg.lstsq(weighted, (window.error / np.sqrt(by_offsets)).ravel(), None)[0]
     left = window.error - effects @ change
-    if evidence(dot(left, left) + floor, by_offsets, window.n) > FIRST_EVIDENCE:
-        gain = estimate["actuator_gain"] + change
-        estimate["actuator_gain"] = np.where(abs(gain - 1) < UNIT_GAIN, 1, gain)
-        estimate["disturbance"] = 0
+    gain = estimate["actuator_gain"].diagonal() + change
+    is_plausible = ((gain > 1 / MOST_GAIN) & (gain < MOST_GAIN)).all()
+    if is_plausible and evidence(dot(left, left) + floor, by_offsets, window.n) > FIRST_EVIDENCE:
+        np.fill_diagonal(estimate["actuator_gain"], np.where(abs(gain - 1) < SLIGHT, 1, gain))
+        estimate["disturbance"] = estimate["mismatch"] = 0
 
 
 @np.errstate(all="ignore")
 def _replay(task: Equations, transitions: list[Transition]) -> Records:
     """The estimator's after the longest episode. Each starts from the last one's findings."""
+    x, _, r, p = task.symbols()
+    no_sensors = ca.Function("none", [x, r, p], [ca.SX(0, 1)])  # as the states are known
+    task = replace(task, sensed=no_sensors)
     model, episodes = Model(task, Settings(horizon=1, tail=0, adapt=True)), list[Records]()
     for clock, before, u, _ in transitions:
         if clock == 0:
             slot, history = fresh_slot(model)[0], np.zeros(1, history_type(model))
             slot["state_given"] = task.read_state is not None
             for last in episodes[-1:]:
-                slot["estimate"], history["hypothesis"] = last.estimate, last.history["hypothesis"]
+                slot["estimate"] = last.estimate
         slot["clock"], slot["observation"], slot["state"] = clock, before.observation, before.state
         slot["parameters"] = before.parameters
         take_measurement(model, slot, before.reference)

@@ -4,12 +4,10 @@ A series has a row for each step, newest first, and a column for each state. A m
 for each state.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.estimator.history import AGES, PERSISTENT, WINDOW, Records, deliver, impacts
+from gym_newton_refine.estimator.history import AGES, WINDOW, Records, deliver, impacts
 
 NOISES = 3  # kinds of noise that are tried, from a push on the plant to a sensor's
 SENSOR_ECHO = 0.9  # the share of a sensor's noise that the next error has with the opposite sign
@@ -17,18 +15,12 @@ ECHO_VARIANCE = 1.5  # of a correlation two steps apart under such noise, by Bar
 LEAST_FITTED = 4  # the fewest steps that a gain or a drift is fitted to
 RIDGE = 0.1  # the prior of no offset and no change of gain, in steps of evidence
 BEND = 0.1  # the share of its size by which a disturbance may differ from a ramp or a step
-FINE = 1e-4  # in the first steps, a fit gets credit down to this share of the squared floor
-CLEARER_AT_ONCE = 16.0  # the factor by which too few steps to fit must favour an explanation
-CORRELATED = 14.0  # the evidence that errors follow from earlier ones
+CLEARER = 3.0  # the factor by which an explanation of many steps must cut some state's misfit
+CLEARER_AT_ONCE = 48.0  # that for one of the fewest
+FIRST_EVIDENCE = 14.0  # the evidence that a new finding needs, except for a disturbance
+PARAMETER_PRICE = 4.0  # the evidence that one more parameter must bring, or a better value of one
 TIE = 1e-6  # a smaller advantage is rounding
 TINY = 1e-100  # keeps a sum of squares off zero
-
-
-class Fit(NamedTuple):
-    """What the likeliest noise, and an offset if it earns its place, leave of some errors."""
-
-    misfit: Array  # the summed squares
-    steps: Array  # the independent steps that it is worth, which are few if it is smooth
 
 
 class Noise:
@@ -39,8 +31,7 @@ class Noise:
 
     Attributes:
         whitened_constant: A constant, filtered.
-        constant_squares: Its summed squares, up to each step.
-        determinant: The noise's determinant, up to each step.
+        constant_squares: Its summed squares.
         likelihood_scale: Makes summed squares comparable: without a fitted offset, and with.
     """
 
@@ -50,10 +41,9 @@ class Noise:
         root = np.linalg.cholesky((1 + echo**2) * np.eye(n) - echo * adjoins)
         self.filter = np.linalg.inv(root)
         self.whitened_constant = self.filter.sum(axis=2, keepdims=True)
-        self.constant_squares = np.cumsum(self.whitened_constant**2, axis=1)
-        self.determinant = np.cumprod(root.diagonal(0, 1, 2)[..., None] ** 2, axis=1)
-        plain = self.determinant[:, -1] ** (1 / n)
-        self.likelihood_scale = plain, plain * (1 + self.constant_squares[:, -1] / RIDGE) ** (1 / n)
+        self.constant_squares = (self.whitened_constant**2).sum(axis=1)
+        plain = np.prod(root.diagonal(0, 1, 2)[..., None] ** 2, axis=1) ** (1 / n)
+        self.likelihood_scale = plain, plain * (1 + self.constant_squares / RIDGE) ** (1 / n)
 
 
 class Window:
@@ -61,25 +51,24 @@ class Window:
 
     Attributes:
         n: How many those are.
-        whole: Whether none was too old.
-        delivered: The controls before the estimated gains, and `effective` after.
+        inputs: The delivered controls, before the estimated gains.
         error: What the estimate leaves, with the disturbance left in.
         floor: The largest error that is no evidence.
     """
 
     def __init__(self, records: Records, with_impacts: bool = False, oldest: int = WINDOW) -> None:
-        estimate, history, self.clock = records.estimate, records.history, records.clock
+        history = records.history
         samples = history["samples"][records.row(AGES)]
-        usable = (samples["valid"] != 0) & (self.clock - AGES >= history["since"])
+        usable = (samples["valid"] != 0) & (records.clock - AGES >= history["since"])
         usable &= with_impacts | ~impacts(records)
         self.ages = AGES[usable & (oldest >= AGES)]
-        self.n, self.whole = len(self.ages), len(self.ages) == usable.sum()
+        self.n = len(self.ages)
         samples = samples[self.ages - 1]
         self.change, self.response, self.B = samples["change"], samples["response"], samples["B"]
-        self.delivered = deliver(records.slot, self.ages)
-        self.effective = estimate["actuator_gain"] * self.delivered + estimate["bias"]
-        self.error: Array = self.response - self.effect(self.effective)
+        self.inputs = deliver(records.slot, self.ages)
+        self.error: Array = self.response - self.effect(records.felt(self.inputs))
         self.floor: Array = history["floor"]
+        self._is_doubted = records.estimate["mismatch"]
         if self.n:
             self.noise = Noise(self.ages)
 
@@ -90,19 +79,6 @@ class Window:
     def floor_of(self, steps: int) -> Array:
         """The summed squared error over so many steps that is no evidence."""
         return np.asarray(steps * self.floor**2 + TINY)
-
-    def fit(self, errors: Array) -> Fit:
-        noise, floor = self.noise, self.floor_of(self.n)
-        white = noise.filter @ errors
-        offset = dot(white, noise.whitened_constant) / (noise.constant_squares[:, -1] + RIDGE)
-        left = np.concatenate([white, white - noise.whitened_constant * offset[:, None]])
-        likelihood_scale = np.concatenate(noise.likelihood_scale)
-        prior = np.concatenate([0 * offset, RIDGE * offset**2])
-        squares = likelihood_scale * (dot(left, left) + prior)
-        smooth = np.fmax(likelihood_scale * dot(left[:, 1:], left[:, :-1]) / (squares + floor), 0)
-        best = squares.argmin(axis=0), np.arange(errors.shape[1])
-        least = (FINE if self.n < PERSISTENT else 1) * floor
-        return Fit(squares[best] + least, np.fmax(self.n * (1 - smooth) / (1 + smooth), 1)[best])
 
     def autocorrelation(self) -> Array:
         """The evidence that a state's errors follow from those before.
@@ -119,27 +95,31 @@ class Window:
             most = np.fmax(most, -(len(newer) - 1) * np.log1p(-explained) / variance)
         return most
 
-    def left_by_step(self) -> Array:
-        """What the best step of a disturbance leaves of the summed squared error."""
-        errors, newer = centred(self.error), np.arange(1, self.n)[:, None]
-        explained = errors.cumsum(axis=0)[:-1] ** 2 * self.n / (newer * (self.n - newer))
-        return np.asarray(np.fmax(dot(errors, errors) - explained.max(axis=0, initial=0), 0))
-
     def left_by_drift(self) -> Array:
-        """The same, for the best step or ramp."""
+        """What the best step or ramp of a disturbance leaves of the summed squared error."""
         errors, ages = centred(self.error), centred(self.ages[:, None])
-        by_ramp = dot(errors, errors) - dot(errors, ages) ** 2 / dot(ages, ages)
-        return np.asarray(by_ramp.clip(0, self.left_by_step()))
+        newer = np.arange(1, self.n)[:, None]
+        by_steps = errors.cumsum(axis=0)[:-1] ** 2 * self.n / (newer * (self.n - newer))
+        explained = np.fmax(by_steps.max(axis=0), dot(errors, ages) ** 2 / dot(ages, ages))
+        return np.asarray(np.fmax(dot(errors, errors) - explained, 0))
 
-    def is_clearer(self, found: Array, current: Array, factor: float) -> Array:
-        """Whether an explanation cuts a misfit by a factor, and beats a disturbance by as much.
+    def is_clearer(self, found: Array, current: Array, spent: int = 0) -> Array:
+        """Whether an explanation that spends so many steps on its parameters cuts a misfit by
+        enough, and beats a disturbance too.
 
         Feedback follows both a sensor's noise and a disturbance, so it can pass for part of one.
         """
+        # Where a sign is wrong, anything gains a little by blurring the controls.
+        cuts: Array = current > needed_factor(self.n - spent) * CLEARER**self._is_doubted * found
         if self.n < LEAST_FITTED:
-            return current > CLEARER_AT_ONCE * found
+            return cuts
         bend = BEND**2 * dot(self.error, self.error)
-        return (current > factor * found) & (self.left_by_drift() > factor * (found + bend))
+        return np.asarray(cuts & (self.left_by_drift() > CLEARER * (found + bend)))
+
+
+def needed_factor(steps: int) -> float:
+    """By which an explanation must cut some state's misfit. It is easy to fit few steps."""
+    return float(CLEARER * (CLEARER_AT_ONCE / CLEARER) ** (LEAST_FITTED / max(steps, LEAST_FITTED)))
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -30,7 +30,7 @@ class Evaluation(Stored):
         unseen: What a traced task reads from the environment, and the agent does not observe.
     """
 
-    _FORMAT: ClassVar[int] = 3  # earlier formats open with the defaults
+    _FORMAT: ClassVar[int] = 4  # earlier formats open with the defaults
 
     seeds: list[int]
     bare: dict[str, Array]
@@ -58,7 +58,7 @@ class Evaluation(Stored):
             interval = "" if np.isnan(low) else f"   [{low:+.4g}, {high:+.4g}]"
             means = "".join(f"{side[name].mean():>11.4g}" for side in (self.bare, self.refined))
             lines.append(f"{name:<15}{means}{mean:>+12.4g}{interval}")
-        if found := [estimate for estimate in self.estimates if estimate]:
+        if found := [estimate for estimate in self.estimates if estimate or estimate.trust < 1]:
             lines.append(f"estimate, median of {len(found)} episodes: {median_estimate(found)}")
         lines += unseen_lines(self.unseen)
         median, p99 = (1e6 * self.latency[name] for name in ("median", "p99"))
@@ -116,5 +116,5 @@ class Evaluation(Stored):
 
 
 def _estimate_from(fields: dict[str, Any]) -> Estimate:
-    lists = {name: tuple(fields[name]) for name in ("gains", "disturbance")}
+    lists = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
     return Estimate(**{**fields, **lists})

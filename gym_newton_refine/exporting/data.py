@@ -31,9 +31,11 @@ def settings_header(model: Model) -> list[str]:
 
 
 def task_header(model: Model) -> list[str]:
-    """The reference, the estimator's settings, and a fresh slot without its trailing zeros."""
+    """The reference, the estimator's settings, and the start of a fresh slot. The rest of that is
+    zeros, and then commands at rest."""
     task, slot, (known, costs) = model.task, fresh_slot(model), solver_data.estimator_data(model)
     states, parameters = input_places(task)
+    slot["commands"] = 0
     return [
         array("StateCost", "STATE_COSTS", costs),
         f"#define ESTIMATOR_SETTINGS {initializer(known | {'state_costs': 'STATE_COSTS'})[1:-1]}",

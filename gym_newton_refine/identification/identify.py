@@ -58,7 +58,8 @@ def identify(
         (True, array([0.7]))
     """
     steps = whole_number("steps", steps, 3)
-    task, equations = _with_equations(own_task(task) if isinstance(task, gym.Env) else task)
+    task = as_task(own_task(task) if isinstance(task, gym.Env) else task)
+    equations: Equations = describe(task).for_logs()
     names = _names(task, equations, "p")
     log = Log(equations, read_episodes(equations, observations, actions))
     free = _chosen(names, parameters, log.is_shown)
@@ -89,21 +90,6 @@ def identify(
         },
         where,
     )
-
-
-def _with_equations(task: Task | Problem) -> tuple[Task, Equations]:
-    described: Any = describe(task := as_task(task))
-    if not hasattr(described, "dynamics"):
-        raise ValueError(
-            "identify needs a task with equations, and this one's model is a copy of its "
-            "environment. Write the equations, or make its step one that can be traced."
-        )
-    if described.read_state is not None:
-        raise ValueError(
-            "This task reads its state from the environment, so its observations do not show that. "
-            "Log the states, and pass task.replace(observation=None, state=None, read_state=None)."
-        )
-    return task, described
 
 
 def _names(task: Task, equations: Equations, kind: str) -> list[str]:

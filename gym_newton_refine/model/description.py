@@ -75,6 +75,10 @@ class Description(abc.ABC):
         """What is equal for environments that one controller can serve."""
 
     @abc.abstractmethod
+    def for_logs(self) -> Any:
+        """The `Equations` to fit to logs. The error says why there are none."""
+
+    @abc.abstractmethod
     def for_export(self) -> Any:
         """The `Equations` to write as C. The error says why there are none."""
 

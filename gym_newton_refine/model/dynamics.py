@@ -71,6 +71,18 @@ def periods_of(task: Equations) -> list[float]:
     return periods
 
 
+def wrapped_periods(task: Equations) -> list[float]:
+    """Only those of the angles that the dynamics themselves keep within a turn."""
+    x, u = np.full(task.nx, 0.5), np.full(task.nu, 0.5)
+
+    def is_wrapped(i: int, period: float) -> bool:
+        starts = np.c_[x, x + period * np.eye(task.nx)[i]]
+        before, after = task.dynamics(starts, u, task.reference[0], task.parameters).full()[i]
+        return not after - before > period / 2
+
+    return [period * is_wrapped(i, period) for i, period in enumerate(periods_of(task))]
+
+
 def _jump(task: Equations, measure: ca.Function, i: int) -> float:
     """By how much the measurement of state i first falls behind the state, as that grows."""
     values = 1.2 ** np.arange(-120, 120)

@@ -49,6 +49,8 @@ class Equations(Description):
 
     observation: ca.Function  # (x, r, p) -> y
     state: ca.Function  # (y, x, r, p) -> x, which takes from the given x what y leaves open
+    readings: ca.Function  # y -> the values of the task's `sensors`, if it names any
+    sensed: ca.Function  # (x, r, p) -> what those would be
     shown_parameters: ca.Function  # (y, p) -> p
     control: ca.Function  # a -> u
     action: ca.Function  # u -> a
@@ -77,6 +79,24 @@ class Equations(Description):
     @property
     def ny(self) -> int:
         return int(self.observation.numel_out(0))
+
+    @property
+    def sensor_count(self) -> int:
+        return int(self.sensed.numel_out(0))
+
+    @property
+    def is_estimated(self) -> Array:
+        """Whether each state is one that only the filter on `sensors` can tell."""
+        is_read = np.isin(np.arange(self.nx), self.state.jac_sparsity(0, 0).row())
+        return ~is_read & (self.sensor_count > 0)
+
+    def check_whole_state(self, caller: str) -> None:
+        if self.is_estimated.any():
+            raise ValueError(
+                f"{caller} needs the whole state at each step, and this task leaves "
+                f"x{np.flatnonzero(self.is_estimated).tolist()} to its filter. Record those states "
+                "too, as by differencing the sensors, and pass a task whose state= reads them."
+            )
 
     @property
     def dt(self) -> float | None:
@@ -131,6 +151,16 @@ class Equations(Description):
         values += [self.reference, self.parameters, *self.state_bounds, *self.control_bounds]
         return b"".join(value.tobytes() for value in values)
 
+    def for_logs(self) -> "Equations":
+        if self.read_state is not None:
+            raise ValueError(
+                "This task reads its state from the environment, so its observations do not show "
+                "that. Log the states, and pass "
+                "task.replace(observation=None, state=None, read_state=None)."
+            )
+        self.check_whole_state("identify")
+        return self
+
     def for_export(self) -> "Equations":
         if self.read_state is not None:
             raise ValueError(
@@ -162,6 +192,7 @@ def _equations_of(task: Task | Problem) -> Equations:
     if readout is not None and readout.measure is not None:
         state, read_state = on_first_entries(readout.measure)(y, x, r, p), None
         gaps = on_first_entries(readout.unmodelled)(*stage) if readout.gaps else gaps
+    sensors, seen = task.sensors or (), task.observation(x, r, p)
     return Equations(
         integrator.function() if integrator else problem.dynamics,
         *cost_functions(problem, "residual", "cost"),
@@ -179,6 +210,8 @@ def _equations_of(task: Task | Problem) -> Equations:
         rate_weights=problem.rate_weights,
         observation=task.observation,
         state=trace("state", {"y": y, "x": x, "r": r, "p": p}, state),
+        readings=trace("readings", {"y": y}, [y[i] for i in sensors]),
+        sensed=trace("sensed", {"x": x, "r": r, "p": p}, [seen[i] for i in sensors]),
         shown_parameters=task.shown_parameters,
         control=task.control,
         action=task.action,

@@ -11,6 +11,7 @@ from gym_newton_refine.model.dynamics import Dynamics
 from gym_newton_refine.model.endings import verdict_function
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.objective import Objective
+from gym_newton_refine.model.sensors import pushed_states, sensor_function
 from gym_newton_refine.model.tail import Spans, choose_spans
 from gym_newton_refine.model.tuning import Tuning, cheapest_control
 from gym_newton_refine.settings import Settings
@@ -83,6 +84,8 @@ class Model:
         self.most_linearizations = settings.linearizations or spare
 
         self.dynamics = Dynamics(augmented, task)
+        self.sensors: ca.Function = plain.sensors if plain else sensor_function(task)
+        self.is_pushed = pushed_states(task)
         self.objective = Objective(cost_of(augmented, self.exact), self.horizon)
         self.rows = self.objective.rows
         self.converges = self.objective.cost.general and settings.enforces_limits

@@ -72,6 +72,8 @@ def slot_type(model: Model) -> np.dtype[Any]:
             ("defers", float),  # whether the policy did better there, and so acts until then
             ("reference_start", float),  # the step that has the reference's first row
             ("warm_start", float),  # which of the environment's two warm starts has that plan
+            ("correction", float, (nu,)),  # the last plan's whole change of the policy's control
+            ("feedback", float, (nu, nx)),  # how that plan's first control depends on the state
             ("estimate", _estimate_type(nx, nu)),
             # Step t's command is in row t % SENT. The actuators' level is that before the oldest.
             ("commands", [("old_level", float, (nu,)), ("sent", float, (SENT, nu))]),
@@ -84,16 +86,21 @@ def _estimate_type(nx: int, nu: int) -> np.dtype[Any]:
     return np.dtype(
         [
             ("corrected", float),  # whether the corrected model plans, as it then does for good
-            ("mismatch", float),  # whether the model is useless even so
+            ("mismatch", float),  # whether the trust has stayed so low that the agent acts alone
+            ("trust", float),  # the share of the correction that is applied
+            ("steady_trust", float),  # that of its steady part
+            ("limit_trust", float),  # and that of what a limit needs
+            ("steady_correction", float, (nu,)),
             ("delay", float),
             ("lag", float),
             # The corrected model's parameters: see hidden.py.
             ("decay", float),  # the share of its gap to the command that a level keeps in a step
             ("share", float),  # and the share that the plant feels during that step
-            ("actuator_gain", float, (nu,)),
+            ("actuator_gain", float, (nu, nu)),
             ("bias", float, (nu,)),
             ("hold", float, (nu,)),  # the steady control that holds the disturbance off
             ("disturbance", float, (nx,)),
+            ("pace", float, (nx,)),  # each state's change in a step, as a share of the modelled
         ]
     )
 
@@ -105,7 +112,9 @@ def fresh_slot(model: Model) -> Array:
     slot["parameters"], slot["proposed"] = model.task.parameters, 1
     slot["fallback"] = commands["sent"] = commands["old_level"] = model.tuning.rest
     slot["span"], slot["longest_span"] = model.spans.first, model.spans.most
-    estimate["actuator_gain"] = 1
+    estimate["actuator_gain"] = np.eye(model.nu)
+    estimate["trust"] = estimate["steady_trust"] = estimate["limit_trust"] = 1
+    estimate["pace"] = 1
     estimate["delay"], estimate["lag"] = settings.delay or 0, settings.lag or 0
     estimate["decay"], estimate["share"] = lag_shares(estimate["lag"])
     estimate["corrected"] = bool(settings.delay or settings.lag)

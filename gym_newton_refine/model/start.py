@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.model.hidden import gain_pattern
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import SENT
 from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.task_data import reference_rows
 
-CORRECTIONS = ("decay", "share", "actuator_gain", "bias", "hold", "disturbance")
+CORRECTIONS = ("decay", "share", "actuator_gain", "bias", "hold", "disturbance", "pace")
 
 
 def take_measurement(model: Model, slot: Any, reference: Array) -> None:
@@ -54,7 +55,9 @@ def levels(slot: Any, decay: Any) -> Array:
 
 def parameters_of(model: Model, slot: Any) -> Array:
     """The task's parameters, and then any corrections, and any span."""
-    corrections = [slot["estimate"][name] for name in CORRECTIONS] if model.corrected else []
+    found = {name: slot["estimate"][name] for name in CORRECTIONS}
+    found["actuator_gain"] = found["actuator_gain"][gain_pattern(model.nu)]
+    corrections = found.values() if model.corrected else []
     return np.hstack([slot["parameters"], *corrections, [1.0] * (model.stretched)])
 
 

@@ -81,6 +81,7 @@ def composed(task: "Equations", observation: Affine | Transform, action: Affine)
             task,
             observation=trace("observation", {"x": x, "r": r, "p": p}, outer),
             state=trace("state", {"y": y, "x": x, "r": r, "p": p}, task.state(inner, x, r, p)),
+            readings=trace("readings", {"y": y}, task.readings(inner)),
             shown_parameters=trace("parameters", {"y": y, "p": p}, task.shown_parameters(inner, p)),
         )
     if not action.identity:

@@ -130,7 +130,7 @@ class SimulatorController(Controller):
     def estimate(self, index: int) -> Estimate:
         mismatch = self.engine.is_mismatched(self.engine.slots[index])
         gains, disturbance = (1.0,) * self.task.nu, (0.0,) * self.task.blueprint.nx
-        return Estimate(0, 0.0, gains, disturbance, mismatch, None)
+        return Estimate(0, 0.0, gains, disturbance, mismatch, None, float(not mismatch))
 
 
 def _refuse_unsupported(settings: Settings) -> None:

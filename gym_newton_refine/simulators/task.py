@@ -205,6 +205,12 @@ class SimulatorDescription(Description):
         """Each step reads all of its own environment."""
         return b""
 
+    def for_logs(self) -> NoReturn:
+        raise ValueError(
+            "identify needs a task with equations, and this one's model is a copy of its "
+            "environment. Write the equations, or make its step one that can be traced."
+        )
+
     def for_export(self) -> NoReturn:
         raise ValueError(
             "A simulator's task cannot be exported, as its model is a copy of the environment. "

@@ -2,137 +2,120 @@
 #pragma once
 
 #include "disturbance.h"
-#include "guard.h"
+#include "paces.h"
 #include "timing.h"
-
-/* Whether a value is far beyond its running mean square, which it then joins, within reason. */
-INLINE bool stands_out(double value, double floor, double steps, double outlier, double *usual) {
-  const double bound = square(outlier) * (*usual + square(floor));
-  const bool beyond = steps > SHORT_WINDOW && square(value) > bound;
-  *usual += ((beyond ? bound : square(value)) - *usual) / smaller(steps, WINDOW);
-  return beyond;
-}
 
 /* This runs at every step. Returns whether it is time to examine the window. */
 static bool detect_change(const Estimator *estimator, Sample *sample, const double *error) {
   History *history = estimator->history;
-  bool unexplained = is_mismatched(estimator), drifting = false;
+  bool unexplained = false;
   history->settled++;
+  history->patience *= 1 - 1.0 / FORGIVING_STEPS;
   for (int i = 0; i < TASK_NX; i++) {
-    const double left = error[i] - estimator->estimate->disturbance[i], floor = history->floor[i];
-    history->error_sum[i] = left + SENSOR_ECHO * history->error_sum[i];
-    unexplained |= fabs(left) > floor;
-    if (stands_out(left, floor, history->settled, OUTLIER, &history->usual_error[i]))
-      sample->surprising = true;
-    drifting |= stands_out(history->error_sum[i], floor, history->settled, OUTLYING_SUM,
-                           &history->usual_error_sum[i]);
+    const double left = fabs(error[i] - estimator->estimate->disturbance[i]);
+    const double bound = history->settled > SHORT_WINDOW ? usual_bound(history, i) : INFINITY;
+    unexplained |= left > history->floor[i];
+    if (left > bound) sample->surprising = true;
+    history->usual_error[i] += (square(smaller(left, bound)) - history->usual_error[i]) /
+                               smaller(history->settled, WINDOW);
   }
-  return unexplained && (sample->surprising || drifting || estimator->clock >= history->due);
+  if (unexplained) history->alert_until = estimator->clock + WINDOW;
+  return unexplained && (sample->surprising || estimator->clock >= history->due);
 }
 
-/* The estimate has changed to fit the window. What is older is no evidence any more. */
+/* The estimate has changed to fit the window. What is older is no evidence any more. Nor do the
+ * errors so far speak against the new estimate, unless others have failed lately. */
 static void restart_window(const Estimator *estimator, Window *window) {
   History *history = estimator->history;
   history->since = estimator->clock - window->age[window->n - 1];
   history->settled = 0;
-  for (int i = 0; i < TASK_NX; i++)
-    history->error_sum[i] = history->offset_sign[i] = history->steady_from[i] = 0;
+  if (history->patience < PERSISTENT && !estimator->estimate->mismatch) history->informed = 0;
   for (int t = 0; t < window->n; t++) sample_of(estimator, window->age[t])->surprising = false;
   open_window(estimator, false, window);
 }
 
-static void adopt_timing(const Estimator *estimator, Window *window, const Timing *timing) {
+static void adopt_timing(const Estimator *estimator, Window *window, double delay, double lag) {
   Estimate *estimate = estimator->estimate;
-  estimate->delay = timing->delay;
-  estimate->lag = timing->lag;
-  lag_shares(timing->lag, &estimate->decay, &estimate->share);
+  estimate->delay = delay;
+  estimate->lag = lag;
+  lag_shares(lag, &estimate->decay, &estimate->share);
   restart_window(estimator, window);
 }
 
-/* Adopt what explains the window clearly better than the estimate. Returns the largest
- * share of the evidence that an explanation needs, which is above 1 if one was adopted. */
-static double examine(const Estimator *estimator, Window *window, bool may_fit) {
-  Estimate *estimate = estimator->estimate;
-  const bool trusted = !is_mismatched(estimator), may_scale = may_fit && window->n >= LEAST_FITTED;
-  Timing timing = {0};
+/* Returns the share of the evidence that the best timing needs, which is above 1 after a change.
+ * On probation, a timing is easy to improve on, and is withdrawn if it was chance, as under a delay
+ * that jitters. The next one then has to rest on twice as many steps. */
+static double examine_timing(const Estimator *estimator, Window *window) {
+  History *history = estimator->history;
+  Timing best = {0};
+  const bool probation = is_on_probation(estimator);
+  if (!probation)
+    history->old_delay = estimator->estimate->delay, history->old_lag = estimator->estimate->lag;
+  const double found = fit_timing(estimator, window, &best);
+  if (probation && !best.stands) {
+    history->fresh_until = 0;
+    history->patience = smaller(2 * larger(history->patience, window->n), OLDEST - SHORT_WINDOW);
+    adopt_timing(estimator, window, history->old_delay, history->old_lag);
+    return INFINITY;
+  }
+  const double share = probation ? found / PARAMETER_PRICE : best.clear * found / FIRST_EVIDENCE;
+  if (!(share > 1)) return share;
+  adopt_timing(estimator, window, best.delay, best.lag);
+  if (!probation) history->fresh_until = history->since + OLDEST;
+  return share;
+}
+
+/* Adopt what explains the window clearly better than the estimate. Returns the largest such share.
+ */
+static double examine(const Estimator *estimator, Window *window) {
+  if (window->n < larger(estimator->history->patience, 1)) return 0;
+  const double timing_share = examine_timing(estimator, window);
+  if (!NS && timing_share <= 1 && adopt_paces(estimator, window)) {
+    History *history = estimator->history; /* whose samples are of the old paces */
+    history->since = estimator->clock, history->settled = history->informed = 0;
+    return INFINITY;
+  }
+  /* An agent on its own moves its controls too smoothly to tell their effects apart. */
+  const bool is_blurred = SOURCES > 1 && estimator->history->record.low_steps >= PERSISTENT;
+  if (window->n < LEAST_FITTED + SOURCES || is_blurred) return timing_share;
   Gains gains = {0};
-  const double timed = may_fit ? fit_timing(estimator, window, &timing) : 0;
-  double scaled = may_scale ? fit_gains(estimate, window, &gains) : 0;
-  const ModelError hypothesis = best_hypothesis(estimator, window);
-  const bool leads =
-      hypothesis.evidence > larger(timed, hypothesis.kind == ERROR_KIND_TIME_STEP ? 0 : scaled);
-  const double error_share = trusted && leads ? hypothesis.evidence / MISMATCH : 0;
-  if (leads && hypothesis.evidence > MISMATCH) {
-    estimator->history->hypothesis = hypothesis;
-    if (trusted) restart_window(estimator, window);
-    return error_share;
-  }
-  /* A timing is easy to improve on, for as long as the window has the steps that showed it. */
-  const bool fresh =
-      trusted && estimator->clock <= estimator->history->fresh_until && window->n == window->count;
-  const double needed = fresh ? FURTHER_EVIDENCE : FIRST_EVIDENCE;
-  const double timing_share = !leads && (fresh || timing.clear) ? timed / needed : 0;
-  if (timing_share > 1) {
-    adopt_timing(estimator, window, &timing);
-    if (!fresh) estimator->history->fresh_until = estimator->history->since + WINDOW;
-    if (may_scale) scaled = fit_gains(estimate, window, &gains);
-  }
-  const double gain_share = gains.clear ? scaled / FIRST_EVIDENCE : 0;
+  const double found = fit_gains(estimator, window, &gains);
+  const double gain_share = gains.clear ? found / FIRST_EVIDENCE : 0;
   if (gain_share > 1) {
-    set_gains(estimate, window, gains.gain);
+    set_gains(estimator->estimate, window, &gains);
     restart_window(estimator, window);
   }
-  if (trusted && timing_share <= 1 && gain_share <= 1)
-    estimator->history->hypothesis = unexplained(estimator, window);
-  return larger(error_share, larger(timing_share, gain_share));
+  return larger(timing_share, gain_share);
 }
 
 /* Examine the whole window; and then its newest part, for a fault that has just begun. Nothing is
  * fitted to a lone surprise. */
-static double examine_window(const Estimator *estimator) {
+STACKED_APART double examine_window(const Estimator *estimator) {
   const Burst burst = latest_burst(estimator);
   Window window;
   open_window(estimator, false, &window);
-  const double whole = window.n ? examine(estimator, &window, true) : 0;
-  if (whole > 1 || is_mismatched(estimator) || (!burst.count && window.count <= SHORT_WINDOW))
-    return whole;
+  const double whole = examine(estimator, &window);
+  const bool has_newest = burst.count > 1 || (!burst.count && window.count > SHORT_WINDOW);
+  if (whole > 1 || is_on_probation(estimator) || !has_newest) return whole;
   if (burst.count) open_window(estimator, true, &window);
-  if (!truncate_window(&window, burst.count ? burst.onset : SHORT_WINDOW)) return whole;
-  return larger(whole, examine(estimator, &window, burst.count != 1));
-}
-
-static void retest_hypothesis(const Estimator *estimator) {
-  Window window;
-  open_window(estimator, true, &window);
-  for (int oldest = WINDOW; oldest >= SHORT_WINDOW; oldest /= 2) {
-    if (!truncate_window(&window, oldest) ||
-        !fits_again(estimator, &window, &estimator->history->hypothesis))
-      continue;
-    estimator->history->hypothesis = (ModelError){.kind = ERROR_KIND_NONE};
-    restart_window(estimator, &window);
-    return;
-  }
+  truncate_window(&window, burst.count ? burst.onset : SHORT_WINDOW);
+  return larger(whole, examine(estimator, &window));
 }
 
 static double follow_disturbance(const Estimator *estimator, const lanes *F) {
-  Estimate *estimate = estimator->estimate;
   Window window;
   open_window(estimator, false, &window);
-  if (is_disturbed(estimate))
-    window.floor = estimator->history->least; /* it is awake for good reason */
+  if (is_disturbed(estimator->estimate)) window.floor = estimator->history->least; /* it is awake */
   const double needed_share = find_disturbance(estimator, &window);
-  if (find_hold(estimator, F, estimate)) {
-    if (estimator->history->hypothesis.kind == ERROR_KIND_LOAD)
-      estimator->history->hypothesis = (ModelError){.kind = ERROR_KIND_NONE};
-  } else if (estimator->history->hypothesis.kind == ERROR_KIND_NONE) {
-    estimator->history->hypothesis = impossible_load(estimator);
-  }
+  find_hold(estimator, F, estimator->estimate);
   return needed_share;
 }
 
 static bool has_findings(const Estimate *estimate) {
-  bool found = estimate->delay || estimate->lag || is_disturbed(estimate);
-  for (int j = 0; j < NU; j++) found |= estimate->actuator_gain[j] != 1;
+  bool found = is_late(estimate) || is_disturbed(estimate);
+  for (int i = 0; i < TASK_NX; i++) found |= estimate->pace[i] != 1;
+  for (int j = 0; j < NU; j++)
+    for (int k = 0; k < NU; k++) found |= estimate->actuator_gain[j][k] != (j == k);
   return found;
 }
 
@@ -142,9 +125,6 @@ static void adapt(const Estimator *estimator, const lanes *F, const double *erro
   History *history = estimator->history;
   const bool due = detect_change(estimator, sample_of(estimator, 1), error);
   double needed_share = due ? examine_window(estimator) : 0;
-  if (estimator->history->hypothesis.kind != ERROR_KIND_NONE &&
-      estimator->history->hypothesis.kind != ERROR_KIND_LOAD)
-    retest_hypothesis(estimator);
   if (is_disturbed(estimate))
     follow_disturbance(estimator, F);
   else if (due)
@@ -153,5 +133,4 @@ static void adapt(const Estimator *estimator, const lanes *F, const double *erro
     history->due = estimator->clock +
                    (needed_share > PROMISING ? 1 : smaller(history->settled * BACK_OFF, WINDOW));
   estimate->corrected = estimate->corrected || has_findings(estimate);
-  estimate->mismatch = is_mismatched(estimator);
 }

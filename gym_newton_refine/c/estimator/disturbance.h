@@ -3,70 +3,31 @@
 
 #include "gains.h"
 
-/* A state's whitened errors, summed up to each step: their squares, and their products with one. */
-typedef struct {
-  Series squares[NOISES], sum[NOISES];
-} Sums;
-
-/* How well n errors are explained by one offset for the newest m, and another for the others. */
-typedef struct {
-  double offset, misfit;
-  double misfit_at_zero; /* if the newest have none */
-} Offsets;
-
-static Offsets fit_offsets(const Window *window, const Sums *sums, const double *likelihood_scale,
-                           int i, int n, int m) {
-  Offsets best = {0, INFINITY, INFINITY};
-  for (int k = 0; k < NOISES; k++) {
-    const double *sum = sums->sum[k], *constant_squares = window->noise[k].constant_squares;
-    const double older = m < n ? square(sum[n - 1] - sum[m - 1]) /
-                                     (constant_squares[n - 1] - constant_squares[m - 1])
-                               : 0;
-    const double offset = sum[m - 1] / constant_squares[m - 1],
-                 at_zero = sums->squares[k][n - 1] - older;
-    const double misfit =
-        likelihood_scale[k] * larger(at_zero - offset * sum[m - 1], 0) + floor_of(window, i, n);
-    best.misfit_at_zero = smaller(
-        best.misfit_at_zero, likelihood_scale[k] * larger(at_zero, 0) + floor_of(window, i, n));
-    if (!(misfit < best.misfit)) continue;
-    best.offset = offset;
-    best.misfit = misfit;
-  }
-  return best;
-}
-
-/* State i's offset since it last shifted, and the evidence that this is not zero. */
+/* State i's offset, and the evidence that it is not zero. The offset only counts as far as its
+ * trend lets it last: one that swings, as from a wrong constant of a pendulum, misleads a plan. */
 static double fit_offset(const Window *window, int i, double *offset) {
-  Sums sums;
-  for (int k = 0; k < NOISES; k++) {
-    Series white;
-    whiten(&window->noise[k], window->error[i], window->n, white);
-    for (int t = 0; t < window->n; t++) {
-      sums.squares[k][t] = (t ? sums.squares[k][t - 1] : 0) + square(white[t]);
-      sums.sum[k][t] =
-          (t ? sums.sum[k][t - 1] : 0) + white[t] * window->noise[k].whitened_constant[t];
-    }
+  const int n = window->n;
+  const double floor = floor_of(window, i, n);
+  double misfit = INFINITY, at_zero = INFINITY;
+  Series ages, white, ramp;
+  for (int t = 0; t < n; t++) ages[t] = window->age[t];
+  for (const Noise *noise = window->noise; noise < window->noise + NOISES; noise++) {
+    const double *one = noise->whitened_constant, ones = noise->constant_squares;
+    whiten(noise, window->error[i], n, white);
+    const double squares = dot(white, white, n), mean = dot(white, one, n) / ones;
+    const double left = larger(squares - square(mean) * ones, 0);
+    at_zero = smaller(at_zero, noise->likelihood_scale[0] * squares + floor);
+    if (!(noise->likelihood_scale[0] * left + floor < (1 - TIE) * misfit)) continue;
+    misfit = noise->likelihood_scale[0] * left + floor;
+    whiten(noise, ages, n, ramp);
+    const double centre = dot(ramp, one, n) / ones;
+    const double spread = dot(ramp, ramp, n) - square(centre) * ones;
+    const double by_trend = square(dot(white, ramp, n) - centre * mean * ones) / spread;
+    const double by_chance = PARAMETER_PRICE * (left - by_trend) / larger(n - 2, 1);
+    const double fading = larger(by_trend - by_chance, 0) / spread * square(LASTING);
+    *offset = mean * larger(1 - fading / (square(mean) + TINY), 0);
   }
-  double found = 0;
-  for (int n = window->n, newest = n;; n = newest) {
-    double likelihood_scale[NOISES];
-    for (int k = 0; k < NOISES; k++)
-      likelihood_scale[k] = pow(window->noise[k].determinant[n - 1], 1.0 / n);
-    const Offsets whole = fit_offsets(window, &sums, likelihood_scale, i, n, n);
-    Offsets best = whole;
-    for (int m = PERSISTENT; m < n; m++) {
-      const Offsets split = fit_offsets(window, &sums, likelihood_scale, i, n, m);
-      if (!(split.misfit < (1 - TIE) * best.misfit)) continue;
-      best = split;
-      newest = m;
-    }
-    const bool shifted = (n - 2) * log(whole.misfit / best.misfit) > SHIFTED;
-    if (!shifted && n < window->n) return found;
-    if (!shifted) best = whole;
-    *offset = best.offset;
-    found = (n - 1 - shifted) * log(best.misfit_at_zero / best.misfit);
-    if (!shifted) return found;
-  }
+  return (n - 1) * log(at_zero / misfit);
 }
 
 INLINE bool is_disturbed(const Estimate *estimate) {
@@ -75,65 +36,58 @@ INLINE bool is_disturbed(const Estimate *estimate) {
   return false;
 }
 
-/* Whether a clear offset can be expected to last. One that swings to and fro, as from a wrong
- * constant of a pendulum, would mislead a plan. */
-static bool is_steady(const Estimator *estimator, int i, double offset) {
-  History *history = estimator->history;
-  if (!(offset * history->offset_sign[i] > 0)) {
-    const double lasted = estimator->clock - history->sign_since[i];
-    if (history->offset_sign[i] && lasted > WINDOW / 2 && lasted < STEADY)
-      history->steady_from[i] = estimator->clock + WINDOW;
-    history->offset_sign[i] = copysign(1, offset);
-    history->sign_since[i] = estimator->clock;
-  }
-  return estimator->clock >= history->steady_from[i];
+/* What the controls have added to state i in a step, beyond what they do at rest. */
+static double mean_effect(const Estimator *estimator, const Window *window, int i) {
+  double total = 0;
+  for (int t = 0; t < window->n; t++)
+    for (int a = 0; a < INPUTS; a++)
+      total += window->sample[t]->B[i][a] *
+               (inputs_of(window, t)[a] - estimator->solver->controls[a % NU].rest);
+  return total / window->n;
 }
 
-/* Returns the largest share of the evidence that a further disturbance would need. */
+/* Returns the largest share of the evidence that a further disturbance would need. While a control
+ * stays on one side, a wrong gain looks like an offset, which would mislead the plan as soon as the
+ * control turns. So an offset that a gain could explain has to last longer, unless the plant is
+ * already known to answer late, and has no time to lose. */
 static double find_disturbance(const Estimator *estimator, const Window *window) {
   Estimate *estimate = estimator->estimate;
-  const double noticeable = is_disturbed(estimate) ? 0 : NOTICEABLE;
+  const double needed = estimate->corrected ? DISTURBED / 2 : DISTURBED;
   double needed_share = 0;
+  const bool is_early = window->n < AVERAGED_STEPS && !is_late(estimate);
   for (int i = 0; i < TASK_NX && window->n > 1; i++) {
+    if (!estimator->state_costs[i].is_pushed) continue;
     double offset = 0;
     const double found = fit_offset(window, i, &offset);
-    bool clear = found > KEPT_EVIDENCE;
-    if (!estimate->disturbance[i]) {
-      const double needed = estimate->corrected ? DISTURBED / 2 : DISTURBED;
-      const double share = fabs(offset) > noticeable * window->floor[i] ? found / needed : 0;
-      needed_share = larger(needed_share, share);
-      clear = share > 1;
-    }
-    estimate->disturbance[i] = clear && is_steady(estimator, i, offset) ? offset : 0;
+    const bool is_known = estimate->disturbance[i];
+    if (is_early && !is_known && fabs(offset) < fabs(mean_effect(estimator, window, i))) offset = 0;
+    if (!is_known && offset) needed_share = larger(needed_share, found / needed);
+    estimate->disturbance[i] = found > (is_known ? PARAMETER_PRICE : needed) ? offset : 0;
   }
   return needed_share;
 }
 
 /* The change of control in the steady state that the disturbance leads to, where that is the one
- * whose states cost least. F = [A B] is the model's Jacobian, in its first lane. Returns whether it
- * is within the controls' ranges. */
-static bool find_hold(const Estimator *estimator, const lanes *F, Estimate *estimate) {
+ * whose states cost least. F = [A B] is the model's Jacobian, in its first lane. */
+static void find_hold(const Estimator *estimator, const lanes *F, Estimate *estimate) {
   enum { SIZE = TASK_NX + NU };
   memset(estimate->hold, 0, sizeof estimate->hold);
-  if (!is_disturbed(estimate)) return true;
+  if (!is_disturbed(estimate)) return;
   double M[SIZE][SIZE] = {{0}}, shift[SIZE] = {0}, row[SIZE];
   for (int i = 0; i < TASK_NX; i++) {
     for (int j = 0; j < SIZE; j++)
       row[j] = F_AT(F, i, j < TASK_NX ? j : j - TASK_NX + NX, 0) - (i == j);
     const StateCost *cost = &estimator->state_costs[i];
     for (int j = 0; j < SIZE; j++) {
-      shift[j] -= cost->to_go * row[j] * estimate->disturbance[i];
+      shift[j] -= cost->to_go * row[j] * estimate->disturbance[i] / estimate->pace[i];
       for (int k = 0; k < SIZE; k++) M[j][k] += cost->to_go * row[j] * row[k];
     }
     M[i][i] += HOLD_PRICE * cost->stage;
   }
   for (int j = 0; j < SIZE; j++) M[j][j] = M[j][j] * (1 + square(HOLD_PRICE)) + TINY;
   solve_symmetric(SIZE, M, shift);
-  bool within = true;
   for (int j = 0; j < NU; j++) {
     const double range = estimator->solver->controls[j].high - estimator->solver->controls[j].low;
     if (isfinite(shift[TASK_NX + j])) estimate->hold[j] = clip(shift[TASK_NX + j], -range, range);
-    within &= range == 0 || fabs(estimate->hold[j]) < range;
   }
-  return within;
 }

@@ -6,7 +6,8 @@
 typedef struct {
   double delay, lag;
   double misfit[TASK_NX];
-  bool clear; /* whether some state leaves no doubt that it beats the estimate's */
+  bool clear;  /* whether some state leaves no doubt that it beats the estimate's */
+  bool stands; /* likewise, for the timing that the estimate had before its last change */
 } Timing;
 
 INLINE void lag_shares(double lag, double *decay, double *share) {
@@ -19,32 +20,32 @@ INLINE void lag_shares(double lag, double *decay, double *share) {
  * of the delivered control's distance from `pivot`. */
 typedef struct {
   double pivot[NU];
-  Series rest[TASK_NX][NOISES];
+  SLOPE rest[TASK_NX][NOISES][WINDOW]; /* an export has little stack */
   double sum[TASK_NX][NOISES], squares[TASK_NX][NOISES];
 } Fixed;
 
 static void fix_samples(const Estimator *estimator, const Window *window, Fixed *fixed) {
   const int n = window->n;
-  double effective[NU];
+  double felt[INPUTS];
   for (int j = 0; j < NU; j++) {
     fixed->pivot[j] = 0;
     for (int t = 0; t < n; t++) fixed->pivot[j] += sent(estimator->slot, window->age[t])[j] / n;
-    effective[j] =
-        estimator->estimate->actuator_gain[j] * fixed->pivot[j] + estimator->estimate->bias[j];
   }
+  for (int k = 0; k < TAPS; k++) apply_gains(estimator->estimate, fixed->pivot, 1, felt + k * NU);
   for (int i = 0; i < TASK_NX; i++) {
-    Series rest;
+    Series rest, white;
     for (int t = 0; t < n; t++)
-      rest[t] = window->sample[t]->response[i] - effect(window->sample[t], i, effective);
+      rest[t] = window->sample[t]->response[i] - effect(window->sample[t], i, felt);
     for (int k = 0; k < NOISES; k++) {
-      whiten(&window->noise[k], rest, n, fixed->rest[i][k]);
-      fixed->sum[i][k] = dot(fixed->rest[i][k], window->noise[k].whitened_constant, n);
-      fixed->squares[i][k] = dot(fixed->rest[i][k], fixed->rest[i][k], n);
+      whiten(&window->noise[k], rest, n, white);
+      for (int t = 0; t < n; t++) white[t] = fixed->rest[i][k][t] = white[t];
+      fixed->sum[i][k] = dot(white, window->noise[k].whitened_constant, n);
+      fixed->squares[i][k] = dot(white, white, n);
     }
   }
 }
 
-/* The effective control's distance from the pivot's, for each lane's lag and no delay, by age. */
+/* The felt control's distance from the pivot's, for each lane's lag and no delay, by age. */
 static void filter_commands(const Estimator *estimator, const Fixed *fixed, const double *lags,
                             lanes moves[SENT + 1][NU]) {
   lanes decay, share, level[NU];
@@ -57,11 +58,11 @@ static void filter_commands(const Estimator *estimator, const Fixed *fixed, cons
   for (int j = 0; j < NU; j++) level[j] = splat(estimator->slot->commands.old_level[j]);
   for (int age = SENT; age > 0; age--) {
     const double *u = sent(estimator->slot, age);
-    for (int j = 0; j < NU; j++) {
-      const lanes gap = level[j] - u[j];
-      moves[age][j] =
-          estimator->estimate->actuator_gain[j] * (u[j] - fixed->pivot[j] + share * gap);
-      level[j] = u[j] + decay * gap;
+    for (int j = 0; j < NU; j++) moves[age][j] = splat(0);
+    for (int k = 0; k < NU; k++) {
+      const lanes gap = level[k] - u[k], move = u[k] - fixed->pivot[k] + share * gap;
+      for (int j = 0; j < NU; j++) moves[age][j] += estimator->estimate->actuator_gain[j][k] * move;
+      level[k] = u[k] + decay * gap;
     }
   }
 }
@@ -73,82 +74,104 @@ static lanes timing_misfit(const Window *window, const Fixed *fixed, lanes moves
   lanes carried[NOISES] = {0}, sum[NOISES] = {0}, squares[NOISES] = {0}, products[NOISES] = {0};
   for (int t = 0; t < n; t++) {
     lanes moved = {0};
-    for (int j = 0; j < NU; j++) moved += window->sample[t]->B[i][j] * moves[window->age[t]][j];
+    for (int j = 0; j < INPUTS; j++)
+      moved += window->sample[t]->B[i][j] * moves[window->age[t] + j / NU][j % NU];
     ALWAYS_UNROLL(k, NOISES) {
       const Noise *noise = &window->noise[k];
       carried[k] = moved + noise->carry[t] * carried[k];
       const lanes white = noise->scale[t] * carried[k];
       sum[k] += white * noise->whitened_constant[t];
       squares[k] += white * white;
-      products[k] += white * fixed->rest[i][k][t];
+      products[k] += white * (double)fixed->rest[i][k][t];
     }
   }
   lanes least = splat(INFINITY);
   ALWAYS_UNROLL(k, NOISES) {
-    const double weight = 1 / (window->noise[k].constant_squares[n - 1] + RIDGE);
+    const double weight = 1 / (window->noise[k].constant_squares + RIDGE);
     const lanes offset = fixed->sum[i][k] - sum[k];
     const lanes errors =
         fixed->squares[i][k] - 2 * products[k] + squares[k] - weight * offset * offset;
     const lanes along = products[k] - squares[k] - weight * offset * sum[k];
     const lanes spread = squares[k] * (1 + RIDGE / n) - weight * sum[k] * sum[k] + TINY;
     const lanes change =
-        at_most(at_least(along / spread, splat(LEAST_GAIN - 1)), splat(MOST_GAIN - 1));
+        at_most(at_least(along / spread, splat(1 / MOST_GAIN - 1)), splat(MOST_GAIN - 1));
     const lanes left = at_least(errors - change * (2 * along - change * spread), splat(0));
     least = at_most(least, window->noise[k].likelihood_scale[1] * left);
   }
   return least + floor_of(window, i, n);
 }
 
-/* Try the delays from `first` to `last` with each of the lags, and keep the best so far. A lag has
- * to earn its place, and a tie goes to the earlier. */
+INLINE bool fits_better(const Timing *rival, const Timing *best) {
+  double ratio = 1;
+  for (int i = 0; i < TASK_NX; i++) ratio *= rival->misfit[i] / best->misfit[i];
+  return ratio < 1 - TIE;
+}
+
+/* Try the delays from `first` to `last` with each of the lags. Keep the best so far without a lag
+ * and with one, in that order. A tie goes to the earlier. */
 static void try_timings(const Estimator *estimator, const Window *window, const Fixed *fixed,
-                        int first, int last, const double *lags, int count, Timing *best) {
-  const double price = exp(LAG_PRICE / window->n);
+                        int first, int last, const double *lags, int count, Timing best[2]) {
   lanes moves[SENT + 1][NU], misfits[TASK_NX];
   for (int block = 0; block < count; block += LANES) {
     filter_commands(estimator, fixed, lags + block, moves);
     for (int delay = first; delay <= last; delay++) {
       for (int i = 0; i < TASK_NX; i++) misfits[i] = timing_misfit(window, fixed, moves + delay, i);
       EACH_LANE(l) {
-        double ratio = (lags[block + l] ? price : 1) / (best->lag ? price : 1);
-        for (int i = 0; i < TASK_NX; i++) ratio *= misfits[i][l] / best->misfit[i];
-        if (!(ratio < 1 - TIE)) continue;
-        *best = (Timing){.delay = delay, .lag = lags[block + l]};
-        for (int i = 0; i < TASK_NX; i++) best->misfit[i] = misfits[i][l];
+        Timing rival = {.delay = delay, .lag = lags[block + l]}, *kept = &best[rival.lag > 0];
+        for (int i = 0; i < TASK_NX; i++) rival.misfit[i] = misfits[i][l];
+        if (!kept->misfit[0] || fits_better(&rival, kept)) *kept = rival;
       }
     }
   }
 }
 
+/* The best of some delays, with one lag. */
+static Timing best_delay(const Estimator *estimator, const Window *window, const Fixed *fixed,
+                         int first, int last, double lag) {
+  double lags[LANES];
+  Timing best[2] = {0};
+  EACH_LANE(l) lags[l] = lag;
+  try_timings(estimator, window, fixed, first, last, lags, LANES, best);
+  return best[lag > 0];
+}
+
+/* A plan that makes up for a lag has a far higher gain. So a lag must explain clearly more than a
+ * whole delay does, which it does not where a delay jitters. */
+static Timing best_delay_and_lag(const Estimator *estimator, const Window *window,
+                                 const Fixed *fixed, int first, int last) {
+  const double ratio = pow(LONGEST_LAG / SHORTEST_LAG, 1.0 / (LAGS - 2));
+  const double finer = pow(ratio, 2.0 / LAGS);
+  double lags[LAGS];
+  Timing best[2] = {0}, *whole = &best[0], *lagged = &best[1];
+  for (int l = 0; l < LAGS; l++) lags[l] = l < 2 ? l * SHORTEST_LAG : ratio * lags[l - 1];
+  try_timings(estimator, window, fixed, first, last, lags, LAGS, best);
+  if (!fits_better(lagged, whole)) return *whole;
+  for (int l = 0; l < LAGS; l++) lags[l] = l ? finer * lags[l - 1] : lagged->lag / ratio;
+  for (int l = 0; l < LAGS; l++) lags[l] = clip(lags[l], SHORTEST_LAG, LONGEST_LAG);
+  try_timings(estimator, window, fixed, lagged->delay, lagged->delay, lags, LAGS, best);
+  for (int i = 0; i < TASK_NX; i++)
+    if (whole->misfit[i] > CLEARER * lagged->misfit[i]) return *lagged;
+  return *whole;
+}
+
 /* The best timing for the window, and the evidence that it beats the estimate's. */
 static double fit_timing(const Estimator *estimator, const Window *window, Timing *best) {
   const Estimate *estimate = estimator->estimate;
-  const double ratio = pow(LONGEST_LAG / SHORTEST_LAG, 1.0 / (LAGS - 2));
-  double lags[LAGS];
+  const History *history = estimator->history;
+  const int delay = estimate->delay, old_delay = history->old_delay;
+  const int first = estimator->known_delay ? delay : 0;
+  const int last = estimator->known_delay ? delay : LONGEST_DELAY;
   Fixed fixed;
   fix_samples(estimator, window, &fixed);
-  for (int l = 0; l < LAGS; l++) lags[l] = estimate->lag;
-  Timing current = {.lag = estimate->lag};
-  for (int i = 0; i < TASK_NX; i++) current.misfit[i] = INFINITY;
-  try_timings(estimator, window, &fixed, estimate->delay, estimate->delay, lags, LANES, &current);
-  *best = current;
-
-  for (int l = 0; l < LAGS && !estimator->known_lag; l++)
-    lags[l] = l < 2 ? l * SHORTEST_LAG : ratio * lags[l - 1];
-  const int first = estimator->known_delay ? estimate->delay : 0;
-  const int last = estimator->known_delay ? estimate->delay : LONGEST_DELAY;
-  try_timings(estimator, window, &fixed, first, last, lags, estimator->known_lag ? LANES : LAGS,
-              best);
-  if (!estimator->known_lag && best->lag > 0) {
-    const double finer = pow(ratio, 2.0 / LAGS);
-    for (int l = 0; l < LAGS; l++) lags[l] = l ? finer * lags[l - 1] : best->lag / ratio;
-    for (int l = 0; l < LAGS; l++) lags[l] = clip(lags[l], SHORTEST_LAG, LONGEST_LAG);
-    try_timings(estimator, window, &fixed, best->delay, best->delay, lags, LAGS, best);
-  }
+  const Timing current = best_delay(estimator, window, &fixed, delay, delay, estimate->lag);
+  const Timing old = best_delay(estimator, window, &fixed, old_delay, old_delay, history->old_lag);
+  *best = estimator->known_lag ? best_delay(estimator, window, &fixed, first, last, estimate->lag)
+                               : best_delay_and_lag(estimator, window, &fixed, first, last);
+  if (!fits_better(best, &current)) *best = current;
   const double steps = larger(window->n - 2, (window->n + 1) / 2.0); /* less what was fitted */
-  /* Where a sign is wrong, any timing gains a little by blurring the controls. */
-  const double factor = is_mismatched(estimator) ? CLEARER_UNDER_GUARD : CLEARER_TIMING;
-  for (int i = 0; i < TASK_NX && !best->clear; i++)
-    best->clear = is_clearer(window, i, best->misfit[i], current.misfit[i], factor);
+  for (int i = 0; i < TASK_NX; i++) {
+    best->clear |= is_clearer(window, i, best->misfit[i], current.misfit[i], 0);
+    best->stands |= old.misfit[i] > needed_factor(window->n) * best->misfit[i];
+  }
   return evidence(best->misfit, current.misfit, steps);
 }

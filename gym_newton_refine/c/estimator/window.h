@@ -11,24 +11,23 @@ typedef double Series[WINDOW];
 typedef struct {
   Series carry, scale;
   Series whitened_constant;
-  Series constant_squares, determinant; /* up to each step: its summed squares, and the noise's */
-  double
-      likelihood_scale[2]; /* makes summed squares comparable: without a fitted offset, and with */
+  double constant_squares;    /* their sum, over the samples that are looked at */
+  double likelihood_scale[2]; /* makes summed squares comparable: with no fitted offset, and one */
 } Noise;
 
 typedef struct {
   int count, n; /* the samples that it holds, and the newest of them that are looked at */
   int age[WINDOW];
   const Sample *sample[WINDOW];
-  double clock;
   const double *floor;
-  double delivered[WINDOW][NU], effective[WINDOW][NU]; /* before the estimated gains, and after */
-  Series change[TASK_NX], error[TASK_NX];              /* the error leaves the disturbance in */
+  bool is_doubted;               /* whether the trust in the model has stayed low */
+  double delivered[WINDOW * NU]; /* by age, before the estimated gains */
+  Series error[TASK_NX];         /* with the disturbance left in */
   Noise noise[NOISES];
 } Window;
 
 static void design_filter(const Window *window, double echo, Noise *noise) {
-  double variance = 1, carried = 0, constant_squares = 0, determinant = 1;
+  double variance = 1, carried = 0;
   for (int t = 0; t < window->count; t++) {
     const bool adjoins = t > 0 && window->age[t] == window->age[t - 1] + 1;
     noise->carry[t] = adjoins ? echo / variance : 0;
@@ -36,10 +35,6 @@ static void design_filter(const Window *window, double echo, Noise *noise) {
     noise->scale[t] = 1 / sqrt(variance);
     carried = 1 + noise->carry[t] * carried;
     noise->whitened_constant[t] = noise->scale[t] * carried;
-    constant_squares += square(noise->whitened_constant[t]);
-    determinant *= variance;
-    noise->constant_squares[t] = constant_squares;
-    noise->determinant[t] = determinant;
   }
 }
 
@@ -48,36 +43,36 @@ static int truncate_window(Window *window, int oldest) {
   int n = 0;
   while (n < window->count && window->age[n] <= oldest) n++;
   for (Noise *noise = window->noise; n && noise < window->noise + NOISES; noise++) {
-    noise->likelihood_scale[0] = pow(noise->determinant[n - 1], 1.0 / n);
+    double determinant = 1;
+    for (int t = 0; t < n; t++) determinant /= square(noise->scale[t]);
+    noise->constant_squares = dot(noise->whitened_constant, noise->whitened_constant, n);
+    noise->likelihood_scale[0] = pow(determinant, 1.0 / n);
     noise->likelihood_scale[1] =
-        noise->likelihood_scale[0] * pow(1 + noise->constant_squares[n - 1] / RIDGE, 1.0 / n);
+        noise->likelihood_scale[0] * pow(1 + noise->constant_squares / RIDGE, 1.0 / n);
   }
   window->n = n;
   return n;
 }
 
+INLINE const double *inputs_of(const Window *window, int t) {
+  return window->delivered + (window->age[t] - 1) * NU;
+}
+
 static void open_window(const Estimator *estimator, bool with_impacts, Window *window) {
-  const Estimate *estimate = estimator->estimate;
-  double delivered[WINDOW][NU];
-  deliver(estimator->slot, delivered);
+  deliver(estimator->slot, window->delivered);
   window->count = 0;
-  window->clock = estimator->clock;
+  window->is_doubted = estimator->estimate->mismatch;
   window->floor = estimator->history->floor;
-  for (int age = 1; age <= WINDOW && estimator->clock - age >= estimator->history->since; age++) {
+  for (int age = 1; age <= OLDEST && estimator->clock - age >= estimator->history->since; age++) {
     const Sample *sample = sample_of(estimator, age);
     if (!sample->valid || (!with_impacts && is_impact(estimator, age))) continue;
     const int t = window->count++;
     window->age[t] = age;
     window->sample[t] = sample;
-    for (int j = 0; j < NU; j++) {
-      window->delivered[t][j] = delivered[age - 1][j];
-      window->effective[t][j] =
-          estimate->actuator_gain[j] * delivered[age - 1][j] + estimate->bias[j];
-    }
-    for (int i = 0; i < TASK_NX; i++) {
-      window->change[i][t] = sample->change[i];
-      window->error[i][t] = sample->response[i] - effect(sample, i, window->effective[t]);
-    }
+    double felt[INPUTS];
+    apply_gains(estimator->estimate, inputs_of(window, t), TAPS, felt);
+    for (int i = 0; i < TASK_NX; i++)
+      window->error[i][t] = sample->response[i] - effect(sample, i, felt);
   }
   for (int k = 0; k < NOISES; k++)
     design_filter(window, SENSOR_ECHO * k / (NOISES - 1), &window->noise[k]);
@@ -92,12 +87,6 @@ INLINE void whiten(const Noise *noise, const Series series, int n, Series white)
   }
 }
 
-INLINE double dot(const double *a, const double *b, int n) {
-  double total = 0;
-  for (int t = 0; t < n; t++) total += a[t] * b[t];
-  return total;
-}
-
 INLINE void subtract_mean(const Series series, int n, Series centred) {
   double mean = 0;
   for (int t = 0; t < n; t++) mean += series[t] / n;
@@ -107,47 +96,6 @@ INLINE void subtract_mean(const Series series, int n, Series centred) {
 /* State i's summed squared error over n steps that is no evidence. */
 INLINE double floor_of(const Window *window, int i, int n) {
   return n * square(window->floor[i]) + TINY;
-}
-
-/* What the likelier kind of noise, and an offset if it earns its place, leave of some errors. */
-typedef struct {
-  double misfit; /* the summed squares */
-  double steps;  /* the independent steps that it is worth, which are few if it is smooth */
-} Fit;
-
-static Fit fit_errors(const Window *window, int i, const Series errors) {
-  const int n = window->n;
-  double carried[NOISES] = {0}, sum[NOISES] = {0}, squares[NOISES] = {0};
-  Series white[NOISES];
-  for (int t = 0; t < n; t++) {
-    ALWAYS_UNROLL(k, NOISES) {
-      const Noise *noise = &window->noise[k];
-      carried[k] = errors[t] + noise->carry[t] * carried[k];
-      white[k][t] = noise->scale[t] * carried[k];
-      sum[k] += white[k][t] * noise->whitened_constant[t];
-      squares[k] += square(white[k][t]);
-    }
-  }
-  double misfit = INFINITY, offset = 0, likelihood_scale = 1;
-  int kind = 0;
-  for (int k = 0; k < NOISES; k++)
-    for (int fitted = 0; fitted <= 1; fitted++) {
-      const Noise *noise = &window->noise[k];
-      const double mean = fitted ? sum[k] / (noise->constant_squares[n - 1] + RIDGE) : 0;
-      const double left = noise->likelihood_scale[fitted] * (squares[k] - mean * sum[k]);
-      if (!(left < misfit)) continue;
-      misfit = left;
-      offset = mean;
-      likelihood_scale = noise->likelihood_scale[fitted];
-      kind = k;
-    }
-  double *left = white[kind];
-  for (int t = 0; t < n; t++) left[t] -= offset * window->noise[kind].whitened_constant[t];
-  const double floor = floor_of(window, i, n);
-  const double smoothness =
-      larger(likelihood_scale * dot(left, left + 1, n - 1) / (misfit + floor), 0);
-  return (Fit){misfit + (n < PERSISTENT ? FINE : 1) * floor,
-               larger(n * (1 - smoothness) / (1 + smoothness), 1)};
 }
 
 /* The evidence that a state's errors follow from those before. Neither kind of noise does that,
@@ -168,12 +116,14 @@ static double autocorrelation(const Window *window, int i) {
   return most;
 }
 
-/* What the best step of a disturbance leaves of a state's summed squared error. */
-static double left_by_step(const Window *window, int i) {
+/* What the best step or ramp of a disturbance leaves of a state's summed squared error. */
+static double left_by_drift(const Window *window, int i) {
   const int n = window->n;
-  Series errors;
+  Series errors, ages;
+  for (int t = 0; t < n; t++) ages[t] = window->age[t];
+  subtract_mean(ages, n, ages);
   subtract_mean(window->error[i], n, errors);
-  double explained = 0, newer = 0;
+  double explained = square(dot(errors, ages, n)) / dot(ages, ages, n), newer = 0;
   for (int m = 1; m < n; m++) {
     newer += errors[m - 1];
     explained = larger(explained, square(newer) * n / (m * (n - m)));
@@ -181,24 +131,20 @@ static double left_by_step(const Window *window, int i) {
   return larger(dot(errors, errors, n) - explained, 0);
 }
 
-/* The same, for the best step or ramp. */
-static double left_by_drift(const Window *window, int i) {
-  const int n = window->n;
-  Series errors, ages;
-  for (int t = 0; t < n; t++) ages[t] = window->age[t];
-  subtract_mean(ages, n, ages);
-  subtract_mean(window->error[i], n, errors);
-  const double by_ramp = dot(errors, errors, n) - square(dot(errors, ages, n)) / dot(ages, ages, n);
-  return clip(by_ramp, 0, left_by_step(window, i));
+/* The factor by which an explanation must cut some state's misfit. It is easy to fit few steps. */
+INLINE double needed_factor(int steps) {
+  return CLEARER * pow(CLEARER_AT_ONCE / CLEARER, LEAST_FITTED / larger(steps, LEAST_FITTED));
 }
 
-/* Whether an explanation cuts a state's misfit by a factor, and beats a disturbance by as much.
- * Feedback follows both a sensor's noise and a disturbance, so it can pass for a part of either. */
-static bool is_clearer(const Window *window, int i, double found, double current, double factor) {
-  if (window->n < LEAST_FITTED) return current > CLEARER_AT_ONCE * found;
+/* Whether an explanation that spends so many steps on its parameters does that, and beats a
+ * disturbance too. Feedback follows both a sensor's noise and a disturbance, so it can pass for a
+ * part of either. */
+static bool is_clearer(const Window *window, int i, double found, double current, int spent) {
+  /* Where a sign is wrong, anything gains a little by blurring the controls. */
+  const double factor = needed_factor(window->n - spent) * (window->is_doubted ? CLEARER : 1);
   if (!(current > factor * found)) return false;
   const double bend = square(BEND) * dot(window->error[i], window->error[i], window->n);
-  return left_by_drift(window, i) > factor * (found + bend);
+  return window->n < LEAST_FITTED || left_by_drift(window, i) > CLEARER * (found + bend);
 }
 
 /* How much more likely one set of misfits makes so many steps than another. */

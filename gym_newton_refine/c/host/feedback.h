@@ -88,9 +88,11 @@ static bool correct_linearly(Step *s) {
 /* Whether a step was prepared for what is now known of the plant, give or take a disturbance. */
 static bool was_prepared_for(const Slot *draft, const Slot *slot) {
   const Estimate *then = &draft->estimate, *now = &slot->estimate;
-  bool same = slot->measured && !now->mismatch && then->corrected == now->corrected &&
-              then->delay == now->delay && then->lag == now->lag;
-  for (int i = 0; i < NU; i++) same &= then->actuator_gain[i] == now->actuator_gain[i];
+  bool same = slot->measured && now->trust > PREPARED_TRUST && then->trust > PREPARED_TRUST &&
+              then->corrected == now->corrected && then->delay == now->delay &&
+              then->lag == now->lag &&
+              !memcmp(then->actuator_gain, now->actuator_gain, sizeof now->actuator_gain) &&
+              !memcmp(then->pace, now->pace, sizeof now->pace);
   for (int i = 0; i < TASK_NP; i++) same &= draft->parameters[i] == slot->parameters[i];
   return same;
 }
@@ -107,6 +109,8 @@ static bool finish_prepared(Step *prepared, Slot *draft, Slot *slot) {
   find_start(prepared);
   if (is_bypassed(prepared) || !correct_linearly(prepared)) return false;
 
+  for (int j = 0; j < NU; j++)
+    draft->correction[j] += prepared->trial[0][NX + j] - prepared->next.plan[0][NX + j];
   memcpy(prepared->next.plan[0], prepared->trial[0], sizeof(Stage));
   commit(prepared);
   *slot = *draft;

@@ -60,7 +60,7 @@ static void read_proposal(Step *s) {
   s->proposed = s->slot->proposed && all_finite(s->slot->proposal, NU) && all_finite(s->anchor, NU);
 }
 
-/* Whether the step is left to the agent: by the guard, or as the model lacks what comes next.
+/* Whether the step is left to the agent: as the trust is low, or the model lacks what is next.
  * Without an agent, a plan is all that there is. */
 INLINE bool is_bypassed(const Step *s) {
   double lacks;

@@ -59,10 +59,15 @@ INLINE void evaluate_rows(const Network *network, const double *const *observati
                                       network->low[i], network->high[i]);
 }
 
+#ifdef BORROWED_NETWORK /* an export's second model calls the first one's code, to save flash */
+void BORROWED_NETWORK(const Network *, const double *, double *, Units *, Pass);
+#define evaluate_network BORROWED_NETWORK
+#else
 static void evaluate_network(const Network *network, const double *observation, double *action,
                              Units *scratch, Pass pass) {
   evaluate_rows(network, &observation, action, scratch, 1, pass);
 }
+#endif
 
 static void evaluate_batch(const Network *network, const double *const observations[BATCH],
                            double *actions, Units *scratch, Pass pass) {

@@ -31,29 +31,6 @@ static bool consider_previous_plan(Step *s) {
   return true;
 }
 
-/* Without a policy, nothing but the proximity term speaks for the agent, and a steep cost outweighs
- * it. So hold the first control within the cost's share of its range, unless a limit needs more. */
-static void keep_near_proposal(Step *s) {
-  const Solver *solver = s->solver;
-  const double share = solver->cost_weight;
-  if (has_policy(solver) || !s->proposed || share == 0 || share == 1) return;
-  bool moved = false;
-  memcpy(s->trial[0], s->next.plan[0], sizeof(Stage));
-  for (int i = 0; i < NU; i++) {
-    const double reach = 2 * share * solver->controls[i].scale, u = s->trial[0][NX + i];
-    s->trial[0][NX + i] = clip(u, s->anchor[i] - reach, s->anchor[i] + reach);
-    moved |= s->trial[0][NX + i] != u;
-  }
-  if (!moved) return;
-  for (int k = 0; k < s->N; k++) {
-    if (k > 0) follow(&s->next.feedback[k], 0, s->next.plan[k], s->trial[k]);
-    advance(s, s->trial, k);
-  }
-  const Merit near = merit(s, s->trial);
-  if (!isnan(near.cost) && near.weighted_excess <= s->merit.weighted_excess)
-    accept(s, near, s->slot->step_size);
-}
-
 /* Solve the program along a guess that need not obey the model (multiple shooting). */
 static bool solve_along_guess(Step *s) {
   for (int k = 0; k < s->N; k++) {

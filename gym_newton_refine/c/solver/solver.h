@@ -1,8 +1,7 @@
 /* The data of the step. The caller owns all of it; nothing here is ever allocated. */
 #pragma once
 
-#include "slot.h"
-
+#include "../base/slot.h"
 #include "../network/network.h"
 #include "../network/wrapper_memory.h"
 
@@ -167,10 +166,11 @@ typedef struct {
   double long_parameters[STRETCHED * NP]; /* those of a stage that spans several steps */
   int delay_steps;                        /* the steps until its first control takes effect */
 
-  bool proposed;     /* whether the agent's action is usable */
-  bool has_gaps;     /* whether the plan is the `guess` */
-  bool guessed;      /* whether it holds a guess to settle for */
-  double anchor[NU]; /* the proposal as a control: what the proximity term pulls towards */
+  bool proposed;       /* whether the agent's action is usable */
+  bool has_gaps;       /* whether the plan is the `guess` */
+  bool guessed;        /* whether it holds a guess to settle for */
+  double anchor[NU];   /* the proposal as a control: what the proximity term pulls towards */
+  double baseline[NU]; /* the anchor, had the policy seen the state that the plan starts from */
   Status status;
   int discounted;    /* the last stages, whose costs a search all but leaves out */
   int round, probes; /* how many linearizations, and probes, it has taken */

@@ -24,10 +24,12 @@ static void load_parameters(Step *s) {
   const Estimate *estimate = &s->slot->estimate;
   if (CORRECTED) {
     end = append(end, (double[]){estimate->decay, estimate->share}, 2);
-    end = append(end, estimate->actuator_gain, NU);
+    for (int j = 0; j < NU; j++)
+      end = append(end, estimate->actuator_gain[j] + (COUPLED ? 0 : j), COUPLED ? NU : 1);
     end = append(end, estimate->bias, NU);
     end = append(end, estimate->hold, NU);
     end = append(end, estimate->disturbance, TASK_NX);
+    end = append(end, estimate->pace, TASK_NX);
     s->delay_steps = (int)estimate->delay;
   }
   if (STRETCHED) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "restarts.h"
+#include "shrink.h"
 #include "tail.h"
 
 /* Make the rollout the plan. Returns whether there is anything to linearize along. */
@@ -42,6 +43,7 @@ static void conclude(Step *s) {
   if (enforces && s->status == STATUS_REFINED && beats_plan(s, s->first_merit))
     return_to_rollout(s);
   keep_near_proposal(s);
+  shrink_correction(s);
   if (s->merit.weighted_excess > 0 && breaks_limit(s, s->next.plan, enforces))
     s->status = STATUS_LIMIT_BROKEN;
   if (STRETCHED) s->slot->is_slowed = s->slot->span < s->slot->longest_span && is_slowed(s);
@@ -52,6 +54,8 @@ static void conclude(Step *s) {
 /* The whole step, for up to LANES environments whose starts are known. */
 static void refine(Step *const *steps, int count) {
   Stopwatch *watch = steps[0]->watch;
+  for (int l = 0; l < count; l++)
+    if (has_baseline(steps[l])) ask_for_baseline(steps[l]);
   if (MEMBERS > 1 && steps[0]->solver->network && count > 1)
     rollout_together(steps, count);
   else

@@ -6,6 +6,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.native.tables import literal
 from gym_newton_refine.engines.native.translate import Translator
+from gym_newton_refine.model.hidden import gain_pattern
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.symbolic.graph import has_jump
 
@@ -29,6 +30,8 @@ def model_header(model: Model) -> str:
         "TASK_NP": written.parameters.size,
         "HAS_RATES": int(written.has_rates),
         "CORRECTED": int(model.corrected),
+        "COUPLED": int(gain_pattern(model.nu).all()),
+        "NS": written.sensor_count,
         "NG": G.size1(),
         "NB": bounds,
         "NE": endings,
@@ -43,6 +46,7 @@ def model_header(model: Model) -> str:
     }
     scalar = {
         "state": task.state,
+        "sensors": model.sensors,
         "unmodelled": task.unmodelled,
         "parameters": task.shown_parameters,
         "observation": task.observation,

@@ -27,10 +27,11 @@ from gym_newton_refine.estimator import (
     adapt,
     disturbance,
     gains,
-    guard,
     history,
-    hypotheses,
+    kalman,
+    paces,
     timing,
+    trust,
     update,
     window,
 )
@@ -44,7 +45,7 @@ from gym_newton_refine.stack.memory import MemoryRow
 _STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
 _STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
 _STEP += (endings, restarts, tail)
-_ESTIMATOR = (history, window, update, adapt, timing, gains, disturbance, hypotheses, guard)
+_ESTIMATOR = (history, window, update, adapt, timing, gains, paces, disturbance, kalman, trust)
 
 
 def constants_header(*owners: Any, **stated: int) -> str:
@@ -76,7 +77,8 @@ def step_headers(model: Model) -> dict[str, str]:
 def estimator_headers(model: Model, **stated: int) -> dict[str, str]:
     """The same for estimator.c."""
     kept, costs = history.history_type(model), estimator_data(model)[1]
-    layouts = {"History": kept, "Sample": kept["samples"].base, "ModelError": kept["hypothesis"]}
+    layouts = {"History": kept, "Sample": kept["samples"].base, "Filter": kept["filter"]}
+    layouts |= {"Record": kept["record"], "Observer": kept["observer"]}
     checks = layout_checks(layouts | {"StateCost": costs.dtype, "Estimator": structs.Estimator})
     constants = constants_header(*_ESTIMATOR, ADAPTS=int(bool(model.settings.adapt)), **stated)
     return {"constants.h": constants, "layout.h": checks}

@@ -4,6 +4,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.native.structs import table
+from gym_newton_refine.estimator.trust import harmless_motion
 from gym_newton_refine.model.model import Model
 
 
@@ -65,5 +66,8 @@ def solver_tables(model: Model) -> dict[str, Array]:
 def estimator_data(model: Model) -> tuple[dict[str, int], Array]:
     """`Estimator`'s settings, and its state costs."""
     known = {f"known_{n}": int(getattr(model.settings, n) is not None) for n in ("delay", "lag")}
-    tuning = model.tuning
-    return known, table(stage=tuning.state_curvature, to_go=tuning.state_weights)
+    nx, tuning = model.task.nx, model.tuning
+    stage, to_go = tuning.state_curvature[:nx], tuning.state_weights[:nx]
+    return known, table(
+        stage=stage, to_go=to_go, harmless=harmless_motion(model), is_pushed=model.is_pushed
+    )

@@ -63,24 +63,6 @@ def consider_previous_plan(step: Step, outcome: Outcome) -> bool:
     return better
 
 
-def keep_near_proposal(step: Step, outcome: Outcome) -> None:
-    """Without a policy, nothing but the proximity term speaks for the agent, and a steep cost
-    outweighs it. So hold the first control within the cost's share of its range, unless a limit
-    needs more."""
-    tuning, (states, controls) = step.model.tuning, np.hsplit(outcome.plan, [step.model.nx])
-    reach = 2 * tuning.cost_weight * tuning.control_scale
-    first = controls[0].clip(step.anchor - reach, step.anchor + reach)
-    if tuning.cost_weight in (0, 1) or (first == controls[0]).all():
-        return
-    K = outcome.feedback
-    near = step.simulate(lambda k, x: controls[k] + K[k] @ (x - states[k]) if k else first)
-    if (
-        not np.isnan((merit := step.merit(near)).cost)
-        and merit.weighted_excess <= outcome.merit.weighted_excess
-    ):
-        accept(outcome, near, merit, outcome.step_size)
-
-
 def _accept_previous_plan(step: Step, outcome: Outcome, plan: Array, merit: Merit) -> None:
     assert step.last is not None
     accept(outcome, plan, merit, 0)

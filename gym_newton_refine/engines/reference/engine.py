@@ -1,5 +1,6 @@
 """The step in NumPy: roll out, iterate, recover. c/solver/step.h is the same in C."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
-from gym_newton_refine.engines.reference import candidates, recovery, restarts, tail
+from gym_newton_refine.engines.reference import candidates, recovery, restarts, shrink, tail
 from gym_newton_refine.engines.reference.feedback import correct_linearly
 from gym_newton_refine.engines.reference.iteration import Iteration
 from gym_newton_refine.engines.status import Status
@@ -24,6 +25,7 @@ class ReferenceEngine(InterpretedEngine):
 
     def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
         with self._timing(Phase.ROLLOUT):
+            ahead = self._action_at_start(step)
             w = tail.fitted_rollout(step, lambda: self.rollout(step, proposal))
 
         step.anchor = w[0, step.model.nx :] if proposal is None else proposal
@@ -37,8 +39,28 @@ class ReferenceEngine(InterpretedEngine):
         elif recovery.recover_start(search):
             _iterate(search)
         if search.outcome.planned:
-            _conclude(search, lambda pushes: self.rollout(step, proposal, pushes), self._follow)
+            baseline = self._baseline(step, ahead)
+            _conclude(
+                search, functools.partial(self.rollout, step, proposal), self._follow, baseline
+            )
         return search.outcome
+
+    def _action_at_start(self, step: Step) -> Array | None:
+        """The policy's, if the plan may start from another state than the agent has seen. This
+        comes before the rollout, whose first stage must have the last word on a recurrent state."""
+        may_differ = step.delay_steps or step.slot["estimate"]["trust"] < 1
+        if not may_differ or self.policy is None or self.memory:
+            return None
+        return self._ask_policy(step.index, 0, step.observe(0, step.x))
+
+    def _baseline(self, step: Step, action: Array | None) -> Array:
+        """That as a control, with whatever the agent has added to the policy's action."""
+        if action is None:
+            return step.anchor.clip(self.model.low, self.model.high)
+        added = step.slot["proposal"] - step.slot["expected"] if step.proposed else 0
+        control = call(self.model.task.control, action + added)
+        control = control if np.isfinite(control).all() else step.anchor
+        return control.clip(self.model.low, self.model.high)
 
     def rollout(self, step: Step, proposal: Array | None, pushes: Array | None = None) -> Array:
         """The proposal, and then the policy; with any pushes added to their controls."""
@@ -113,7 +135,10 @@ def _iterate(search: Iteration) -> None:
 
 
 def _conclude(
-    search: Iteration, roll_out: restarts.PushedRollout, follow: Callable[[Step, Array], tail.Law]
+    search: Iteration,
+    roll_out: restarts.PushedRollout,
+    follow: Callable[[Step, Array], tail.Law],
+    baseline: Array,
 ) -> None:
     """Apply the best trajectory that is known, and say if it breaks a limit."""
     step, outcome = search.step, search.outcome
@@ -135,7 +160,8 @@ def _conclude(
         outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
         outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
     if step.proposed and not step.has_policy:
-        candidates.keep_near_proposal(step, outcome)
+        shrink.keep_near_proposal(step, outcome)
+    shrink.shrink_correction(step, outcome, baseline)
     if step.breaks_limit(outcome.plan, anywhere=enforces):
         outcome.status = Status.LIMIT_BROKEN
     step.slot["is_slowed"] = tail.is_slowed(step, outcome)

@@ -52,7 +52,8 @@ typedef struct {
   double lag;                          /* the actuators' time constant, in steps */
   double gains[EXPORTED_ACTIONS];      /* each control's effect, as a share of the modelled one */
   double disturbance[EXPORTED_STATES]; /* what is added to each state in a step */
-  bool mismatch;                       /* whether the model is useless even so */
+  bool mismatch;                       /* whether the trust has stayed so low that the agent acts */
+  double trust;                        /* the share of the correction that is applied */
 } exported_estimate;
 
 /* Start an episode: rewind the reference, and forget the plan and the estimate. The parameters and

@@ -27,9 +27,23 @@ static const WrapperMemory FIRST_MEMORY = {MEMORY_COLUMNS, MEMORY_INPUTS, FIRST_
 static bool has_inputs; /* for the coming step */
 static bool has_seen; /* a finite observation, in this episode */
 
+/* For corrected.c. */
+void exported_network_(const Network *network, const double *observation, double *action,
+                       Units *scratch, Pass pass) {
+  evaluate_network(network, observation, action, scratch, pass);
+}
+
+static void rest_commands(void) {
+  for (int j = 0; j < NU; j++) {
+    slot.commands.old_level[j] = controller.solver.controls[j].rest;
+    for (int t = 0; t < SENT; t++) slot.commands.sent[t][j] = slot.commands.old_level[j];
+  }
+}
+
 static void set_up(void) {
   if (controller.slots) return;
   memcpy(&slot, FRESH_SLOT, sizeof FRESH_SLOT);
+  rest_commands();
   controller.slots = &slot;
   controller.draft = &draft;
   controller.solver.reference = REFERENCE;
@@ -89,6 +103,7 @@ void exported_reset(void) {
   set_up();
   memset((char *)&slot + kept, 0, sizeof slot - kept);
   memcpy((char *)&slot + kept, (const char *)FRESH_SLOT + kept, sizeof FRESH_SLOT - kept);
+  rest_commands();
   memset(&history, 0, sizeof history);
   is_prepared = has_seen = false;
 }
@@ -158,8 +173,9 @@ exported_estimate exported_get_estimate(void) {
   set_up();
   const Estimate *found = &slot.estimate;
   exported_estimate estimate = {
-      .delay = (int)found->delay, .lag = found->lag, .mismatch = found->mismatch};
-  memcpy(estimate.gains, found->actuator_gain, sizeof estimate.gains);
+      .delay = (int)found->delay, .lag = found->lag, .mismatch = found->mismatch,
+      .trust = found->trust};
+  for (int j = 0; j < NU; j++) estimate.gains[j] = found->actuator_gain[j][j];
   for (int i = 0; i < TASK_NX; i++)
     if (fabs(found->disturbance[i]) > history.floor[i])
       estimate.disturbance[i] = found->disturbance[i];

@@ -3,6 +3,7 @@
 
 #if HAS_CORRECTED
 #define MODEL_HEADER "../../data/corrected_model.h"
+#define BORROWED_NETWORK exported_network_
 #include "step/host/single.h"
 
 #include "data/corrected_settings.h"

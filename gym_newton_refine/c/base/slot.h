@@ -2,11 +2,12 @@
  * corrected model share it. model/records.py explains the fields. */
 #pragma once
 
-#include "../base/task.h"
+#include "task.h"
 
 typedef struct {
-  double corrected, mismatch, delay, lag;
-  double decay, share, actuator_gain[NU], bias[NU], hold[NU], disturbance[TASK_NX];
+  double corrected, mismatch, trust, steady_trust, limit_trust, steady_correction[NU], delay, lag;
+  double decay, share, actuator_gain[NU][NU], bias[NU], hold[NU], disturbance[TASK_NX];
+  double pace[TASK_NX];
 } Estimate;
 
 typedef struct {
@@ -21,7 +22,7 @@ typedef struct {
   double expected_cost, cost_spread, cost_level, cost_scale, short_steps;
   double row_size[NG], row_slack[NG], control_reach[NU], span, longest_span, is_slowed;
   double restart_due, restart_wait, avoided[NE], conceded_until, foresight_due, defers;
-  double reference_start, warm_start;
+  double reference_start, warm_start, correction[NU], feedback[NU][TASK_NX];
   Estimate estimate;
   Commands commands;
 } Slot;
