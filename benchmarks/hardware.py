@@ -90,7 +90,8 @@ def wrong_models():
         )
         rows.append([name, " / ".join(shares), " / ".join(str((f[3] > 0).sum()) for f in flights)])
     print_table(
-        ["Wrong in the model", "Return, of the agent's", "Flights of ten with the guard"], rows
+        ["Wrong in the model", "Return, of the agent's", "Flights of ten with `model_mismatch`"],
+        rows,
     )
 
 
@@ -104,7 +105,8 @@ def loads():
                 [faults.steady_offset(plant, load, adapt) for adapt in (True, False)]
                 for load in (0.1, -0.1)
             ]
-        rows.append([make.__name__.replace("_", " "), *(f"{a / b:.1%}" for a, b in offsets)])
+        shares = (f"{a / b:.1%}" if np.isfinite(a) else "runs away" for a, b in offsets)
+        rows.append([make.__name__.replace("_", " "), *shares])
     print_table(["Steady offset, of that with `adapt=False`", "Load +10%", "Load −10%"], rows)
 
 
