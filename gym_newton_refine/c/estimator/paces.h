@@ -69,7 +69,7 @@ static bool adopt_paces(const Estimator *estimator, const Window *window) {
     double factor = paces[i] / estimate->pace[i];
     if (!(OBVIOUS * left_by(s, factor - 1, factor * gain - 1) < left_by(s, 0, gain - 1)))
       paces[i] = estimate->pace[i], factor = 1;
-    found[i] = larger(left_by(s, factor - 1, factor * gain - 1), 0) + floor,
+    found[i] = larger(left_by(s, factor - 1, factor * gain - 1), 0) + floor;
     current[i] = s->ee + floor;
     if (!(found[i] < square(BEND) * s->cc + 2 * floor)) return false;
   }

@@ -52,12 +52,14 @@ static void ask_for_baseline(Step *s) {
 
 /* Make that a control, with whatever the agent has added to the policy's action. */
 static void find_baseline(Step *s) {
-  double action[NU] = {0};
-  for (int j = 0; has_baseline(s) && j < NU; j++)
-    action[j] = s->baseline[j] + (s->proposed ? s->slot->proposal[j] - s->slot->expected[j] : 0);
-  if (has_baseline(s)) model_control(action, s->baseline);
-  if (!has_baseline(s) || !all_finite(s->baseline, NU))
-    memcpy(s->baseline, s->anchor, sizeof s->anchor);
+  const bool was_asked = has_baseline(s);
+  if (was_asked) {
+    double action[NU];
+    for (int j = 0; j < NU; j++)
+      action[j] = s->baseline[j] + (s->proposed ? s->slot->proposal[j] - s->slot->expected[j] : 0);
+    model_control(action, s->baseline);
+  }
+  if (!was_asked || !all_finite(s->baseline, NU)) memcpy(s->baseline, s->anchor, sizeof s->anchor);
   clip_control(s->solver, s->baseline);
 }
 
