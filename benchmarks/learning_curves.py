@@ -1,187 +1,173 @@
-"""What training with the refinement in the loop buys, over three seeds.
+"""An agent that the refinement teaches, beside SB3's PPO and SAC on their own.
 
-python benchmarks/learning_curves.py --plot learning_curves.png
+    python benchmarks/learning_curves.py FOLDER [NAME ...]
+
+FOLDER has public environments, as for public_environments.py. The quadrotor and Pendulum come
+first. Each run has a process of its own, with one thread and an empty compiler cache. Its curve is
+kept in `--runs`, so a second call only does what is missing.
 """
 
 import argparse
+import functools
+import itertools
+import json
 import multiprocessing
-from typing import NamedTuple
+import os
+import random
+import runpy
+import tempfile
+import warnings
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from common import QUADROTOR, describe_machine, fly_starts, print_table
+from common import QUADROTOR, describe_machine, print_table
 from matplotlib.figure import Figure
 from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import VecEnvWrapper, VecNormalize
+from stable_baselines3.common.vec_env import VecNormalize
 
-from gym_newton_refine import NewtonRefine, VecNewtonRefine, load_policy
-from gym_newton_refine.training import RefineCallback, imitate
+from gym_newton_refine import NewtonRefine, load_policy
+from gym_newton_refine.engines.cache import CACHE_VARIABLE
+from gym_newton_refine.training import RefineCallback
 
-# Proximity shrinks the correction by 1 + 50, so the penalty on its square grows to match.
-THROUGH = {"proximity": 50.0, "correction_penalty": 10 * 51**2}
-PLAIN_PPO = {"n_steps": 512, "batch_size": 256, "gamma": 0.98}  # as in examples/train_agent.py
-# The correction already sums up the future, so these learn from the immediate reward alone.
-GREEDY_PPO = {"n_steps": 64, "batch_size": 128, "n_epochs": 5, "gamma": 0.0}
-
-
-class Method(NamedTuple):
-    algorithm: type
-    options: dict
-    steps: int
-    wrapper: dict | None = None
-    relabel: bool = False
+BUILT_IN = {"Quadrotor": QUADROTOR, "Pendulum": "Pendulum-v1"}
+TAUGHT, RIVALS = "Taught", ("PPO", "SAC")
+STEPS = {"PPO": 100_000, "SAC": 20_000, TAUGHT: 20_000}  # the rivals' are RL Zoo's for Pendulum
+POINTS, EPISODES, FIRST_SEED = 20, 10, 1000  # of a curve; of each point
+ZOO_PPO = {"n_steps": 1024, "gamma": 0.9, "learning_rate": 1e-3, "sde_sample_freq": 4}
 
 
-METHODS = {
-    "Plain PPO": Method(PPO, PLAIN_PPO, 200_000),
-    "PPO through the wrapper": Method(PPO, GREEDY_PPO, 200_000, THROUGH),
-    "PPO, no proximity or penalty": Method(PPO, PLAIN_PPO, 200_000, {}),
-    "SAC through the wrapper": Method(SAC, {"gamma": 0.0}, 100_000, THROUGH),
-    "SAC, relabelled": Method(SAC, {"gamma": 0.98}, 100_000, {}, relabel=True),
-    "Imitation": Method(PPO, PLAIN_PPO, 20_000, {}),
-}
-FAILURES = ("PPO, no proximity or penalty", "SAC, relabelled")
-COLUMNS = ("steps", "bare cost", "refined cost", "crashes so far", "mean violation so far")
+def maker(folder, name):
+    if name in BUILT_IN:
+        return functools.partial(gym.make, BUILT_IN[name])
+    return runpy.run_path(str(folder / name / "make.py"))["make"]
 
 
-class Recorder(VecEnvWrapper):
-    """Counts crashes and violations, and scores the model at regular intervals."""
-
-    def __init__(self, venv, interval):
-        super().__init__(venv)
-        self.interval, self.steps, self.crashes, self.violation, self.curve = (
-            interval,
-            0,
-            0,
-            0.0,
-            [],
-        )
-        self.judge = NewtonRefine(gym.make(QUADROTOR, physics="pybullet"))
-
-    def reset(self):
-        return self.venv.reset()
-
-    def step_wait(self):
-        if self.steps >= len(self.curve) * self.interval:
-            self.score()
-        result = *_, dones, infos = self.venv.step_wait()
-        self.steps += self.num_envs
-        self.crashes += sum(
-            done and not info["TimeLimit.truncated"]
-            for done, info in zip(dones, infos, strict=True)
-        )
-        self.violation += sum(info["violation"] for info in infos)
-        return result
-
-    def score(self):
-        policy = load_policy(self.model)
-        self.judge.set_policy(policy)
-        bare, refined = (
-            # A flight that crashes is charged its last cost for the steps that it did not fly.
-            np.mean(
-                [np.pad(f.costs, (0, 250 - len(f.costs)), "edge") for f in fly_starts(env, policy)]
-            )
-            for env in (self.judge.env, self.judge)
-        )
-        self.curve.append(
-            (self.steps, bare, refined, self.crashes, self.violation / max(self.steps, 1))
-        )
+def model_for(method, name, make, seed):
+    """RL Zoo's settings for Pendulum. Otherwise SB3's defaults, with PPO behind `VecNormalize`."""
+    if method == TAUGHT:
+        return PPO("MlpPolicy", NewtonRefine(make()), seed=seed)
+    if method == "SAC":
+        return SAC("MlpPolicy", make(), 1e-3 if name == "Pendulum" else 3e-4, seed=seed)
+    if name == "Pendulum":
+        return PPO("MlpPolicy", make_vec_env(make, 4), use_sde=True, seed=seed, **ZOO_PPO)
+    return PPO("MlpPolicy", VecNormalize(make_vec_env(make, 1)), seed=seed)
 
 
-def train(name, seed):
-    method = METHODS[name]
-    env = recorder = Recorder(make_vec_env(QUADROTOR, n_envs=8, seed=seed), method.steps / 10)
-    if method.wrapper is not None:
-        env = VecNewtonRefine(env, threads=1, ignore_wrappers=[Recorder], **method.wrapper)
-    env = VecNormalize(env, norm_obs=False, gamma=method.options["gamma"])
-    network = {"net_arch": [128, 128]}
-    if method.algorithm is SAC:
-        options = {"learning_rate": 1e-3, "ent_coef": "auto_0.05", "policy_kwargs": network}
-    else:
-        rate = LinearSchedule(5e-4, 1e-5, 1.0)
-        options = {"learning_rate": rate, "policy_kwargs": {**network, "log_std_init": -2.3}}
-    model = recorder.model = method.algorithm(
-        "MlpPolicy", env, seed=seed, **options, **method.options
-    )
-    if name == "Imitation":
-        imitate(model, env, method.steps, progress_bar=False)
-    else:
-        model.learn(
-            method.steps, None if method.wrapper is None else RefineCallback(relabel=method.relabel)
-        )
-    del recorder.curve[10:]
-    recorder.score()
-    return recorder.curve
+def bare_return(env, policy):
+    """Some environments draw from the global generators, which the training must get back."""
+    generators, total = (random.getstate(), np.random.get_state()), 0.0
+    for seed in range(FIRST_SEED, FIRST_SEED + EPISODES):
+        random.seed(seed), np.random.seed(seed)
+        observation, ends = env.reset(seed=seed)[0], ()
+        while not any(ends):
+            observation, reward, *ends, _ = env.step(policy.predict(observation)[0])
+            total += float(reward)
+    random.setstate(generators[0]), np.random.set_state(generators[1])
+    return total / EPISODES
 
 
-def plot(curves, path):
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
-    for column, axes in enumerate(figure.subplots(2, 2).flat, start=1):
-        for method, runs in curves.items():
-            steps, values = runs[0, :, 0] / 1000, runs[:, :, column]
-            first = int(column > 2)  # nothing has been counted at step 0
-            axes.plot(steps[first:], values.mean(axis=0)[first:], label=method)
-            axes.fill_between(
-                steps[first:], values.min(axis=0)[first:], values.max(axis=0)[first:], alpha=0.2
-            )
-        axes.set(
-            xlabel="thousands of training steps",
-            title=COLUMNS[column],
-            yscale="symlog" if column == 3 else "log",
-        )
-    figure.axes[2].set_ylim(bottom=0)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
-    figure.savefig(path, dpi=90)
+def cpu_seconds():
+    """With the compiler's."""
+    return sum(os.times()[:4])
+
+
+class Curve(BaseCallback):
+    """Rows of steps, CPU seconds and bare return. The clock stops while a return is measured."""
+
+    def __init__(self, env, steps):
+        super().__init__()
+        self.env, self.steps, self.rows, self.start = env, steps, [], cpu_seconds()
+
+    def _on_step(self):
+        if len(self.rows) * self.steps / POINTS <= self.num_timesteps < self.steps:
+            self.measure()
+        return True
+
+    def _on_training_end(self):
+        self.measure()
+
+    def measure(self):
+        paused = cpu_seconds()
+        found = bare_return(self.env, load_policy(self.model))
+        self.rows.append([self.model.num_timesteps, paused - self.start, found])
+        self.start += cpu_seconds() - paused
+
+
+def train(folder, name, method, seed, path):
+    warnings.simplefilter("ignore")
+    make = maker(folder, name)
+    with tempfile.TemporaryDirectory() as os.environ[CACHE_VARIABLE]:
+        curve = Curve(make(), STEPS[method])
+        callbacks = [RefineCallback(), curve] if method == TAUGHT else curve
+        model_for(method, name, make, seed).learn(STEPS[method], callbacks)
+    path.write_text(json.dumps(curve.rows))
+
+
+def compare(name, curves):
+    """In the mean of the seeds, against the rival with the better final return."""
+    means = {method: runs.mean(axis=0) for method, runs in curves.items()}
+    rival = max(RIVALS, key=lambda method: means[method][-1, 2])
+    steps, seconds, target = means[rival][-1]
+    reached = next((row for row in means[TAUGHT] if row[2] >= target), None)
+    finals = [f"{means[method][-1, 2]:.4g}" for method in (*RIVALS, TAUGHT)]
+    if reached is None:
+        return [name, *finals, "never", "never"]
+    return [name, *finals, f"{reached[0] / steps:.0%}", f"{reached[1] / seconds:.0%}"]
+
+
+def plot(results, path):
+    """The mean and the range of the seeds. Each task has its steps above its seconds."""
+    figure = Figure(figsize=(11, 2.3 * 2 * -(-len(results) // 4)), layout="constrained")
+    grid = figure.subplots(2 * -(-len(results) // 4), 4, squeeze=False)
+    for index, (name, curves) in enumerate(results.items()):
+        for column, label in enumerate(("steps", "CPU seconds")):
+            axes = grid[2 * (index // 4) + column, index % 4]
+            for method, runs in curves.items():
+                at, returns = runs[:, 1:, column].mean(axis=0), runs[:, 1:, 2]
+                axes.plot(at, returns.mean(axis=0), label=method)
+                axes.fill_between(at, returns.min(axis=0), returns.max(axis=0), alpha=0.2)
+            axes.set(xscale="log", xlabel=label, title="" if column else name)
+            shown = np.concatenate([runs[:, 1:, 2].mean(axis=0) for runs in curves.values()])
+            low, high = np.quantile(shown, 0.08), shown.max()
+            axes.set_ylim(low - 0.05 * (high - low), high + 0.08 * (high - low))
+    figure.supylabel("Return with no wrapper")
+    handles = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=80)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--methods", nargs="+", choices=STEPS, default=list(STEPS))
+    parser.add_argument("--runs", type=Path, default=Path("build/learning_curves"))
+    parser.add_argument("--processes", type=int)
     parser.add_argument("--plot", default="learning_curves.png")
-    parser.add_argument("--all", action="store_true", help="with the set-ups that do not learn")
     args = parser.parse_args()
-    methods = [name for name in METHODS if args.all or name not in FAILURES]
+    public = sorted(path.parent.name for path in args.folder.glob("*/make.py"))
+    names = args.names or [*BUILT_IN, *public]
+    args.runs.mkdir(parents=True, exist_ok=True)
+    runs = itertools.product(names, args.methods, args.seeds)
+    paths = {run: args.runs / "{}-{}-{}.json".format(*run) for run in runs}
+    missing = [(args.folder, *run, path) for run, path in paths.items() if not path.exists()]
+    with multiprocessing.get_context("spawn").Pool(args.processes, maxtasksperchild=1) as pool:
+        pool.starmap(train, missing, chunksize=1)
+    if set(args.methods) != set(STEPS):
+        return
+
+    def curves(name, method):
+        return np.array([json.loads(paths[name, method, seed].read_text()) for seed in args.seeds])
+
+    results = {name: {method: curves(name, method) for method in STEPS} for name in names}
     describe_machine()
-    jobs = [(method, seed) for method in methods for seed in range(args.seeds)]
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        results = np.array(pool.starmap(train, jobs, chunksize=1))
-    curves = dict(zip(methods, np.split(results, len(methods)), strict=True))
-    rows = []
-    for method, runs in curves.items():
-        first, last = runs[:, 0].mean(axis=0), runs[:, -1]
-        bare = " / ".join(f"{cost:.3g}" for cost in last[:, 1])
-        crashes = " / ".join(f"{count:.0f}" for count in last[:, 3])
-        rows.append(
-            [
-                method,
-                f"{last[0, 0]:,.0f}",
-                f"{first[1]:.3g}",
-                bare,
-                f"{last[:, 2].mean():.3f}",
-                crashes,
-                f"{last[:, 4].mean():.4f}",
-            ]
-        )
-    print_table(
-        [
-            "Method",
-            "Steps",
-            "Bare cost before",
-            "Bare cost after, by seed",
-            "Refined cost after",
-            "Crashes, by seed",
-            "Violation in training",
-        ],
-        rows,
-    )
-    plot(curves, args.plot)
+    header = ["Task", *RIVALS, TAUGHT, "Of the better rival's steps", "Of its CPU time"]
+    print_table(header, [compare(*result) for result in results.items()])
+    plot(results, args.plot)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,7 @@ class Controller(abc.ABC):
 
     review: Callable[[float], None]
     reach = 1  # the rows of a reference that a plan may need
+    is_local: ClassVar[bool] = False  # whether a step stays near the policy, and is partly random
     _WITHOUT_POLICY: ClassVar[str]
 
     def __init__(
@@ -133,6 +134,10 @@ class Controller(abc.ABC):
 
         The rate bounds count if the actions before those are given.
         """
+
+    def cost_scales(self) -> Array:
+        """Those of the episodes that have one, if the step's barrier is free to follow them."""
+        return np.zeros(0)
 
     @abc.abstractmethod
     def estimate(self, index: int) -> Estimate: ...

@@ -94,6 +94,8 @@ class EquationController(Controller):
 
     def violations(self, earlier_actions: Array | None = None) -> Array:
         task, slots = self.task, self.engine.slots
+        if not (self.model.rows.at_each_step & ~self.model.rows.bounds_control).any():
+            return np.zeros(len(slots))
         observations = slots["observation"].T
         references = reference_at(self.model, slots, self.engine.reference)
         parameters = task.shown_parameters(observations, slots["parameters"].T)
@@ -109,6 +111,10 @@ class EquationController(Controller):
             parameters = np.vstack([parameters.full(), np.ones(len(slots))])
         g = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
         return np.asarray(g[self.model.rows.at_each_step].clip(0).sum(axis=0))
+
+    def cost_scales(self) -> Array:
+        scales, settings = self.engine.slots["cost_scale"], self.settings
+        return scales[(scales > 0) & (settings.enforces_limits and settings.barrier is None)]
 
     def estimate(self, index: int) -> Estimate:
         return Estimate(*self.engine.records(index).findings())

@@ -91,7 +91,8 @@ class Scales:
         self.barrier, self.converged_barrier = model.tuning.barrier, model.tuning.converged_barrier
         if model.settings.enforces_limits and model.settings.barrier is None:
             share = BARRIER_SHARE * eased * self.horizon_cost_range / self.steps
-            self.barrier = max(share, self._fixed_share * model.tuning.least_barrier)
+            least = self._fixed_share * model.tuning.least_barrier
+            self.barrier = max(share, least, slot["caution"])
             self.converged_barrier = CONVERGED_SHARE * self.barrier
 
     def resize_rows(self, g: Array, least: Array, greatest: Array, remember: bool) -> bool:

@@ -13,6 +13,7 @@ from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import Duals
+from gym_newton_refine.model.rows import ABSENT
 from gym_newton_refine.model.start import (
     parameters_of,
     predict_over_delay,
@@ -25,6 +26,7 @@ REPORTED = 2.5  # beyond this many tolerances of excess, the status is `limit_br
 PROGRESS = 1e-3  # the share by which one weighted excess must be below another to count as less
 NEGLIGIBLE = 0.02  # an `excess_l1` that the paper's step disregards
 START_EXCESS_PRICE = 4.0  # of an `excess_l2` of 1 in a place to start from, in horizon cost ranges
+CLOSEST = 1e-3  # the slack, in sizes, below which a cautious barrier costs no more
 PREPARED_TRUST = 0.75  # with less trust, a prepared step's linear feedback has too high a gain
 
 
@@ -153,6 +155,8 @@ class Step:
         offset = w[0, model.nx :] - self.anchor
         proximity = offset @ tuning.proximity @ offset / 2
         cost = tuning.cost_weight * (running + terminal) + proximity
+        if caution := self.slot["caution"]:
+            cost += caution * self._crowding(g, usual, arrival)
         spread = np.fmax(running / steps - rates[:usual].min(initial=np.inf), 0)
         spread += np.fmax(abs(terminal - if_stopped), 0) / steps
         is_finite = np.isfinite(w[: usual + 1]).all() and np.isfinite(cost + weighted_excess)
@@ -166,6 +170,15 @@ class Step:
             trend=tuning.cost_weight * (last_rate - rates[0]),
             arrival=arrival,
         )
+
+    def _crowding(self, g: Array, last: int, arrival: Arrival) -> float:
+        """The rows' barrier, at a weight of 1. Only the stages up to `last` count, and only the
+        endings that are avoided."""
+        rows = self.model.rows
+        counts = rows.active & (g > -ABSENT)
+        counts[:, rows.is_ending] &= (self.slot["avoided"] != 0) & (not arrival.stage)
+        slack = np.maximum(-g / self.scales.size, CLOSEST)
+        return -float(np.log(slack, where=counts, out=np.zeros_like(slack))[: last + 1].sum())
 
     def l1_merit(self, merit: Merit) -> float:
         """The paper's merit: the cost, plus the excess at a fixed price."""

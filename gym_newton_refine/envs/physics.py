@@ -17,22 +17,23 @@ class OdePhysics:
         x, f = ca.SX.sym("x", 12), ca.SX.sym("f", 4)
         ode = quadrotor.ode(x, f, mass, inertia)
         ode[1:6:2] += push / mass
-        problem = Problem(x, f, ode=ode, dt=quadrotor.DT, cost=0)
-        self._state, self._thrusts, self._next = np.zeros(12), np.zeros(4), np.zeros(12)
-        # Calling through a buffer skips CasADi's argument conversion, which is most of a call.
-        self._buffer, self._evaluate = problem.dynamics.buffer()
-        self._buffer.set_arg(0, self._state.data)
-        self._buffer.set_arg(1, self._thrusts.data)
-        self._buffer.set_res(0, self._next.data)
+        self._dynamics = Problem(x, f, ode=ode, dt=quadrotor.DT, cost=0).dynamics
+        self._state = np.zeros(12)
 
     def place(self, state: Array) -> None:
         self._state[:] = state
 
     def advance(self, thrusts: Array) -> Array:
-        self._thrusts[:] = thrusts
-        self._evaluate()
-        self._state[:] = self._next
-        return self._next.copy()
+        # A buffer skips CasADi's argument conversion, which is most of a call. It is not kept, as
+        # the environment could then not be copied.
+        (buffer, evaluate), after = self._dynamics.buffer(), np.empty(12)
+        thrusts = np.ascontiguousarray(thrusts, float)
+        buffer.set_arg(0, self._state.data)
+        buffer.set_arg(1, thrusts.data)
+        buffer.set_res(0, after.data)
+        evaluate()
+        self._state[:] = after
+        return after
 
     def close(self) -> None:
         pass

@@ -34,7 +34,10 @@ def shared_fields(ny: int, nx: int, nu: int, parameters: int) -> list[Any]:
         ("idle", float),
         ("stale", float),  # the environment has changed in a way that the model cannot follow
         ("reference_table", float),  # which is this one's, where each environment has its own
+        ("noise", float, (nu,)),  # to add to the refined action, as far as the limits allow
+        ("caution", float),  # the least weight of the barrier, which then also counts as a cost
         # Outputs
+        ("added", float, (nu,)),  # what a step has added of that. One that adds none leaves this.
         ("action", float, (nu,)),
         ("expected", float, (nu,)),  # the policy's own action for the observation
         *((name, float) for name in REPORT),

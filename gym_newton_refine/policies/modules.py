@@ -38,7 +38,7 @@ def read_layers(modules: Iterable[nn.Module]) -> list[Layer]:
     """Copy the weights of modules that run one after another, in evaluation mode."""
     layers: list[Layer] = []
     norm: tuple[Array, Array] | None = None  # a batch norm, waiting to join the next Linear
-    for module in _leaves(modules):
+    for module in leaves(modules):
         if type(module) is nn.Linear:
             weight = _array(module.weight)
             bias = np.zeros(len(weight)) if module.bias is None else _array(module.bias)
@@ -96,10 +96,10 @@ class _ModuleFunction:
             return _array(self.module(torch.as_tensor(np.atleast_2d(observations), dtype=dtype)))
 
 
-def _leaves(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
+def leaves(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:
     for module in modules:
         if type(module) is nn.Sequential:
-            yield from _leaves(module)
+            yield from leaves(module)
         elif type(module) not in (nn.Identity, nn.Flatten, nn.Dropout):
             yield module
 

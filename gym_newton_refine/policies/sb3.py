@@ -51,7 +51,7 @@ def _actor_of(source: Any, layout: Layout | None) -> Policy:
     shapes = _spaces(actor)
     training = actor.training
     try:
-        modules, squashed = _deterministic_path(actor)
+        modules, squashed = deterministic_path(actor)
         named = replace(shapes, layout=layout or shapes.layout)
         network = NetworkPolicy(read_layers(modules), named, squashed=squashed)
         verify(network, lambda rows: OpaquePolicy(source, "", shapes).act(rows)[0])
@@ -65,7 +65,7 @@ def _actor_of(source: Any, layout: Layout | None) -> Policy:
     return network
 
 
-def _deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
+def deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
     """The modules behind ``predict(deterministic=True)``, and whether they end in [-1, 1]."""
     if hasattr(policy, "lstm_actor"):
         raise NotCompilable("it is recurrent")

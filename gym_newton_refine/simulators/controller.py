@@ -47,6 +47,7 @@ class SimulatorController(Controller):
     task: SimulatorDescription
     engine: SimulatorEngine
     prediction_errors = staticmethod(simulator_errors)
+    is_local = True
     _WITHOUT_POLICY = (
         "and a simulator's step needs one, so the actions go through unrefined. Attach one with "
         "set_policy or RefineCallback."

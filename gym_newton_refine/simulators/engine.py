@@ -241,6 +241,9 @@ class SimulatorEngine(Engine):
         plan, increase = best.rollout, search.merit(best) - search.merit(own)
         if math.isnan(plan.value):
             return self._diverged()
+        if slot["noise"].any():
+            plan = search.perturbed(best, own, slot["noise"]).rollout
+            slot["added"] = plan.steps["action"][0] - best.rollout.steps["action"][0]
         guard.expect(slot, dynamics, plan.steps)
         slot["planned"], slot["corrections"] = True, plan.corrections
         slot["fallback"] = plan.steps["action"][min(1, len(plan.steps) - 1)]

@@ -101,6 +101,15 @@ class Search:
             best = self._improve(best, REPAIRED_STAGES)
         return plans[0], best if self._holds_up(best, plans[0]) else plans[0]
 
+    def perturbed(self, plan: Plan, own: Plan, noise: Array) -> Plan:
+        """With noise on its first action, unless that breaks a limit, or costs more than the plan
+        has gained over the policy's `own` rollout."""
+        corrections = plan.rollout.corrections.copy()
+        corrections[0] += noise / self.dynamics.half_range
+        (noisy,) = self.roll_out(corrections[None])
+        is_sound = self._rank(noisy) >= self._rank(own) and not self.limits.is_broken(noisy.excess)
+        return noisy if is_sound else plan
+
     def _holds_up(self, best: Plan, own: Plan) -> bool:
         """The best of many under one sample of noise may only have been lucky. So try another."""
         if best is own or not self.dynamics.is_noisy or math.isnan(own.rollout.value):

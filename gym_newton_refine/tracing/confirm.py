@@ -13,7 +13,7 @@ from gym_newton_refine.symbolic.functions import call
 from gym_newton_refine.tracing.graph import Untraceable
 from gym_newton_refine.tracing.tracer import in_private
 from gym_newton_refine.tracing.trials import Moment, Runner
-from gym_newton_refine.tracing.verification import Verdict, reference_of
+from gym_newton_refine.tracing.verification import Batch, Verdict, reference_of
 
 
 def confirm(env: Any, task: Equations, policy: Policy, memory: WrapperMemory | None) -> None:
@@ -27,7 +27,10 @@ def confirm(env: Any, task: Equations, policy: Policy, memory: WrapperMemory | N
     readout, actor = task.readout, _Actor(task, policy, memory)
 
     def work(runner: Runner) -> None:
-        if complaint := Verdict.of(readout, runner.trials(readout, actor)).complaint:
+        if not Verdict.of(readout, trials := runner.trials(readout, actor)).complaint:
+            return
+        usual = Batch.of(readout, runner.trials(readout)).usual  # under random actions
+        if complaint := Verdict.of(readout, trials, usual).complaint:
             raise Untraceable(f"along the policy's actions, {complaint}")
 
     in_private(env, work)

@@ -42,6 +42,11 @@ class Batch(NamedTuple):
             rows.append((x, after.action, r, p, next_r, results, after.is_over))
         return cls(*(np.array(column, float).T for column in zip(*rows, strict=True)))
 
+    @property
+    def usual(self) -> Array:
+        """The median size of each result, as a column."""
+        return np.asarray(np.median(np.nan_to_num(np.abs(self.results)), axis=1, keepdims=True))
+
 
 class Verdict(NamedTuple):
     """How well a trace has reproduced some steps.
@@ -55,7 +60,8 @@ class Verdict(NamedTuple):
     complaint: str | None
 
     @classmethod
-    def of(cls, readout: Readout, trials: Trials) -> "Verdict":
+    def of(cls, readout: Readout, trials: Trials, usual: Array | float = 0.0) -> "Verdict":
+        """`usual` is as for `misses`."""
         if not trials.steps:
             return cls(math.inf, "no step of a private copy gives finite numbers")
         for changed in filter(None, (before.reading.changed for before, _ in trials.steps)):
@@ -63,9 +69,9 @@ class Verdict(NamedTuple):
         batch = Batch.of(readout, trials)
         if readout.gaps and (met := on_columns(readout.unmodelled, *batch[:4]).any(axis=1)).any():
             return cls(math.inf, readout.gaps[int(met.argmax())])
-        strict = loose = misses(readout, batch)
+        strict = loose = misses(readout, batch, 0.0, usual)
         if strict.max() > 1 and readout.precision:
-            loose = misses(readout, batch, readout.precision)
+            loose = misses(readout, batch, readout.precision, usual)
         if loose.max() <= 1:
             return cls(float(strict.max()), None)
         step = int((loose > 1).any(axis=0).argmax())
@@ -95,7 +101,7 @@ def watching_integration(readout: Readout, finer: Readout, trials: Trials) -> Re
     )
     x, u, r, p = unmodelled.sx_in()
     own, better = (each(x, u, r, p, r)[:-1] for each in (prediction, other))
-    usual = np.median(np.nan_to_num(np.abs(Batch.of(readout, trials).results[:-1])), axis=1)
+    usual = Batch.of(readout, trials).usual[:-1]
     allowed = max(TOLERANCE, OWN_SHARE * readout.precision)
     is_close = ca.fabs(own - better) <= allowed * (ca.fabs(better) + usual) + 1e-12
     met = [unmodelled(x, u, r, p), ca.logic_not(ca.logic_all(is_close))]
@@ -117,20 +123,23 @@ def on_columns(function: ca.Function, *columns: Array) -> Array:
     return np.asarray(function.map(count)(*columns).full()).reshape(-1, count)
 
 
-def misses(readout: Readout, batch: Batch, precision: float = 0.0) -> Array:
+def misses(
+    readout: Readout, batch: Batch, precision: float = 0.0, usual: Array | float = 0.0
+) -> Array:
     """Each result's error in each step, as a multiple of what rounding could explain.
 
     That is found by shaking the inputs, so a step that lies on a threshold may go either way.
 
     Args:
         precision: The relative error that the environment's integrator may have.
+        usual: The size of each result in other steps, for where these hardly leave a state of rest.
     """
     random, predicted = np.random.default_rng(0), on_columns(readout.prediction, *batch[:5])
     errors = np.nan_to_num(np.abs(predicted - batch.results), nan=np.inf)
     errors[np.flatnonzero([place is None for place in readout.states])] = 0
     errors[: len(readout.states), batch.is_over > 0] = 0  # no step starts from there
-    sizes = np.nan_to_num(np.abs(batch.results))
-    allowed = (TOLERANCE + precision) * (sizes + np.median(sizes, axis=1, keepdims=True)) + 1e-12
+    sizes = np.nan_to_num(np.abs(batch.results)) + np.maximum(batch.usual, usual)
+    allowed = (TOLERANCE + precision) * sizes + 1e-12
     for _ in range(SHAKES * bool((errors > allowed).any())):
         shaken = [
             values * (1 + (values != values.round()) * share * random.choice([-1, 1], values.shape))

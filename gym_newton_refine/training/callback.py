@@ -7,25 +7,31 @@ import numpy as np
 from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from gym_newton_refine._arrays import flat_bounds, whole_number
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.training.learner import Learner
 from gym_newton_refine.training.reach import Reach
+from gym_newton_refine.training.teacher import Teacher, outcomes_of
 from gym_newton_refine.wrappers.training import Training
 
 
 class RefineCallback(BaseCallback):
-    """Keeps the rollout policy in step with the learner, and the wrappers that it sees through.
+    """Makes `learn` teach the agent from the refinement, in place of its own algorithm's updates.
+
+    The actor learns the refined actions, and the critic their value. The model only changes when a
+    trial with no wrapper shows that it gains. See docs/training.md, also for what is logged.
+
+    The algorithm makes its own updates instead if `relabel` or `correction_penalty` is passed here,
+    or `proximity` or `correction_penalty` to the wrapper; and so do ARS and recurrent models. The
+    callback then keeps the rollout's policy in step with the learner.
 
     An `EvalCallback` in the same list evaluates with the current policy, and without the penalty.
 
-    It logs the means of ``refine/correction`` (as a share of the action range),
-    ``refine/violation`` and ``refine/fallbacks`` (failures other than a broken limit).
-
     Args:
-        update_every: The least number of timesteps between two updates. They happen when a
-            rollout starts, and when training ends.
+        update_every: The least number of timesteps between two updates of the rollout's policy.
+            They happen when a rollout starts, and when training ends.
         relabel: Store the applied action in the replay buffer, instead of the proposed one.
             Only for off-policy algorithms.
         other_envs: More wrapped environments to keep up to date, such as one for evaluation.
@@ -36,14 +42,14 @@ class RefineCallback(BaseCallback):
         >>> import gymnasium as gym
         >>> from stable_baselines3 import PPO
         >>> from gym_newton_refine import NewtonRefine
-        >>> env = NewtonRefine(gym.make("Pendulum-v1"), proximity=1.0, correction_penalty=1.0)
-        >>> model = PPO("MlpPolicy", env, n_steps=64, seed=0).learn(64, callback=RefineCallback())
+        >>> env = NewtonRefine(gym.make("Pendulum-v1"))
+        >>> model = PPO("MlpPolicy", env, seed=0).learn(64, callback=RefineCallback())
     """
 
     def __init__(
         self,
         update_every: int = 100,
-        relabel: bool = False,
+        relabel: bool | None = None,
         other_envs: Sequence[Any] = (),
         correction_penalty: float | None = None,
     ) -> None:
@@ -51,13 +57,14 @@ class RefineCallback(BaseCallback):
         self._update_every = whole_number("update_every", update_every, 1)
         self._relabel, self._other_envs, self._penalty = relabel, other_envs, correction_penalty
         self._updated_at = 0
+        self._teacher: Teacher | None = None  # while it teaches
 
     def _on_training_start(self) -> None:
         if self._relabel and not isinstance(self.model, OffPolicyAlgorithm):
             raise ValueError(
                 f"relabel=True needs an off-policy algorithm. {type(self.model).__name__} is "
-                "on-policy: its gradient is only valid for the actions that it sampled. Use "
-                "correction_penalty, or training.imitate."
+                "on-policy: its gradient is only valid for the actions that it sampled. Leave "
+                "relabel out."
             )
         model = self.model
         self._learner = Learner(model, self.training_env, model._last_obs)  # noqa: SLF001
@@ -68,6 +75,8 @@ class RefineCallback(BaseCallback):
             for callback in _evaluations_in(self.locals.get("callback"))
             if (found := Reach(callback.eval_env)).is_refined
         ]
+        self._logs = self.locals.get("log_interval") is not None
+        self._teaches = self._may_teach() and not reach.call(lambda t: t.guides)[0]
         penalty = reach.call(lambda t: t.penalty)[0] if self._penalty is None else self._penalty
         for _, evaluated in self._evaluations:
             evaluated.call(lambda t: t.set_penalty(0.0))
@@ -79,19 +88,76 @@ class RefineCallback(BaseCallback):
         self._update()
         self._prepare_evaluations()
 
+    def _may_teach(self) -> bool:
+        is_usual = isinstance(self.model, OnPolicyAlgorithm | OffPolicyAlgorithm)
+        is_recurrent = hasattr(self.model.policy, "lstm_actor")
+        return is_usual and not is_recurrent and self._relabel is None and self._penalty is None
+
     def _on_rollout_start(self) -> None:
+        if self._teaches and self._teacher is None:
+            self._teach()
         if self.model.num_timesteps - self._updated_at >= self._update_every:
             self._update()
         self._prepare_evaluations()
 
-    def _on_training_end(self) -> None:
+    def _teach(self) -> None:
+        """Run the algorithm's own rollouts from here, and leave out its updates. So nothing of the
+        model is patched, and the wrappers are put back however that ends.
+
+        The last step is left to the rollout that has called this, and ends `learn`.
+        """
+        model = self.model
+        self._end = self.locals["total_timesteps"] - model.n_envs
+        self._rows = self._learner.rows(model._last_obs)  # noqa: SLF001
+        self._teacher = Teacher(self._learner, self._end - model.num_timesteps, model.seed)
+        try:
+            with self._teacher.teaching():
+                while model.num_timesteps < self._end and self._collect():
+                    pass
+        finally:
+            self._teacher = None
         self._update()
 
+    def _collect(self) -> bool:
+        """One rollout, with all the callbacks. Returns whether to go on."""
+        model: Any = self.model
+        env, callbacks = model.env, self.locals["callback"]
+        if isinstance(model, OnPolicyAlgorithm):
+            goes_on = model.collect_rollouts(env, callbacks, model.rollout_buffer, model.n_steps)
+        else:
+            options = model.train_freq, model.replay_buffer, model.action_noise
+            goes_on = model.collect_rollouts(env, callbacks, *options).continue_training
+        return bool(goes_on)
+
+    def _on_training_end(self) -> None:
+        self._update()
+        if self._teaches and self._logs:
+            self.model.dump_logs()
+
     def _on_step(self) -> bool:
-        self._prepare_evaluations()
         if self.locals.get("async_eval") is None:  # or ARS's steps are in processes of its own
             self._record(self.locals.get("infos"))
-        return True
+        if self._teaches:
+            self._pass_on()
+        self._prepare_evaluations()
+        return not self._teaches or self.model.num_timesteps < self._end
+
+    def _pass_on(self) -> None:
+        """Show the step to the teacher."""
+        model, step, rows = self.model, self.locals, self._rows
+        self._rows = self._learner.rows(step["new_obs"])
+        if model.num_timesteps >= self._end:  # SB3 drops a step that ends a rollout early
+            model._last_obs, model._last_episode_starts = step["new_obs"], step["dones"]  # noqa: SLF001
+            if (normalize := model.get_vec_normalize_env()) and "replay_buffer" in step:
+                model._last_original_obs = normalize.get_original_obs()  # noqa: SLF001
+        if (teacher := self._teacher) is None:
+            return
+        if teacher.see(rows, *outcomes_of(step["rewards"], step["dones"], step["infos"])):
+            for name, value in teacher.report.items():
+                self.logger.record(name, value)
+            if self._logs and model.num_timesteps < self._end:
+                model.dump_logs()
+            self._update()
 
     def _record(self, infos: Sequence[dict[str, Any]] | None) -> None:
         """ARS shows no infos, so there the wrappers are asked."""
@@ -104,9 +170,12 @@ class RefineCallback(BaseCallback):
             proposed = np.array([report["proposed"] for report in reports])
             applied = np.array([report["applied"] for report in reports])
             failed = np.array([report["status"] not in PLANNED for report in reports])
-        if self._relabel:
+        if self._relabel or (self._teaches and "buffer_actions" in self.locals):
             scaled = self.model.policy.scale_action(applied).clip(-1, 1)
             self.locals["buffer_actions"][:] = scaled.reshape(self.locals["buffer_actions"].shape)
+        if self._teacher is not None:  # so neither the agent's noise nor the teacher's counts
+            applied = np.array([report["refined"] for report in reports])
+            proposed = self._teacher.policy.act(self._rows)[0].reshape(applied.shape)
         if infos is not None and "violation" in infos[0]:
             violations = [info["violation"] for info in infos]
         else:

@@ -1,4 +1,4 @@
-"""`imitate`: DAgger, with the refinement as the expert."""
+"""`imitate`: the teacher, with a loop of its own."""
 
 import functools
 import math
@@ -6,22 +6,19 @@ from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import gymnasium as gym
-import numpy as np
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.utils import configure_logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from tqdm.auto import tqdm
 
-from gym_newton_refine._arrays import Array, flat_bounds, layout_of, unflatten, whole_number
-from gym_newton_refine.engines.status import PLANNED, Status
+from gym_newton_refine._arrays import Array, unflatten, whole_number
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.training.learner import Learner
+from gym_newton_refine.training.teacher import GRADIENT_STEPS, Teacher, outcomes_of
 from gym_newton_refine.wrappers.training import Training
 
 Agent = TypeVar("Agent", bound=BaseAlgorithm)
-
-ROUND = 1000  # timesteps
-BATCH = 256
 
 
 def imitate(
@@ -29,25 +26,26 @@ def imitate(
     env: Any,
     total_timesteps: int,
     *,
-    exploration: float = 0.05,
-    gradient_steps: int = 1000,
-    learning_rate: float = 2e-3,
+    exploration: float | None = None,
+    gradient_steps: int = GRADIENT_STEPS,
+    learning_rate: float | None = None,
     seed: int | None = None,
     progress_bar: bool = True,
 ) -> Agent:
-    """Train a model's actor, in place, on the refinements of its own actions.
+    """Teach a model, in place, in a refined environment that need not be its own.
 
-    In each round of 1,000 timesteps the agent flies refined, and its actor is then fitted to all
-    the refined actions so far. The critic and the exploration noise of the model are left alone.
+    This is what ``model.learn(total_timesteps, callback=RefineCallback())`` does: see
+    docs/training.md. After Ctrl-C, the model is the best that was found until then.
 
     Args:
         model: An SB3 model with continuous actions, trained or not.
         env: A `NewtonRefine`, a batched twin of it, or a vector of environments that each have one.
         total_timesteps: The number of environment steps, over all environments.
-        exploration: The standard deviation of the noise on the applied actions, in half action
-            ranges. It shows the actor how to recover.
-        gradient_steps: The number of Adam steps in each round. The last takes four times that.
-        learning_rate: Adam's rate at the start of each round.
+        exploration: The standard deviation of a white noise on the applied actions, in half action
+            ranges. By default, the noise follows the agent's own errors.
+        gradient_steps: The actor's Adam steps for each 1,000 timesteps. The last round takes four
+            times its share.
+        learning_rate: Adam's rate for the actor. By default, it follows the error that is left.
         seed: For the environments, the noise and the batches. By default, the model's.
         progress_bar: Show one.
 
@@ -63,7 +61,10 @@ def imitate(
     """
     whole_number("total_timesteps", total_timesteps, 1)
     whole_number("gradient_steps", gradient_steps, 1)
-    if not (0 <= exploration < math.inf and 0 < learning_rate < math.inf):
+    if not (
+        (exploration is None or 0 <= exploration < math.inf)
+        and (learning_rate is None or 0 < learning_rate < math.inf)
+    ):
         raise ValueError(
             f"exploration must be zero or more and learning_rate positive, "
             f"not {exploration} and {learning_rate}."
@@ -73,7 +74,6 @@ def imitate(
             f"imitate needs an SB3 model that is not recurrent, not {type(model).__name__}."
         )
     seed = model.seed if seed is None else seed
-    random = np.random.default_rng(seed)
     if not isinstance(env, VecEnv | gym.vector.VectorEnv):
         env = DummyVecEnv([functools.partial(lambda single: single, env)])
     if isinstance(env, VecEnv):
@@ -81,108 +81,67 @@ def imitate(
     first = env.reset() if isinstance(env, VecEnv) else env.reset(seed=seed)[0]
     learner = Learner(model, env, first)
     statistics = learner.reach.call(Training.statistics)[0]
-    current = [learner.snapshot(statistics)]  # the flights read this, and go on across rounds
-    learner.update(current[0])
-    fly = _flights if isinstance(env, VecEnv) else _vector_flights
-    flights = fly(env, learner, current, first)
-    samples: list[tuple[Array, Array]] = []
-    steps = 0
-    learner.reach.call(lambda training: training.explore(exploration))
-    try:
-        with tqdm(total=total_timesteps, unit="step", disable=not progress_bar) as bar:
-            while steps < total_timesteps:
-                end = min(steps + ROUND, total_timesteps)
-                while steps < end:
-                    observations, actions, planned = next(flights)
-                    samples.append((observations[planned], actions[planned]))
-                    steps += len(planned)
-                observations, actions = map(np.concatenate, zip(*samples, strict=True))
-                if not len(actions):
-                    raise RuntimeError(
-                        "Every refinement failed, so there is nothing to imitate. Run check_task."
-                    )
-                samples = [(observations, actions)]
-                count = gradient_steps * (4 if steps >= total_timesteps else 1)
-                normalizer = learner.snapshot(statistics).normalizer
-                inputs = observations if normalizer is None else normalizer(observations)
-                loss = _fit(model, inputs, actions, count, learning_rate, random)
-                current[0] = learner.snapshot(statistics)
-                learner.update(current[0])
-                bar.set_postfix(loss=loss, refresh=False)
-                bar.update(min(steps, total_timesteps) - bar.n)
-    finally:
-        learner.reach.call(lambda training: training.explore(0.0))
-        # A later `learn` must not go on from an observation that is stale.
-        model._last_obs = None  # noqa: SLF001
+    teacher = Teacher(
+        learner, total_timesteps, seed, exploration, gradient_steps, learning_rate, statistics
+    )
+    flights = (_flights if isinstance(env, VecEnv) else _vector_flights)(
+        env, learner, teacher, first
+    )
+    logger = _logger_of(model)
+    # A later `learn` must not go on from an observation that is stale.
+    model._last_obs = None  # noqa: SLF001
+    with (
+        teacher.teaching(),
+        tqdm(total=total_timesteps, unit="step", disable=not progress_bar) as bar,
+    ):
+        while teacher.steps < total_timesteps:
+            if teacher.see(*next(flights)):
+                for name, value in teacher.report.items():
+                    logger.record(name, value)
+                logger.dump(teacher.steps)
+                returns = {k[7:]: v for k, v in teacher.report.items() if k.endswith("_return")}
+                bar.set_postfix(returns, refresh=False)
+            bar.update(min(teacher.steps, total_timesteps) - bar.n)
     return model
 
 
-Flights = Iterator[tuple[Array, Array, Array]]  # raw observations, refined actions, which to use
+def _logger_of(model: BaseAlgorithm) -> Logger:
+    """The one that `learn` would use."""
+    if model._custom_logger:  # noqa: SLF001
+        return model.logger
+    return configure_logger(model.verbose, model.tensorboard_log, "imitate")
 
 
-def _flights(env: Any, learner: Learner, current: list[Policy], observations: Any) -> Flights:
+Flights = Iterator[tuple[Any, ...]]  # the arguments of `Teacher.see`
+
+
+def _flights(env: Any, learner: Learner, teacher: Teacher, observations: Any) -> Flights:
     while True:
         rows = learner.rows(observations)
-        observations, _, _, infos = env.step(_actions(current[0], rows))
-        reports = [info["refine"] for info in infos]
-        actions = np.array([report.get("refined", report["applied"]) for report in reports])
-        yield rows, actions, np.array([report["status"] in PLANNED for report in reports])
+        observations, rewards, dones, infos = env.step(_actions(teacher.policy, rows))
+        yield rows, *outcomes_of(rewards, dones, infos)
 
 
-def _vector_flights(
-    env: Any, learner: Learner, current: list[Policy], observations: Any
-) -> Flights:
+def _vector_flights(env: Any, learner: Learner, teacher: Teacher, observations: Any) -> Flights:
     manual = getattr(env.unwrapped, "autoreset_mode", None) is gym.vector.AutoresetMode.DISABLED
     while True:
         rows = learner.rows(observations)
-        observations, _, terminated, truncated, info = env.step(_actions(current[0], rows))
-        if report := info.get("refine"):  # absent while every environment is resetting
-            statuses = zip(info["_refine"], report["status"], strict=True)
-            planned = [stepped and Status(status) in PLANNED for stepped, status in statuses]
-            yield rows, report.get("refined", report["applied"]), np.array(planned)
+        observations, rewards, terminated, truncated, info = env.step(
+            _actions(teacher.policy, rows)
+        )
+        reports = [_report_in(info, index) for index in range(env.num_envs)]
+        yield rows, reports, rewards, terminated, terminated | truncated
         if manual and (terminated | truncated).any():
             observations, _ = env.reset(options={"reset_mask": terminated | truncated})
 
 
+def _report_in(info: dict[str, Any], index: int) -> dict[str, Any] | None:
+    """One environment's. A batch that resets in the same step keeps the last one apart."""
+    for part in (info, info.get("final_info", {})):
+        if "refine" in part and part["_refine"][index]:
+            return {key: column[index] for key, column in part["refine"].items()}
+    return None
+
+
 def _actions(policy: Policy, rows: Array) -> Array:
     return unflatten(policy.act(rows)[0], policy.spaces.action_shape or (-1,))  # type: ignore[no-any-return]
-
-
-def _fit(
-    model: BaseAlgorithm,
-    rows: Array,
-    actions: Array,
-    steps: int,
-    learning_rate: float,
-    random: np.random.Generator,
-) -> float:
-    """Regress the deterministic action on the labels, in half action ranges. Returns the loss."""
-    actor: Any = model.policy
-    low, high = flat_bounds(actor.action_space)
-    layout = layout_of(actor.observation_space) or actor.observation_space.shape
-    inputs, labels, centre, half_range = (
-        torch.as_tensor(values, dtype=torch.float32, device=actor.device)
-        for values in (
-            rows,
-            actor.scale_action(actions).clip(-1, 1).reshape(len(rows), -1),
-            (high + low) / 2,
-            (high - low) / 2,
-        )
-    )
-    actor.set_training_mode(False)  # fit the network as `predict` runs it
-    optimizer = torch.optim.Adam(actor.parameters(), learning_rate, fused=True)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
-    for chosen in random.integers(len(rows), size=(steps, BATCH)):
-        batch = unflatten(inputs[chosen], layout)  # type: ignore[arg-type]
-        output = actor._predict(batch, deterministic=True).reshape(BATCH, -1)  # noqa: SLF001
-        scaled = output if actor.squash_output else (output - centre) / half_range
-        # Huber, so that the rare saturated label does not outweigh the fine corrections.
-        loss = torch.nn.functional.smooth_l1_loss(scaled, labels[chosen], beta=0.2)
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
-        schedule.step()
-    optimizer.zero_grad()
-    if hasattr(actor, "actor_target"):
-        actor.actor_target.load_state_dict(actor.actor.state_dict())
-    return float(loss.detach())

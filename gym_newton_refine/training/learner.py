@@ -1,17 +1,19 @@
 """Keep the rollout in step with a model that is learning, and with the wrappers it sees through."""
 
 import functools
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from gym_newton_refine._arrays import Array, flatten, layout_of
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.policies.statistics import moments_of
+from gym_newton_refine.policies.statistics import moments_of, read_statistics
 from gym_newton_refine.stack.layers import (
     is_normalizing,
     is_sb3,
@@ -28,8 +30,9 @@ from gym_newton_refine.stack.transforms import (
     as_they_stand,
     extended,
 )
-from gym_newton_refine.training.reach import Reach
+from gym_newton_refine.training.reach import Reach, Result
 from gym_newton_refine.wrappers.base import Refining
+from gym_newton_refine.wrappers.members import Members
 from gym_newton_refine.wrappers.training import Training
 
 
@@ -46,7 +49,8 @@ class Learner:
     def __init__(self, model: BaseAlgorithm, env: Any, observations: Any) -> None:
         self.model, self.reach = model, Reach(env)
         self._env, self._layout = env, layout_of(spaces_of(env)[0])
-        self._warned_of_speed = False
+        self._members, self._warned_of_speed = self.reach.members or Members(env), False
+        self._scaling = next((e for e in layers_of(env) if is_sb3(e, "VecNormalize")), None)
         outside = [layer for layer in _outside(env) if not is_transparent(layer)]
         self._normalize = outside[0] if outside and is_sb3(outside[0], "VecNormalize") else None
         self._transforms: tuple[Transform, ...] = ()
@@ -59,6 +63,29 @@ class Learner:
         """The environment's observations, as a snapshot takes them."""
         raw = observations if self._normalize is None else self._normalize.get_original_obs()
         return flatten(raw, self._layout).reshape(self._env.num_envs, -1).copy()
+
+    def raw_rewards(self, rewards: Array) -> Array:
+        """The last step's, as they were before any `VecNormalize`."""
+        return rewards if self._scaling is None else self._scaling.get_original_reward()
+
+    def reward_scale(self, statistics: Any = None) -> float:
+        """The raw reward's units in one of those that the model's own algorithm learns from."""
+        scaling = self._scaling or read_statistics(statistics) or self.model.get_vec_normalize_env()
+        if not getattr(scaling, "norm_reward", False):
+            return 1.0
+        return math.sqrt(scaling.ret_rms.var + scaling.epsilon)
+
+    def visit_first(self, function: Callable[[Any], Result]) -> Result:
+        """Call a function on the batch's first environment, with all its own wrappers."""
+        if not self._members.reachable:
+            raise ValueError("its batch has no single environments")
+        return self._members.visit(function, [0])[0]
+
+    def batch_transforms(self) -> list[Reading]:
+        """What lies between that environment's observation and a snapshot, as it stands."""
+        size = self.visit_first(lambda env: spaces.flatdim(env.observation_space))
+        found = _through(layers_of(self._env)[:-1], size, False, skipped=self._normalize)
+        return as_they_stand(found, lambda t: _frozen_moments(self._env, t.depth))
 
     def snapshot(self, statistics: Any = None) -> Policy:
         """The model as it is now. `statistics` count if the environment has no `VecNormalize`."""
@@ -86,11 +113,15 @@ class Learner:
         return self.reach.visit(read, [0])[0] if of_members else transform
 
     def _examine(self, size: int, only_normalizing: bool) -> None:
-        through = functools.partial(_through, size=size, only_normalizing=only_normalizing)
+        def through(env: Any, **options: Any) -> tuple[Transform, ...]:
+            return _through(_outside(env), size, only_normalizing, **options)
+
         try:
             if self.reach.members is not None:
                 self._transforms = self.reach.visit(through, [0])[0]
-            self._transforms = through(self._env, self._transforms, skipped=self._normalize)
+            self._transforms = through(
+                self._env, transforms=self._transforms, skipped=self._normalize
+            )
         except Unpredictable as error:
             warnings.warn(
                 f"The rollout cannot follow {error.name}, which lies between NewtonRefine and the "
@@ -108,17 +139,16 @@ def _outside(env: Any) -> list[Any]:
 
 
 def _through(
-    env: Any,
-    transforms: tuple[Transform, ...] = (),
-    *,
+    wrappers: list[Any],
     size: int,
     only_normalizing: bool,
+    transforms: tuple[Transform, ...] = (),
     skipped: Any = None,
 ) -> tuple[Transform, ...]:
-    """Add the transforms of the wrappers outside the refining one, whose observation has `size`."""
-    for depth, wrapper in reversed(list(enumerate(_outside(env)))):
+    """Add the transforms of the outermost wrappers, round an observation that has `size`."""
+    for depth, wrapper in reversed(list(enumerate(wrappers))):
         wanted = is_normalizing(wrapper) or not (only_normalizing or is_transparent(wrapper))
-        if wrapper is skipped or not wanted:
+        if wrapper is skipped or isinstance(wrapper, Refining) or not wanted:
             continue
         name, seen = type(wrapper).__name__, transforms[-1].size if transforms else size
         try:

@@ -105,7 +105,10 @@ class BatchRefining(Refining):
         if self._readout is not None and (self._reads_each_step or not slots["clock"].all()):
             for index, reading in enumerate(self._read_all()):
                 self._controller.follow(index, reading)
-        self._engine.step()
+        if self._training.exploration is None:
+            self._engine.step()
+        else:
+            self._training.explore()
         self._watch()
         self._controller.review(slots["status"].max())
         report = {
@@ -117,9 +120,8 @@ class BatchRefining(Refining):
             "predicted_gain": slots["predicted_decrease"].copy(),
             "model_error": slots["model_error"].copy(),
         }
-        if self._training.exploration:
-            report["refined"] = report["applied"]
-            report["applied"] = self._training.perturb(report["refined"])
+        if self._training.exploration is not None:
+            report["refined"] = self._training.refined()
         self._seconds = perf_counter() - start
         return report
 

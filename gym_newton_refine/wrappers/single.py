@@ -98,7 +98,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._bare = env.unwrapped
         self._dtype, self._shape = env.action_space.dtype, self._box.shape
         self._proposal = self._engine.proposal.reshape(self._shape)
-        self._refined = self._engine.action.reshape(self._shape)
+        self._applied = self._engine.action.reshape(self._shape)
         self._report = self._engine.report.data  # whose `tolist` is quicker than an array's
         self._flat_shape = self._engine.observation.shape
         self._running = self._stepped = False
@@ -174,14 +174,16 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._proposal[...] = action if is_usual else self._checked(action)
         if self._readout is not None:
             self._follow()
-        engine.step()
+        if training.exploration is None:
+            engine.step()
+        else:
+            training.explore()
         if self._agreement is not None or controller.awaits_policy:
             self._watch()
         self._stepped = True
-        refined = self._refined.astype(self._dtype)
+        applied = refined = self._applied.astype(self._dtype)
         code, iterations, step_size, decrease, model_error = self._report.tolist()
         controller.review(code)
-        applied = training.perturb(refined) if training.exploration else refined
         report: dict[str, Any] = {
             "proposed": self._proposal.astype(self._dtype),
             "applied": applied.copy(),
@@ -196,8 +198,8 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         start += perf_counter() - paused
 
         self._observe(observation)
-        if training.exploration:
-            report["refined"] = refined
+        if training.exploration is not None:
+            report["refined"] = refined = training.refined()[0]
         if training.penalty:
             reward = float(reward) - float(training.penalty_of(report["proposed"], refined)[0])
         info = {**info, "refine": report}

@@ -1,5 +1,6 @@
 """What training sets on a wrapper, and reads from it."""
 
+import collections
 import math
 import numbers
 import warnings
@@ -10,10 +11,14 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flat_bounds
 from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.rehearsal import Moment, moment_of, rehearse
 from gym_newton_refine.engines.status import CODES, PLANNED
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.stack.transforms import Reading
+from gym_newton_refine.wrappers.exploration import Exploration, Noise
 from gym_newton_refine.wrappers.tracker import MemoryTracker
+
+REMEMBERED, REMEMBERED_EVERY = 48, 16  # states to rehearse from; the steps between two of them
 
 
 class Training:
@@ -23,7 +28,8 @@ class Training:
         follow: Takes a learner's snapshot, the wrappers in between, and whether a `VecNormalize`
             is among those.
         penalty: The wrapper's `correction_penalty`.
-        exploration: The noise on the applied action, in half ranges.
+        is_local: As on `Controller`.
+        exploration: The noise on the applied action while it teaches, and otherwise `None`.
     """
 
     def __init__(
@@ -36,18 +42,59 @@ class Training:
         self._controller, self._tracker, self._box, self.follow = controller, tracker, box, follow
         low, high = flat_bounds(box)
         self.half_range = np.where(np.isfinite(high - low) & (high > low), (high - low) / 2, 1.0)
-        self.penalty, self._warned_of_goals = 0.0, False
-        self.explore(0.0)
+        self.penalty, self._warned_of_goals, self.is_local = 0.0, False, controller.is_local
+        self.exploration: Exploration | None = None
+        self._caution, self._log_scales = 0.0, np.zeros(2)  # the sum of those, and their number
+        self._noise: Noise | None = None
+        self._moments = collections.deque[Moment](maxlen=REMEMBERED)
 
     def set_penalty(self, penalty: float) -> None:
         if not (isinstance(penalty, numbers.Real) and 0 <= penalty < math.inf):
             raise ValueError(f"correction_penalty must be zero or more, not {penalty!r}.")
         self.penalty = penalty
 
-    def explore(self, noise: float) -> None:
-        """Perturb the applied action, and report the unperturbed one as `refined`."""
-        self.exploration = noise
-        self._noise: np.random.Generator | None = None
+    @property
+    def guides(self) -> bool:
+        """Whether the user has set it up for the agent's own algorithm to learn from."""
+        return bool(self.penalty) or "proximity" in self._controller.given
+
+    def teach(self, exploration: Exploration | None, caution: float = 0.0) -> None:
+        """Refine the policy's own action, whatever is proposed, and add noise. `None` ends that.
+
+        Args:
+            caution: The barrier's least weight, as a share of the usual cost scale. That is the
+                geometric mean over all steps, so that a label does not depend on its episode.
+        """
+        slots, self.exploration = self._controller.engine.slots, exploration
+        slots["proposed"], slots["noise"], slots["caution"] = exploration is None, 0, 0
+        self._caution = caution
+        if exploration is None:
+            self._moments.clear()
+
+    def explore(self) -> None:
+        """Take the step while it teaches."""
+        assert self.exploration is not None
+        engine = self._controller.engine
+        slots, first = engine.slots, engine.slots[0]
+        if self._noise is None:  # seeded by the first state: repeatable, yet each worker's own
+            seed = np.frombuffer(engine.observation.tobytes(), np.uint32)
+            self._noise = Noise(slots["noise"].shape, np.random.default_rng(seed))
+        slots["noise"], slots["added"] = self.half_range * self._noise.draw(self.exploration), 0
+        engine.step()
+        if self._caution and (scales := self._controller.cost_scales()).size:
+            self._log_scales += np.log(scales).sum(), scales.size
+            slots["caution"] = self._caution * math.exp(np.divide(*self._log_scales))
+        if first["planned"] and first["clock"] % REMEMBERED_EVERY == 1:
+            self._moments.append(moment_of(engine))
+
+    def refined(self) -> Array:
+        """Each environment's last action, without the noise."""
+        slots, box = self._controller.engine.slots, self._box
+        return np.array(slots["action"] - slots["added"], box.dtype).reshape(-1, *box.shape)
+
+    def rehearse(self, policy: Policy) -> Array:
+        """How well a policy does in the model, from each of some states that were taught in."""
+        return rehearse(self._controller.engine, policy, self._moments)
 
     def seen(self) -> Array:
         """The first environment's last observation."""
@@ -64,17 +111,6 @@ class Training:
 
     def violations(self) -> Array:
         return self._controller.violations()
-
-    def perturb(self, refined: Array) -> Array:
-        if self._noise is None:  # seeded by the first state: repeatable, yet each worker's own
-            observation = self._controller.engine.observation.tobytes()
-            self._noise = np.random.default_rng(np.frombuffer(observation, np.uint32))
-        rows, (low, high) = refined.reshape(-1, self.half_range.size), flat_bounds(self._box)
-        noise = self._noise.standard_normal(rows.shape)
-        noisy = rows + self.exploration * self.half_range * noise
-        applied = np.asarray(noisy.clip(np.minimum(low, rows), np.maximum(high, rows)), rows.dtype)
-        self._controller.engine.note_action(applied)
-        return applied.reshape(refined.shape)
 
     def penalty_of(self, proposed: Array, applied: Array) -> Array:
         """The mean squared correction, in half ranges. A NaN counts as a whole range."""

@@ -16,7 +16,7 @@ typedef struct {
 
 typedef struct {
   double observation[NY], proposal[NU], state[TASK_NX], parameters[TASK_NP];
-  double proposed, state_given, idle, stale, reference_table;
+  double proposed, state_given, idle, stale, reference_table, noise[NU], caution, added[NU];
   double action[NU], expected[NU], status, iterations, step_size, predicted_decrease, model_error;
   double fallback[NU], clock, planned, measured, duals;
   double expected_cost, cost_spread, cost_level, cost_scale, short_steps;

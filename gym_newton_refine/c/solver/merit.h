@@ -37,6 +37,19 @@ static double proximity_cost(const Step *s, const double *u) {
   return total / 2;
 }
 
+/* The barrier of one block's rows, at a weight of 1. Only the stages up to `last` count, and only
+ * the endings that are avoided. */
+static double crowding(const Step *s, int b, const lanes *g, int last, bool arrives) {
+  double total = 0;
+  for (int i = 0; i < NG; i++) {
+    if (i >= NG - NE && (arrives || !s->slot->avoided[i - (NG - NE)])) continue;
+    const mask counts = applies(&s->solver->rows[i], stages_of(b)) & (g[i] > -ABSENT);
+    for (int l = 0; l < LANES && b * LANES + l <= last; l++)
+      if (counts[l]) total -= log(larger(-g[i][l] * s->scales.inverse_size[i], CLOSEST));
+  }
+  return total;
+}
+
 static Merit merit(const Step *s, Stage *trajectory) {
   const Solver *solver = s->solver;
   lanes g[NG + 1], costs = {0}, excess_l1 = {0}, squares = {0}, plain_squares = {0};
@@ -44,7 +57,8 @@ static Merit merit(const Step *s, Stage *trajectory) {
   /* The stage that arrives may have a bonus, which says nothing of the usual costs. */
   const Arrival arrival = find_arrival(s, trajectory);
   const int usual = arrival.stage ? arrival.stage - 1 : s->N;
-  double trend = 0, terminal = 0;
+  const double caution = s->slot->caution;
+  double trend = 0, terminal = 0, barrier = 0;
   for (int b = 0; b < s->block_count; b++) {
     const lanes stages = stages_of(b), tolerance = tolerance_at(s, stages);
     const lanes cost = evaluate_block(s, b, trajectory, g), rate = cost / spans_of(s, b);
@@ -54,6 +68,7 @@ static Merit merit(const Step *s, Stage *trajectory) {
     if (b == 0) trend -= rate[0];
     if (b == (s->N - 1) / LANES && !arrival.stage) trend += rate[(s->N - 1) % LANES];
     if (b == usual / LANES && arrival.stage) terminal = cost[usual % LANES];
+    if (caution > 0) barrier += caution * crowding(s, b, g, usual, arrival.stage);
     mask broken = {0};
     UNROLL(i, NG) broken |= ~(g[i] <= 0);
     if (!any(broken)) continue;
@@ -75,7 +90,7 @@ static Merit merit(const Step *s, Stage *trajectory) {
   const double steps = larger(steps_to(s, usual), 1), total = sum(costs) + terminal;
   const double weighted_excess = sqrt(sum(squares));
   const double proximity = proximity_cost(s, trajectory[0] + NX);
-  const double cost = solver->cost_weight * total + proximity;
+  const double cost = solver->cost_weight * total + proximity + barrier;
   const double spread = larger(sum(costs) / steps - smallest(lowest), 0) +
                         larger(fabs(terminal - if_stopped), 0) / steps;
   return (Merit){

@@ -73,6 +73,7 @@ static void tune_barrier(Step *s) {
     s->scales.barrier =
         larger(BARRIER_SHARE * eased * s->scales.horizon_cost_range / steps_to(s, s->N),
                s->scales.fixed_share * solver->least_barrier);
+    s->scales.barrier = larger(s->scales.barrier, slot->caution);
     s->scales.converged_barrier = CONVERGED_SHARE * s->scales.barrier;
   }
 }

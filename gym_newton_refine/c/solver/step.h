@@ -1,8 +1,8 @@
 /* The step: roll out, linearize, take the Newton step, search the line; and then recover. */
 #pragma once
 
+#include "explore.h"
 #include "restarts.h"
-#include "shrink.h"
 #include "tail.h"
 
 /* Make the rollout the plan. Returns whether there is anything to linearize along. */
@@ -49,6 +49,7 @@ static void conclude(Step *s) {
   if (STRETCHED) s->slot->is_slowed = s->slot->span < s->slot->longest_span && is_slowed(s);
   const double decrease = l1_merit(s, s->first_merit) - l1_merit(s, s->merit);
   s->slot->predicted_decrease = isfinite(decrease) ? decrease : 0;
+  explore(s);
 }
 
 /* The whole step, for up to LANES environments whose starts are known. */

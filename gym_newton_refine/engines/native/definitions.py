@@ -14,6 +14,7 @@ from gym_newton_refine.engines.native import packing, structs
 from gym_newton_refine.engines.native.solver_data import estimator_data, solver_tables
 from gym_newton_refine.engines.reference import (
     candidates,
+    explore,
     feedback,
     line_search,
     newton,
@@ -44,7 +45,7 @@ from gym_newton_refine.stack.memory import MemoryRow
 # The modules whose constants and enumerations the C uses, under the same names.
 _STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
 _STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
-_STEP += (endings, restarts, tail)
+_STEP += (endings, restarts, tail, explore)
 _ESTIMATOR = (history, window, update, adapt, timing, gains, paces, disturbance, kalman, trust)
 
 

@@ -9,6 +9,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.reference import candidates, recovery, restarts, shrink, tail
+from gym_newton_refine.engines.reference.explore import explore
 from gym_newton_refine.engines.reference.feedback import correct_linearly
 from gym_newton_refine.engines.reference.iteration import Iteration
 from gym_newton_refine.engines.status import Status
@@ -167,3 +168,4 @@ def _conclude(
     step.slot["is_slowed"] = tail.is_slowed(step, outcome)
     decrease = step.l1_merit(outcome.first_merit) - step.l1_merit(outcome.merit)
     outcome.predicted_decrease = decrease if np.isfinite(decrease) else 0.0
+    explore(step, outcome)

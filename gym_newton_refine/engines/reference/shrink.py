@@ -16,7 +16,7 @@ def keep_near_proposal(step: Step, outcome: Outcome) -> None:
     first = planned.clip(step.anchor - reach, step.anchor + reach)
     if tuning.cost_weight in (0, 1) or (first == planned).all():
         return
-    if _replace_first_control(step, outcome, first, outcome.merit.weighted_excess):
+    if replace_first_control(step, outcome, first, outcome.merit.weighted_excess):
         outcome.status = Status.REFINED
 
 
@@ -41,13 +41,14 @@ def shrink_correction(step: Step, outcome: Outcome, baseline: Array) -> None:
     most = excess + (1 - estimate["limit_trust"]) * mended
     for share, allowed in ((estimate["trust"], most), (estimate["limit_trust"], np.inf)):
         first = slow + share * (planned - steady)
-        if share == 1 or _replace_first_control(step, outcome, first, allowed):
+        if share == 1 or replace_first_control(step, outcome, first, allowed):
             return
 
 
-def _replace_first_control(step: Step, outcome: Outcome, first: Array, most: float) -> bool:
-    """The plan's gains make up for it. False if its weighted excess is then above `most`."""
+def replace_first_control(step: Step, outcome: Outcome, first: Array, most: float) -> bool:
+    """Any gains of the plan make up for it. False if its weighted excess is then above `most`."""
     (states, controls), K = np.hsplit(outcome.plan, [step.model.nx]), outcome.feedback
+    K = np.zeros((len(states), step.model.nu, step.model.nx)) if K is None else K
     near = step.simulate(lambda k, x: controls[k] + K[k] @ (x - states[k]) if k else first)
     if np.isnan((merit := step.merit(near)).cost) or merit.weighted_excess > most:
         return False
