@@ -34,7 +34,7 @@ from gym_newton_refine.training import RefineCallback
 
 BUILT_IN = {"Quadrotor": QUADROTOR, "Pendulum": "Pendulum-v1"}
 TAUGHT, RIVALS = "Taught", ("PPO", "SAC")
-STEPS = {"PPO": 100_000, "SAC": 20_000, TAUGHT: 20_000}  # the rivals' are RL Zoo's for Pendulum
+STEPS = {"PPO": 100_000, "SAC": 20_000, TAUGHT: 10_000}  # the rivals' are RL Zoo's for Pendulum
 POINTS, EPISODES, FIRST_SEED = 20, 10, 1000  # of a curve; of each point
 ZOO_PPO = {"n_steps": 1024, "gamma": 0.9, "learning_rate": 1e-3, "sde_sample_freq": 4}
 

@@ -1,4 +1,4 @@
-"""From an untrained network to an agent that flies unaided, in 20,000 steps."""
+"""From an untrained network to an agent that flies unaided, in 10,000 steps."""
 
 import argparse
 
@@ -9,7 +9,7 @@ from gym_newton_refine import VecNewtonRefine, evaluate
 from gym_newton_refine.training import imitate
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--steps", type=int, default=20_000)
+parser.add_argument("--steps", type=int, default=10_000)
 args = parser.parse_args()
 
 env = VecNewtonRefine(make_vec_env("gym_newton_refine/Quadrotor-v0", n_envs=4))

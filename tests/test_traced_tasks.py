@@ -188,6 +188,26 @@ def test_a_trace_is_also_held_against_the_policys_own_steps(tmp_path):
         export(Far(), linear(np.zeros((2, 3))), tmp_path / "far", adapt=False)
 
 
+class Hanging(gym.Env):
+    """Near rest, float32 leaves few digits of its reward."""
+
+    observation_space, action_space = gym.spaces.Box(-9, 9, (1,)), gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.angle = np.float32(self.np_random.normal(0, 0.01, 1))
+        return self.angle, {}
+
+    def step(self, action):
+        self.angle = np.float32(0.99 * self.angle + action)
+        return self.angle, float(1 - np.cos(self.angle[0])), False, False, {}
+
+
+def test_a_policy_that_stays_at_rest_does_not_contradict_a_trace():
+    env = NewtonRefine(Hanging(), linear([[0.0]]), engine="reference")
+    assert env._controller.task.is_traced
+
+
 def test_reports_name_what_the_agent_does_not_see(tmp_path):
     check = check_task(Cart(), steps=50)
     assert check.ok and check.unseen == ("heat", "the future of tolls[:]")

@@ -117,10 +117,10 @@ def test_misuse_is_named():
 
 @pytest.mark.usefixtures("long_flights")
 def test_imitation_teaches_an_untrained_network_to_fly(bullet, tmp_path):
-    """benchmarks/learning_curves.py runs three seeds."""
+    """benchmarks/imitation.py runs three seeds."""
     monitor = Monitor(gym.make(QUADROTOR))
     imitate(
-        PPO("MlpPolicy", QUADROTOR, seed=0), NewtonRefine(monitor), 20_000, progress_bar=False
+        PPO("MlpPolicy", QUADROTOR, seed=0), NewtonRefine(monitor), 10_000, progress_bar=False
     ).save(tmp_path / "agent")
     costs, violations, _ = three_starts(bullet, PPO.load(tmp_path / "agent"))
     assert (costs <= [0.12, 0.11, 0.17]).all() and (violations <= 0.01).all()
@@ -147,7 +147,7 @@ def test_imitation_takes_any_actor_and_any_batch(algorithm, make):
         **options,
     )
     before = evaluate(QUADROTOR, model, episodes=3, progress_bar=False).bare["return"].mean()
-    imitate(model, env, 4000, gradient_steps=400, progress_bar=False)
+    imitate(model, env, 2000, gradient_steps=400, progress_bar=False)
     assert (
         evaluate(QUADROTOR, model, episodes=3, progress_bar=False).bare["return"].mean()
         > 3 * before

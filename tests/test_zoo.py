@@ -41,11 +41,15 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize(
-    ("batched", "vec_env"), [(False, "subproc"), (True, "subproc"), (True, "dummy")]
+    ("batched", "vec_env", "guided"),
+    [(False, "subproc", False), (True, "subproc", True), (True, "dummy", False)],
 )
-def test_train_and_enjoy(batched, vec_env, tmp_path):
+def test_train_and_enjoy(batched, vec_env, guided, tmp_path):
     zoo_wrappers()
     config = yaml.safe_load(DOCUMENTED)
+    if guided:
+        config["env_wrapper"] = [{"gym_newton_refine.NewtonRefine": {"proximity": 50.0}}]
+        config["callback"] = [{config["callback"][0]: {"correction_penalty": 26000.0}}]
     config |= {"policy": "MlpPolicy", "n_timesteps": 128, "n_steps": 64, "normalize": True}
     if batched:
         ((_, settings),) = config["env_wrapper"][0].items()
@@ -57,6 +61,7 @@ def test_train_and_enjoy(batched, vec_env, tmp_path):
     printed = run_python("zoo.py", vec_env, cwd=tmp_path)
     run = tmp_path / "logs" / "ppo" / "Pendulum-v1_1"
     assert "correction" in printed and np.load(run / "evaluations.npz")["results"].shape == (2, 1)
+    assert ("bare_return" in printed) != guided
     unpenalized = np.genfromtxt(
         tmp_path / "enjoyed" / "0.monitor.csv", delimiter=",", skip_header=2
     )

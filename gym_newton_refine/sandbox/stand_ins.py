@@ -31,7 +31,7 @@ _PURE = set(
 _OUTPUT = set(
     """IPython PIL cv2 imageio logging loguru matplotlib mlflow mpl_toolkits plotly pprint pygame
     pyglet rich seaborn tensorboard tensorboardX termcolor tkinter tqdm traceback turtle vpython
-    wandb warnings gc pdb ipdb gymnasium.logger stable_baselines3.common.logger
+    wandb warnings gc pdb ipdb pytest gymnasium.logger stable_baselines3.common.logger
     torch.utils.tensorboard absl.logging icecream glfw OpenGL mujoco_viewer mujoco.viewer
     mujoco.renderer mujoco.rendering dm_control._render dm_control.viewer
     gymnasium.envs.mujoco.mujoco_rendering""".split()

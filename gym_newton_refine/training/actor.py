@@ -28,7 +28,10 @@ class Actor:
 
     def __init__(self, policy: Any, is_chain: bool) -> None:
         self._policy, (low, high) = policy, flat_bounds(policy.action_space)
-        self._bounds = self.tensor((high + low) / 2), self.tensor((high - low) / 2)
+        self._bounds = (
+            self.tensor((high + low) / 2),
+            self.tensor(np.where(high > low, high - low, 2) / 2),
+        )
         self._units = (0 * self._bounds[0], 0 * self._bounds[0] + 1)
         self._squash: Any = nn.Hardtanh()
         if not policy.squash_output:
@@ -39,8 +42,10 @@ class Actor:
                 self._squash = modules.pop()
             self._network = Network.chain(modules)
         else:
-            self._network = Network(self._predict, list(policy.parameters()))
-        self.rate = self._network.rate
+            named = getattr(policy, "actor", policy).named_parameters()
+            own = [p for name, p in named if p.requires_grad and "value_net" not in name]
+            self._network = Network(self._predict, own)
+        self.parameters, self.rate = self._network.parameters, self._network.rate
 
     def tensor(self, values: Array) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float32, device=self._policy.device)
@@ -51,7 +56,7 @@ class Actor:
 
     def scaled(self, actions: Array) -> Tensor:
         centre, half_range = self._bounds
-        return ((self.tensor(actions) - centre) / half_range).nan_to_num(0).clip(-1, 1)
+        return ((self.tensor(actions) - centre) / half_range).clip(-1, 1)
 
     @torch.no_grad()
     def __call__(self, rows: Tensor) -> Tensor:

@@ -76,6 +76,7 @@ class RefineCallback(BaseCallback):
             if (found := Reach(callback.eval_env)).is_refined
         ]
         self._logs = self.locals.get("log_interval") is not None
+        self._end: int | None = None  # the timestep at which teaching ends, once it has begun
         self._teaches = self._may_teach() and not reach.call(lambda t: t.guides)[0]
         penalty = reach.call(lambda t: t.penalty)[0] if self._penalty is None else self._penalty
         for _, evaluated in self._evaluations:
@@ -94,7 +95,7 @@ class RefineCallback(BaseCallback):
         return is_usual and not is_recurrent and self._relabel is None and self._penalty is None
 
     def _on_rollout_start(self) -> None:
-        if self._teaches and self._teacher is None:
+        if self._teaches and self._end is None:
             self._teach()
         if self.model.num_timesteps - self._updated_at >= self._update_every:
             self._update()
@@ -107,15 +108,15 @@ class RefineCallback(BaseCallback):
         The last step is left to the rollout that has called this, and ends `learn`.
         """
         model = self.model
-        self._end = self.locals["total_timesteps"] - model.n_envs
+        self._end = end = self.locals["total_timesteps"] - model.n_envs
         self._rows = self._learner.rows(model._last_obs)  # noqa: SLF001
-        self._teacher = Teacher(self._learner, self._end - model.num_timesteps, model.seed)
+        self._teacher = Teacher(self._learner, end - model.num_timesteps, model.seed)
         try:
             with self._teacher.teaching():
-                while model.num_timesteps < self._end and self._collect():
+                while model.num_timesteps < end and self._collect():
                     pass
         finally:
-            self._teacher = None
+            self._teacher, self._end = None, model.num_timesteps  # another callback may stop it
         self._update()
 
     def _collect(self) -> bool:
@@ -131,22 +132,22 @@ class RefineCallback(BaseCallback):
 
     def _on_training_end(self) -> None:
         self._update()
-        if self._teaches and self._logs:
+        if self._end is not None and self._logs:
             self.model.dump_logs()
 
     def _on_step(self) -> bool:
         if self.locals.get("async_eval") is None:  # or ARS's steps are in processes of its own
             self._record(self.locals.get("infos"))
-        if self._teaches:
-            self._pass_on()
+        if self._end is not None:
+            self._pass_on(is_last=self.model.num_timesteps >= self._end)
         self._prepare_evaluations()
-        return not self._teaches or self.model.num_timesteps < self._end
+        return self._end is None or self.model.num_timesteps < self._end
 
-    def _pass_on(self) -> None:
+    def _pass_on(self, is_last: bool) -> None:
         """Show the step to the teacher."""
         model, step, rows = self.model, self.locals, self._rows
         self._rows = self._learner.rows(step["new_obs"])
-        if model.num_timesteps >= self._end:  # SB3 drops a step that ends a rollout early
+        if is_last:  # SB3 drops a step that ends a rollout early
             model._last_obs, model._last_episode_starts = step["new_obs"], step["dones"]  # noqa: SLF001
             if (normalize := model.get_vec_normalize_env()) and "replay_buffer" in step:
                 model._last_original_obs = normalize.get_original_obs()  # noqa: SLF001
@@ -155,7 +156,7 @@ class RefineCallback(BaseCallback):
         if teacher.see(rows, *outcomes_of(step["rewards"], step["dones"], step["infos"])):
             for name, value in teacher.report.items():
                 self.logger.record(name, value)
-            if self._logs and model.num_timesteps < self._end:
+            if self._logs and not is_last:
                 model.dump_logs()
             self._update()
 
@@ -170,7 +171,7 @@ class RefineCallback(BaseCallback):
             proposed = np.array([report["proposed"] for report in reports])
             applied = np.array([report["applied"] for report in reports])
             failed = np.array([report["status"] not in PLANNED for report in reports])
-        if self._relabel or (self._teaches and "buffer_actions" in self.locals):
+        if self._relabel or (self._end is not None and "buffer_actions" in self.locals):
             scaled = self.model.policy.scale_action(applied).clip(-1, 1)
             self.locals["buffer_actions"][:] = scaled.reshape(self.locals["buffer_actions"].shape)
         if self._teacher is not None:  # so neither the agent's noise nor the teacher's counts

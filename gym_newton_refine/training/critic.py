@@ -1,5 +1,6 @@
-"""Fit a model's critic to the rewards of the refined steps."""
+"""Fit a model's critic to the rewards."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,14 +9,10 @@ import torch
 from stable_baselines3.common.preprocessing import preprocess_obs
 from torch import Tensor
 
-from gym_newton_refine._arrays import Array
 from gym_newton_refine.training.actor import SPREAD, Actor
-from gym_newton_refine.training.experience import Steps, lambda_returns
+from gym_newton_refine.training.experience import Steps, discounted_returns
 from gym_newton_refine.training.regression import Network, Standard, descend, draws
 
-TRACE = 0.95  # λ, as in SB3's PPO
-SWEEPS = 2  # of each fit, between which the targets are worked out again
-LONGEST = 1000  # steps that a constant reward is taken to last, at a discount of 1
 # The steps only show actions near the best. So Q is told that any other is worse, by this share of
 # the returns' deviation for each squared half range, as in Hester et al.'s DQfD (2018).
 MARGIN = 0.1
@@ -37,28 +34,34 @@ class Critic:
 
     def fit(
         self,
-        steps: Steps,
-        rows: Tensor,
-        rewards: Array,
+        bare: Steps | None,
+        refined: Steps,
         count: int,
         random: np.random.Generator,
         anew: bool,
     ) -> None:
-        """`rows` are the policy's inputs at those steps, and `rewards` in the critic's units."""
-        if not self._heads:
+        """Fit it to the value of the actor on its own.
+
+        The `bare` steps show that. The `refined` ones have noise, so they only add what other
+        actions are worth to a Q, one step at a time. Without bare steps, they must do for all.
+
+        Both are in the critic's own units.
+        """
+        steps = refined if bare is None else bare
+        if not (self._heads and len(steps.rewards)):
             return
-        actor, features = self._actor, self._features(rows)
-        own = self._inputs(features, actor(rows))
-        taken = self._inputs(features, actor.scaled(steps.applied.reshape(len(rows), -1)))
-        for sweep in range(SWEEPS):
-            is_new = anew and sweep == 0
-            values = np.full(rewards.shape, rewards.mean() / max(1 - self._discount, 1 / LONGEST))
-            if not is_new:
-                values[:] = self._values(own).reshape(rewards.shape).cpu().numpy()
-            returns = lambda_returns(steps, rewards, values, self._discount, 1 if is_new else TRACE)
-            targets = actor.tensor(returns.ravel())
-            for head in self._heads:
-                self._fit_head(head, taken, own, targets, math.ceil(count / SWEEPS), random, is_new)
+        taken, own = self._inputs_at(steps)
+        count = math.ceil(count / (1 + self._is_q))
+        targets = self._actor.tensor(discounted_returns(steps, self._discount))
+        self._fit_heads(taken, own, targets, count, random, anew)
+        if self._is_q and bare is not None:
+            tried, usual = self._inputs_at(refined)
+            later = self._values(usual).roll(-1).cpu().numpy() * ~refined.terminated
+            found = self._actor.tensor(refined.rewards + self._discount * later)
+            has_next = torch.as_tensor(refined.terminated | ~refined.is_last)
+            both = zip((taken, own, targets), (tried, usual, found), strict=True)
+            taken, own, targets = (torch.cat([old, new[has_next]]) for old, new in both)
+            self._fit_heads(taken, own, targets, count, random, False)
 
     def temperature(self, rows: Tensor) -> float:
         """The weight of the entropy at which SAC would keep the noise of a calmed actor."""
@@ -68,9 +71,8 @@ class Critic:
         )
         return float((2 * best - above - below).abs().mean()) / actions.shape[1]
 
-    def _fit_head(
+    def _fit_heads(
         self,
-        head: Network,
         taken: Tensor,
         own: Tensor,
         returns: Tensor,
@@ -78,30 +80,38 @@ class Critic:
         random: np.random.Generator,
         anew: bool,
     ) -> None:
+        """`taken` and `own` are its inputs: with each step's action, and with the actor's."""
         centre, scale = returns.mean()[None], returns.std(correction=0)[None]
         scale = scale.clamp(min=1e-3 * float(centre.abs()) or 1e-12)
         other = own.clone()
         if self._is_q:
             size = self._policy.action_space.low.size
-            reach = random.random((len(own), 1))
-            aim = self._actor.tensor(random.uniform(-1, 1, (len(own), size)))
-            other[:, -size:] += self._actor.tensor(reach) * (aim - own[:, -size:])
-        with torch.no_grad():
-            error = (head.forward(taken).mean(1) - returns).square().mean().sqrt() / scale
-        network = Standard(head, torch.cat([taken, other]), centre, scale)
-        targets, margins = (returns - centre) / scale, MARGIN * (other - own).square().sum(1)
-        inputs = torch.stack([network.inputs(each) for each in (taken, own, other)])
+            share, aim = random.random((len(own), 1)), random.uniform(-1, 1, (len(own), size))
+            other[:, -size:] = own[:, -size:].lerp(*map(self._actor.tensor, (aim, share)))
+        targets = ((returns - centre) / scale)[:, None]
+        margins = MARGIN * (other - own).square().sum(1, keepdim=True)
 
-        def loss(batch: Tensor) -> Tensor:
+        def loss(network: Standard, inputs: Tensor, batch: Tensor) -> Tensor:
             if not self._is_q:
-                return (network(inputs[0, batch]) - targets[batch, None]).square().mean()
+                return (network(inputs[0, batch]) - targets[batch]).square().mean()
             found, best, worse = network(inputs[:, batch].flatten(0, 1)).chunk(3)
-            surplus = (worse - best + margins[batch, None]).relu()
-            return (found - targets[batch, None]).square().mean() + surplus.mean()
+            surplus = (worse - best + margins[batch]).relu()
+            return (found - targets[batch]).square().mean() + surplus.mean()
 
-        rate = head.rate(1 if anew else float(error))
-        with network.entered(random if anew else None):
-            descend(head.parameters, loss, draws(random, len(own)), count, rate)
+        error = 1 if anew else float((self._values(taken) - returns).square().mean().sqrt() / scale)
+        for head in self._heads:
+            network = Standard(head, torch.cat([taken, other]), centre, scale)
+            inputs = network.inputs(torch.stack([taken, own, other]))
+            with network.entered(random if anew else None):
+                of_batch = functools.partial(loss, network, inputs)
+                descend(head.parameters, of_batch, draws(random, len(own)), count, head.rate(error))
+
+    def _inputs_at(self, steps: Steps) -> tuple[Tensor, Tensor]:
+        """With the action that was applied, and with the actor's."""
+        actor = self._actor
+        features = self._features(rows := actor.tensor(steps.observations))
+        applied = actor.scaled(steps.applied)
+        return self._inputs(features, applied), self._inputs(features, actor(rows))
 
     @torch.no_grad()
     def _features(self, rows: Tensor) -> Tensor:

@@ -1,63 +1,78 @@
-"""The latest refined steps, which a student is fitted to."""
+"""The steps that a student is fitted to."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import lfilter
 
 from gym_newton_refine._arrays import Array
 
-CAPACITY = 100_000  # steps, over all environments
+MOST_STEPS, MOST_NUMBERS = 100_000, 2**25  # that are kept: over all environments; of observations
+LATELY = 0.1  # the last share of an episode, whose mean reward is taken to go on after it
+LONGEST_REST = 1000  # the steps for which it does, at a discount of 1
 
 
 class Steps(NamedTuple):
-    """A row for each environment; or for each moment and then each environment.
+    """Each field has a row for each step.
 
     Attributes:
         observations: As a snapshot of the policy takes them.
-        refined: The actions without the exploration's noise.
+        refined: The actions without the exploration's noise, or NaN where the step left no plan.
         rewards: Before any `VecNormalize`.
-        is_label: Whether the step left a plan.
-        is_last: Whether the next step, if any, is of another episode.
+        is_last: Whether the next row, if any, is of another episode.
     """
 
     observations: Array
     refined: Array
     applied: Array
     rewards: Array
-    is_label: Array
     terminated: Array
     is_last: Array
 
+    @classmethod
+    def joined(cls, parts: Iterable["Steps"]) -> "Steps":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
 
 class Experience:
-    """A ring buffer."""
+    """A ring buffer of the latest refined steps, from a batch of environments."""
 
     def __init__(self) -> None:
         self._columns: list[Array] = []
         self._count = 0
 
     def add(self, steps: Steps) -> None:
+        """One of each environment."""
         if not self._columns:
-            length = max(CAPACITY // len(steps.rewards), 2)
-            self._columns = [np.zeros((length, *part.shape), part.dtype) for part in steps]
+            length = min(MOST_STEPS // len(steps.rewards), MOST_NUMBERS // steps.observations.size)
+            self._columns = [np.zeros((length + 1, *part.shape), part.dtype) for part in steps]
         for column, part in zip(self._columns, steps, strict=True):
             column[self._count % len(column)] = part
         self._count += 1
 
-    def steps(self) -> Steps:
-        """All that it holds, the oldest first."""
+    def by_age(self) -> Steps:
+        """The oldest first."""
+        return Steps(*(part.reshape(-1, *part.shape[2:]) for part in self._moments()))
+
+    def by_episode(self) -> Steps:
+        """One environment's after another's."""
+        steps = Steps(*self._moments())
+        steps.is_last[-1] = True
+        return Steps(*(np.concatenate(part.swapaxes(0, 1)) for part in steps))
+
+    def _moments(self) -> list[Array]:
         length = len(self._columns[0])
         order = np.arange(max(self._count - length, 0), self._count) % length
-        return Steps(*(column[order] for column in self._columns))
+        return [column[order] for column in self._columns]
 
 
-def lambda_returns(
-    steps: Steps, rewards: Array, values: Array, discount: float, trace: float
-) -> Array:
-    """The targets of TD(λ). Where an episode is cut short, its last step stands in for the next."""
-    returns, going_on = np.empty_like(values), values[-1]
-    for t in reversed(range(len(values))):
-        later = np.where(steps.is_last[t], values[t], going_on)
-        returns[t] = rewards[t] + discount * np.where(steps.terminated[t], 0, later)
-        going_on = trace * returns[t] + (1 - trace) * values[t]
-    return returns
+def discounted_returns(steps: Steps, discount: float) -> Array:
+    """From each step on. An episode that was cut short is taken to go on as it ended."""
+    returns, ends = [], np.flatnonzero(steps.is_last)
+    for rewards, end in zip(np.split(steps.rewards, ends[:-1] + 1), ends, strict=True):
+        lately = rewards[-math.ceil(LATELY * len(rewards)) :].mean()
+        rest = 0 if steps.terminated[end] else lately / max(1 - discount, 1 / LONGEST_REST)
+        returns.append(lfilter([1], [1, -discount], np.r_[rest, rewards[::-1]])[:0:-1])
+    return np.concatenate(returns)

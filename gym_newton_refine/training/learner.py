@@ -70,7 +70,8 @@ class Learner:
 
     def reward_scale(self, statistics: Any = None) -> float:
         """The raw reward's units in one of those that the model's own algorithm learns from."""
-        scaling = self._scaling or read_statistics(statistics) or self.model.get_vec_normalize_env()
+        scaling: Any = self._scaling or read_statistics(statistics)
+        scaling = scaling or self.model.get_vec_normalize_env()
         if not getattr(scaling, "norm_reward", False):
             return 1.0
         return math.sqrt(scaling.ret_rms.var + scaling.epsilon)
@@ -83,9 +84,12 @@ class Learner:
 
     def batch_transforms(self) -> list[Reading]:
         """What lies between that environment's observation and a snapshot, as it stands."""
+        return as_they_stand(self._of_batch, lambda t: _frozen_moments(self._env, t.depth))
+
+    @functools.cached_property
+    def _of_batch(self) -> tuple[Transform, ...]:
         size = self.visit_first(lambda env: spaces.flatdim(env.observation_space))
-        found = _through(layers_of(self._env)[:-1], size, False, skipped=self._normalize)
-        return as_they_stand(found, lambda t: _frozen_moments(self._env, t.depth))
+        return _through(layers_of(self._env)[:-1], size, False, skipped=self._normalize)
 
     def snapshot(self, statistics: Any = None) -> Policy:
         """The model as it is now. `statistics` count if the environment has no `VecNormalize`."""

@@ -47,7 +47,11 @@ class Network:
             end if isinstance(end, nn.Linear) and end.bias is not None else None
             for end in (chain[0], chain[-1])
         )
-        return cls(chain, list(chain.parameters()), layers, first, last)
+        if all(parameter.requires_grad for parameter in chain.parameters()):
+            return cls(chain, list(chain.parameters()), layers, first, last)
+        return cls(
+            chain, [p for p in chain.parameters() if p.requires_grad]
+        )  # the rest stay frozen
 
     def rate(self, relative_error: float) -> float:
         width = max((layer.in_features for layer in self.layers[1:]), default=WIDTH)
@@ -93,19 +97,16 @@ class Standard:
             weight = first.weight.double()
             standard = weight @ self._colouring.T
             unseen = weight * ~self._whitening.any(1)
-            _assign(first, standard, first.bias + weight @ self._mean)
+            assign(first.parameters(), [standard, first.bias + weight @ self._mean])
+        centre, scale = self._centre, self._scale
         if anew is None and last is not None:
-            _assign(
-                last, last.weight / self._scale[:, None], (last.bias - self._centre) / self._scale
-            )
+            assign(last.parameters(), [last.weight / scale[:, None], (last.bias - centre) / scale])
         yield
         if last is not None:
-            _assign(
-                last, last.weight * self._scale[:, None], last.bias * self._scale + self._centre
-            )
+            assign(last.parameters(), [last.weight * scale[:, None], last.bias * scale + centre])
         if first is not None:
             weight = first.weight.double() @ self._whitening.T + unseen
-            _assign(first, weight, first.bias - weight @ self._mean)
+            assign(first.parameters(), [weight, first.bias - weight @ self._mean])
 
 
 def descend(
@@ -134,8 +135,13 @@ def descend(
                 least, best, best_at = found, copy.deepcopy(parameters), step
             elif step - best_at >= PATIENCE * CHECK_EVERY:
                 break
-    for parameter, kept in zip(parameters, best, strict=True):
-        parameter.data.copy_(kept.data)
+    assign(parameters, best)
+
+
+@torch.no_grad()
+def assign(parameters: Iterable[Tensor], values: Iterable[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.copy_(value)
 
 
 def draws(random: np.random.Generator, count: int, recency: float = 1) -> Iterator[Tensor]:
@@ -153,9 +159,3 @@ def _whitening(rows: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh((centred * inverse).T @ (centred * inverse) / len(rows))
     there, back = (vectors * (values + RIDGE) ** power @ vectors.T for power in (-0.5, 0.5))
     return inverse[:, None] * there * varies, back * deviation
-
-
-@torch.no_grad()
-def _assign(layer: nn.Linear, weight: Tensor, bias: Tensor) -> None:
-    layer.weight.copy_(weight)
-    layer.bias.copy_(bias)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from gym_newton_refine._arrays import Array
 from gym_newton_refine.training.actor import Actor
 from gym_newton_refine.training.critic import Critic
 from gym_newton_refine.training.experience import Steps
+from gym_newton_refine.training.regression import assign
 
 CRITIC_SHARE, MOST_CRITIC_STEPS = 0.25, 500  # of the actor's gradient steps; in a lesson
 UNEXPLAINED = 0.5  # an actor that leaves this share of the labels' variance has little to keep
@@ -32,10 +32,6 @@ class Student:
         is_local: Whether a label is only a small, noisy step from the agent's action. A lesson
             then starts from the agent, favours recent labels, and stops before it fits their noise.
         rate: Adam's for the actor, in place of the one that it would choose.
-
-    Attributes:
-        is_new: Whether it has started from new weights, as the agent's had little to keep.
-        was_taken: Whether the model has taken its weights in any lesson.
     """
 
     def __init__(
@@ -50,57 +46,64 @@ class Student:
         self._is_local, self._rate, self._random = is_local, rate, random
         self._actor = Actor(model.policy, is_chain)
         self._critic = Critic(model.policy, self._actor, getattr(model, "gamma", 1.0))
-        self._own: dict[str, Any] | None = None
-        self.is_new = self.was_taken = False
+        self._own: list[torch.nn.Parameter] | None = None  # its actor's weights, between lessons
+        self.is_new = False  # whether it has started from new weights
+        self._was_taken = False  # whether the model has taken its actor in any lesson
 
     @contextlib.contextmanager
-    def in_place(self) -> Iterator[None]:
-        """Within this, the model has the student's weights. However that ends, it gets its own
-        back, unless it was told to `keep` the student's."""
-        self._kept = self._weights()
+    def lesson(self) -> Iterator[None]:
+        """Within this, the model has the student's actor. Unless it comes to `finish`, the model
+        is left as it was."""
+        self._before = copy.deepcopy(self._network.state_dict())
         try:
-            self._network.load_state_dict(self._own or self._kept)
             self._network.set_training_mode(False)  # fit the network as `predict` runs it
+            if self._own is not None:
+                assign(self._actor.parameters, self._own)
             yield
         finally:
-            self._network.load_state_dict(self._kept)
+            self._network.load_state_dict(self._before)
 
-    def fit(self, steps: Steps, inputs: Array, rewards: Array, fresh: int, count: int) -> Errors:
-        """Returns the errors that it had before, on the last `fresh` steps.
+    def imitate(self, steps: Steps, fresh: int, count: int) -> Errors:
+        """Fit the actor. Returns the errors that it had before, on the last `fresh` steps.
 
         Args:
-            inputs: The policy's, with a row for each step.
-            rewards: In the critic's units.
-            count: The actor's gradient steps.
+            steps: The oldest first, in the model's own units.
+            count: The gradient steps.
         """
-        actor, is_label = self._actor, torch.as_tensor(steps.is_label.ravel())
-        every_row = actor.tensor(inputs)
-        rows, labels = every_row[is_label], actor.scaled(np.concatenate(steps.refined))[is_label]
+        actor, is_label = self._actor, np.isfinite(steps.refined).all(axis=1)
+        if not is_label.any():
+            raise RuntimeError(
+                "Every refinement failed, so there is nothing to imitate. Run check_task."
+            )
+        rows = actor.tensor(steps.observations[is_label])
+        labels = actor.scaled(steps.refined[is_label])
         squares = (actor(rows[-fresh:]) - labels[-fresh:]).square().mean(1)
-
         error = actor.relative_error(rows, labels)
-        anew = self._own is None and not self.was_taken and error**2 >= UNEXPLAINED
-        self.is_new |= anew
+        anew = False
+        if self._own is None and not self._was_taken:  # so these are the user's weights
+            anew = self.is_new = error**2 >= UNEXPLAINED
         rate = self._rate or actor.rate(1 if self.is_new and not self._is_local else error)
         actor.fit(rows, labels, count, rate, self._random, anew, fresh * self._is_local)
-
-        every_row = torch.where(every_row.isfinite(), every_row, rows.mean(0))
-        count = min(math.ceil(CRITIC_SHARE * count), MOST_CRITIC_STEPS)
-        self._critic.fit(steps, every_row, rewards, count, self._random, anew)
-        self._own, self._rows = None if self._is_local else self._weights(), rows[-fresh:]
+        if not self._is_local:
+            self._own = copy.deepcopy(actor.parameters)
+        self._rows = rows[-fresh:]
         return Errors(float(squares.mean().sqrt()), float(squares.median().sqrt()))
 
-    def keep(self) -> None:
-        """Leave these weights in the model, and make the rest agree with them for its algorithm."""
-        network = self._network
+    def finish(self, is_taken: bool, bare: Steps | None, refined: Steps, count: int) -> None:
+        """Leave the model with the student's actor or with its own. Fit its critic to that actor,
+        whose steps are the `bare` ones, and make the rest agree for the model's own algorithm."""
+        network, model = self._network, self._model
+        if not is_taken:
+            network.load_state_dict(self._before)
+        count = min(math.ceil(CRITIC_SHARE * count), MOST_CRITIC_STEPS)
+        anew = is_taken and self.is_new and not self._was_taken
+        self._critic.fit(bare, refined, count, self._random, anew)
         for name in ("actor", "critic"):
             if target := getattr(network, f"{name}_target", None):
                 target.load_state_dict(getattr(network, name).state_dict())
-        if self.is_new:
+        self._was_taken |= is_taken
+        if self.is_new and self._was_taken:
             self._actor.calm(self._rows)
-            if (weight := getattr(self._model, "log_ent_coef", None)) is not None:
+            if (weight := getattr(model, "log_ent_coef", None)) is not None:
                 weight.data[:] = math.log(self._critic.temperature(self._rows) or 1e-8)
-        self._kept, self.was_taken = self._weights(), True
-
-    def _weights(self) -> dict[str, Any]:
-        return copy.deepcopy(self._network.state_dict())  # type: ignore[no-any-return]
+        self._before = copy.deepcopy(network.state_dict())

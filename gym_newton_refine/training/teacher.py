@@ -1,8 +1,8 @@
 """The one method behind `imitate` and `RefineCallback`.
 
 The agent flies refined, with noise. Each round of steps ends in a lesson, which fits a student to
-them: its actor to the refined actions, and its critic to the rewards. The student then flies with
-no wrapper on a copy, and the model only takes its weights if it does better there.
+the refined actions. The student then flies with no wrapper on a copy, and the model only takes its
+actor if that does better there. Last, the critic is fitted to the rewards of the winner.
 
 The constants of this folder that name no source were chosen by trial, on the quadrotor, Pendulum,
 a cart-pole swing-up, a cruise control and HalfCheetah.
@@ -33,7 +33,9 @@ GRADIENT_STEPS = 1000  # of the actor, for each 1,000 steps
 LAST_LESSON = 4  # times the gradient steps of another
 EPISODE = 1000  # the steps after which a trial cuts an episode short, unless a real one was longer
 # The steps that a trial may take with each policy, and the largest p-value at which the student
-# wins: where the agent is the user's or builds on it, and where it is only an earlier student.
+# wins. Trials are careful until a new network's wins add up to FAR_AHEAD deviations of an episode's
+# return. A wrong verdict can then no longer leave the model worse than the user's own.
+FAR_AHEAD = 3.0
 CAREFUL_STEPS, CAREFUL_DOUBT = 12_000, 0.2
 QUICK_STEPS, QUICK_DOUBT = 3000, 0.5
 # The strongest gusts of noise, in half action ranges. They grow while the student's median error
@@ -72,19 +74,15 @@ class Teacher:
         self._learner, self._statistics = learner, statistics
         self._total, self._gradient_steps = total, gradient_steps
         self._random, self._experience = np.random.default_rng(seed), Experience()
-        is_stated = exploration is not None
-        self._noise = Exploration(
-            FIRST_NOISE if exploration is None else exploration, not is_stated
-        )
+        is_local = learner.reach.call(lambda training: training.is_local)[0]
+        self._noise = Exploration(exploration or 0.0)
+        if exploration is None and not is_local:  # whose search is random enough
+            self._noise = Exploration(FIRST_NOISE, is_gusty=True)
         self.policy, self.report = learner.snapshot(statistics), dict[str, float]()
-        self._student = Student(
-            learner.model,
-            isinstance(self.policy, NetworkPolicy),
-            learner.reach.call(lambda training: training.is_local)[0],
-            learning_rate,
-            self._random,
-        )
+        is_chain = isinstance(self.policy, NetworkPolicy)
+        self._student = Student(learner.model, is_chain, is_local, learning_rate, self._random)
         self.steps = self._taught = 0
+        self._lead, self._is_far_ahead = 0.0, False  # over the user's own agent
         self._so_far = np.zeros((2, 1))  # the return and the length of each running episode
         self._returns, self._longest, self._has_warned = list[float](), EPISODE, False
 
@@ -114,17 +112,14 @@ class Teacher:
             observations: Those before the step, as `Learner.rows` gives them.
             reports: Each one's ``info["refine"]``, or `None` if it was only resetting.
         """
-        nothing = np.zeros(self.policy.spaces.action_size or 0)
-        refined, applied = (
-            np.array([np.ravel(report[key]) if report else nothing for report in reports], float)
-            for key in ("refined", "applied")
-        )
-        is_label = np.array([r is not None and r["status"] in PLANNED for r in reports])
-        is_cut = is_last | [report is None for report in reports]
+        refined, applied = np.full((2, len(reports), self.policy.spaces.action_size or 0), np.nan)
+        for index, report in enumerate(reports):
+            if report is not None:
+                applied[index] = np.ravel(report["applied"])
+            if report is not None and report["status"] in PLANNED:
+                refined[index] = np.ravel(report["refined"])
         rewards = np.array(self._learner.raw_rewards(rewards), float)
-        self._experience.add(
-            Steps(observations, refined, applied, rewards, is_label, terminated, is_cut)
-        )
+        self._experience.add(Steps(observations, refined, applied, rewards, terminated, is_last))
         self._count_episodes(rewards, is_last)
         self.steps += len(reports)
         length = min(max(ROUND_SHARE * self._taught, SHORTEST_ROUND), LONGEST_ROUND)
@@ -134,50 +129,61 @@ class Teacher:
         return is_due
 
     def _give_lesson(self) -> None:
-        learner, student = self._learner, self._student
+        learner, student, fresh = self._learner, self._student, self.steps - self._taught
         agent, is_last = learner.snapshot(self._statistics), self.steps >= self._total
-        with student.in_place():
-            errors = self._fit(agent, LAST_LESSON if is_last else 1)
-            is_earlier_student = student.is_new and student.was_taken
-            steps = QUICK_STEPS if is_earlier_student and not is_last else CAREFUL_STEPS
-            found, are_returns = self._compare(learner.snapshot(self._statistics), agent, steps)
-            if is_taken := found.doubt <= (QUICK_DOUBT if is_earlier_student else CAREFUL_DOUBT):
-                student.keep()
-
-        self.report = {"refine/imitation_error": errors.root_mean_square}
-        self.report["refine/student_taken"] = float(is_taken)
-        if are_returns:
-            self.report["refine/bare_return"] = np.mean(found.student if is_taken else found.agent)
-        if self._returns:
-            self.report["refine/refined_return"] = np.mean(self._returns)
+        effort = self._gradient_steps * (LAST_LESSON if is_last else 1)
+        count = math.ceil(effort * max(fresh, SHORTEST_ROUND) / 1000)
+        with student.lesson():
+            errors = student.imitate(self._as_seen(agent, self._experience.by_age()), fresh, count)
+            found, is_taken = self._judge(learner.snapshot(self._statistics), agent, is_last)
+            bare = self._as_seen(agent, found.steps[not is_taken]) if found.steps else None
+            refined = self._as_seen(agent, self._experience.by_episode())
+            student.finish(is_taken, bare, refined, count)
+        self.policy = learner.snapshot(self._statistics)
+        self._note(errors, found, is_taken)
         if self._noise.is_gusty and self._taught:
             deviation = self._noise.deviation * math.sqrt(FOLLOWED / max(errors.median, 1e-6))
             self._noise = Exploration(min(max(deviation, LEAST_NOISE), MOST_NOISE), True)
-        self.policy, self._taught, self._returns = (
-            learner.snapshot(self._statistics),
-            self.steps,
-            [],
-        )
+        self._taught = self.steps
         self._instruct(errors.root_mean_square)
 
-    def _fit(self, agent: Policy, effort: int) -> Errors:
-        steps, fresh = self._experience.steps(), self.steps - self._taught
-        if not steps.is_label.any():
-            raise RuntimeError(
-                "Every refinement failed, so there is nothing to imitate. Run check_task."
-            )
-        inputs = agent.normalize(np.concatenate(steps.observations))
-        rewards = np.where(np.isfinite(steps.rewards), steps.rewards, 0)
-        rewards /= self._learner.reward_scale(self._statistics)
-        count = math.ceil(effort * self._gradient_steps * max(fresh, SHORTEST_ROUND) / 1000)
-        return self._student.fit(steps, inputs, rewards, fresh, count)
+    def _judge(self, student: Policy, agent: Policy, is_last: bool) -> tuple[Comparison, bool]:
+        """The trial, and whether the student has won it."""
+        steps = QUICK_STEPS if self._is_far_ahead and not is_last else CAREFUL_STEPS
+        found = self._compare(student, agent, steps)
+        if is_won := found.doubt <= (QUICK_DOUBT if self._is_far_ahead else CAREFUL_DOUBT):
+            self._lead += float(np.mean(found.student - found.agent))
+            is_far = not self._lead <= FAR_AHEAD * found.student.std()
+            self._is_far_ahead |= is_far and self._student.is_new
+        return found, is_won
 
-    def _compare(self, student: Policy, agent: Policy, steps: int) -> tuple[Comparison, bool]:
-        """On a copy, whose scores are returns; or else on the equations."""
+    def _note(self, errors: Errors, found: Comparison, is_taken: bool) -> None:
+        report: dict[str, Any] = {
+            "imitation_error": errors.root_mean_square,
+            "student_taken": is_taken,
+        }
+        if found.steps:
+            report["bare_return"] = np.mean(found.student if is_taken else found.agent)
+        if self._returns:
+            report["refined_return"], self._returns = np.mean(self._returns), []
+        self.report = {f"refine/{name}": float(value) for name, value in report.items()}
+
+    def _as_seen(self, agent: Policy, steps: Steps) -> Steps:
+        """In the units of the model's networks, and without the steps that are not finite."""
+        is_sound = np.isfinite(np.c_[steps.observations, steps.applied, steps.rewards]).all(axis=1)
+        steps = steps._replace(
+            observations=agent.normalize(steps.observations),
+            rewards=steps.rewards / self._learner.reward_scale(self._statistics),
+            is_last=steps.is_last | ~np.r_[is_sound[1:], False],
+        )
+        return Steps(*(part[is_sound] for part in steps))
+
+    def _compare(self, student: Policy, agent: Policy, steps: int) -> Comparison:
+        """On a copy, or else on the equations."""
         learner, seed = self._learner, int(self._random.integers(2**30))
         try:
             options = (student, agent), learner.batch_transforms(), seed, steps, self._longest
-            return learner.visit_first(functools.partial(compare, *options)), True
+            return learner.visit_first(functools.partial(compare, *options))
         except Exception as error:  # the user's own code may raise anything on a copy
             if not self._has_warned:
                 self._has_warned = True
@@ -188,7 +194,7 @@ class Teacher:
                     stacklevel=2,
                 )
         scores = learner.reach.call(lambda t: [t.rehearse(policy) for policy in (student, agent)])
-        return Comparison(*np.hstack(scores)), False
+        return Comparison(*np.hstack(scores))
 
     def _instruct(self, error: float) -> None:
         """Give the wrappers the policy, the noise and the caution for the next round."""

@@ -69,6 +69,7 @@ class Training:
         slots["proposed"], slots["noise"], slots["caution"] = exploration is None, 0, 0
         self._caution = caution
         if exploration is None:
+            self._noise, self._log_scales[:] = None, 0
             self._moments.clear()
 
     def explore(self) -> None:

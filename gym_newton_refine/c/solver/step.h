@@ -1,7 +1,7 @@
 /* The step: roll out, linearize, take the Newton step, search the line; and then recover. */
 #pragma once
 
-#include "explore.h"
+#include "first_control.h"
 #include "restarts.h"
 #include "tail.h"
 

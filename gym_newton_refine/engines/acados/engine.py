@@ -10,7 +10,7 @@ from gym_newton_refine.engines.acados.ocp import QP_ITERATIONS, make_solvers, mo
 from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.native.engine import NativeEngine
-from gym_newton_refine.engines.reference.explore import explore
+from gym_newton_refine.engines.reference.first_control import explore
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.model.model import Model

@@ -14,8 +14,8 @@ from gym_newton_refine.engines.native import packing, structs
 from gym_newton_refine.engines.native.solver_data import estimator_data, solver_tables
 from gym_newton_refine.engines.reference import (
     candidates,
-    explore,
     feedback,
+    first_control,
     line_search,
     newton,
     recovery,
@@ -45,7 +45,7 @@ from gym_newton_refine.stack.memory import MemoryRow
 # The modules whose constants and enumerations the C uses, under the same names.
 _STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
 _STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
-_STEP += (endings, restarts, tail, explore)
+_STEP += (endings, restarts, tail, first_control)
 _ESTIMATOR = (history, window, update, adapt, timing, gains, paces, disturbance, kalman, trust)
 
 

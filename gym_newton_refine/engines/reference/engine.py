@@ -8,8 +8,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.interpreted import InterpretedEngine
-from gym_newton_refine.engines.reference import candidates, recovery, restarts, shrink, tail
-from gym_newton_refine.engines.reference.explore import explore
+from gym_newton_refine.engines.reference import candidates, first_control, recovery, restarts, tail
 from gym_newton_refine.engines.reference.feedback import correct_linearly
 from gym_newton_refine.engines.reference.iteration import Iteration
 from gym_newton_refine.engines.status import Status
@@ -161,11 +160,11 @@ def _conclude(
         outcome.status, outcome.step_size = Status.NO_IMPROVEMENT, 0
         outcome.plan, outcome.merit = outcome.rollout, outcome.first_merit
     if step.proposed and not step.has_policy:
-        shrink.keep_near_proposal(step, outcome)
-    shrink.shrink_correction(step, outcome, baseline)
+        first_control.keep_near_proposal(step, outcome)
+    first_control.shrink_correction(step, outcome, baseline)
     if step.breaks_limit(outcome.plan, anywhere=enforces):
         outcome.status = Status.LIMIT_BROKEN
     step.slot["is_slowed"] = tail.is_slowed(step, outcome)
     decrease = step.l1_merit(outcome.first_merit) - step.l1_merit(outcome.merit)
     outcome.predicted_decrease = decrease if np.isfinite(decrease) else 0.0
-    explore(step, outcome)
+    first_control.explore(step, outcome)
