@@ -46,8 +46,8 @@ class Violations(gym.Wrapper):
 
 
 def quadrotor(seed):
-    monitor = Monitor(counter := Violations(gym.make(QUADROTOR)))
-    model = PPO("MlpPolicy", NewtonRefine(monitor), seed=seed)
+    monitor = Monitor(counter := Violations(NewtonRefine(gym.make(QUADROTOR))))
+    model = PPO("MlpPolicy", monitor, seed=seed)
     policy = load_policy(model.learn(10_000, RefineCallback()))
     crashes = sum(length < 250 for length in monitor.get_episode_lengths())
     converged = NewtonRefine(gym.make(QUADROTOR), policy, optimized_stages=40, linearizations=50)

@@ -68,6 +68,33 @@ class Experience:
         return [column[order] for column in self._columns]
 
 
+class Episodes:
+    """A tally of the refined episodes that have ended."""
+
+    def __init__(self) -> None:
+        self._running = np.zeros((2, 1))  # the return and the length of each environment's
+        self._returns: list[float] = []
+        self._count = self._steps = self.longest = 0
+
+    def add(self, rewards: Array, stepped: Array, is_last: Array) -> None:
+        """A step of each environment, unless that was only resetting."""
+        self._running = self._running + np.array([rewards, stepped])
+        for total, length in self._running[:, is_last].T.tolist():
+            self._returns.append(total)
+            self._count, self._steps = self._count + 1, self._steps + int(length)
+            self.longest = max(self.longest, int(length))
+        self._running[:, is_last] = 0
+
+    @property
+    def mean_length(self) -> float:
+        return self._steps / max(self._count, 1)
+
+    def take_returns(self) -> list[float]:
+        """Those since the last call."""
+        returns, self._returns = self._returns, []
+        return returns
+
+
 def discounted_returns(steps: Steps, discount: float) -> Array:
     """From each step on. An episode that was cut short is taken to go on as it ended."""
     returns, ends = [], np.flatnonzero(steps.is_last)

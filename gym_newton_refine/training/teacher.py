@@ -21,7 +21,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.training.experience import Experience, Steps
+from gym_newton_refine.training.experience import Episodes, Experience, Steps
 from gym_newton_refine.training.learner import Learner
 from gym_newton_refine.training.student import Errors, Student
 from gym_newton_refine.training.trials import Comparison, compare
@@ -42,9 +42,10 @@ QUICK_STEPS, QUICK_DOUBT = 3000, 0.5
 # is below FOLLOWED, and fall otherwise, so that it is led as far afield as it can follow.
 LEAST_NOISE, FIRST_NOISE, MOST_NOISE = 0.3, 0.5, 1.0
 FOLLOWED = 0.04
-# The barrier's weight, in cost scales, is this times the student's mean squared error. So the plans
-# leave room for that error before a limit, and do not switch faster than the student could.
-CAUTION, MOST_ERROR = 0.5, 0.3
+# The caution is the barrier's least weight, in cost scales. It makes the plans leave room before a
+# limit, and switch no faster than a student could. It is at its most while the student crashes.
+# Otherwise it eases, down to a share of the student's mean squared error.
+MOST_CAUTION, EASING, ERROR_SHARE = 0.05, 0.7, 0.5
 
 
 class Teacher:
@@ -83,15 +84,14 @@ class Teacher:
         self._student = Student(learner.model, is_chain, is_local, learning_rate, self._random)
         self.steps = self._taught = 0
         self._lead, self._is_far_ahead = 0.0, False  # over the user's own agent
-        self._so_far = np.zeros((2, 1))  # the return and the length of each running episode
-        self._returns, self._longest, self._has_warned = list[float](), EPISODE, False
+        self._episodes, self._caution, self._has_warned = Episodes(), MOST_CAUTION, False
 
     @contextlib.contextmanager
     def teaching(self) -> Iterator[None]:
         """However this ends, the wrappers are left with the model's policy, and with no noise."""
         learner = self._learner
         try:
-            self._instruct(MOST_ERROR)
+            self._instruct()
             yield
         finally:
             with contextlib.suppress(EOFError, OSError):  # Ctrl-C ends the other processes too
@@ -120,7 +120,7 @@ class Teacher:
                 refined[index] = np.ravel(report["refined"])
         rewards = np.array(self._learner.raw_rewards(rewards), float)
         self._experience.add(Steps(observations, refined, applied, rewards, terminated, is_last))
-        self._count_episodes(rewards, is_last)
+        self._episodes.add(rewards, np.isfinite(applied).all(axis=1), is_last)
         self.steps += len(reports)
         length = min(max(ROUND_SHARE * self._taught, SHORTEST_ROUND), LONGEST_ROUND)
         left = self._total - self.steps
@@ -141,11 +141,18 @@ class Teacher:
             student.finish(is_taken, bare, refined, count)
         self.policy = learner.snapshot(self._statistics)
         self._note(errors, found, is_taken)
+        self._adapt(errors, found)
+        self._instruct()
+        self._taught = self.steps
+
+    def _adapt(self, errors: Errors, found: Comparison) -> None:
+        """Suit the next round's noise and caution to the student."""
         if self._noise.is_gusty and self._taught:
             deviation = self._noise.deviation * math.sqrt(FOLLOWED / max(errors.median, 1e-6))
             self._noise = Exploration(min(max(deviation, LEAST_NOISE), MOST_NOISE), True)
-        self._taught = self.steps
-        self._instruct(errors.root_mean_square)
+        needed = max(EASING * self._caution, ERROR_SHARE * errors.root_mean_square**2)
+        crashes = found.mean_length < self._episodes.mean_length
+        self._caution = MOST_CAUTION if crashes else min(needed, MOST_CAUTION)
 
     def _judge(self, student: Policy, agent: Policy, is_last: bool) -> tuple[Comparison, bool]:
         """The trial, and whether the student has won it."""
@@ -164,8 +171,8 @@ class Teacher:
         }
         if found.steps:
             report["bare_return"] = np.mean(found.student if is_taken else found.agent)
-        if self._returns:
-            report["refined_return"], self._returns = np.mean(self._returns), []
+        if returns := self._episodes.take_returns():
+            report["refined_return"] = np.mean(returns)
         self.report = {f"refine/{name}": float(value) for name, value in report.items()}
 
     def _as_seen(self, agent: Policy, steps: Steps) -> Steps:
@@ -182,7 +189,8 @@ class Teacher:
         """On a copy, or else on the equations."""
         learner, seed = self._learner, int(self._random.integers(2**30))
         try:
-            options = (student, agent), learner.batch_transforms(), seed, steps, self._longest
+            longest = max(self._episodes.longest, EPISODE)
+            options = (student, agent), learner.batch_transforms(), seed, steps, longest
             return learner.visit_first(functools.partial(compare, *options))
         except Exception as error:  # the user's own code may raise anything on a copy
             if not self._has_warned:
@@ -196,17 +204,11 @@ class Teacher:
         scores = learner.reach.call(lambda t: [t.rehearse(policy) for policy in (student, agent)])
         return Comparison(*np.hstack(scores))
 
-    def _instruct(self, error: float) -> None:
+    def _instruct(self) -> None:
         """Give the wrappers the policy, the noise and the caution for the next round."""
-        noise, caution = self._noise, CAUTION * min(error, MOST_ERROR) ** 2
+        noise, caution = self._noise, self._caution
         self._learner.update(self.policy)
         self._learner.reach.call(lambda training: training.teach(noise, caution))
-
-    def _count_episodes(self, rewards: Array, is_last: Array) -> None:
-        self._so_far = self._so_far + np.array([rewards, np.ones(len(rewards))])
-        self._returns += self._so_far[0, is_last].tolist()
-        self._longest = int(self._so_far[1, is_last].max(initial=self._longest))
-        self._so_far[:, is_last] = 0
 
 
 def outcomes_of(rewards: Array, dones: Array, infos: Sequence[dict[str, Any]]) -> tuple[Any, ...]:

@@ -53,6 +53,11 @@ class Comparison(NamedTuple):
         return float(stats.t.sf(gains.mean() / deviation * math.sqrt(len(gains)), len(gains) - 1))
 
     @property
+    def mean_length(self) -> float:
+        """Of the student's episodes."""
+        return len(self.steps[0].rewards) / len(self.student) if self.steps else math.inf
+
+    @property
     def is_settled(self) -> bool:
         """Some small wins do not settle it, as a rare failure would outweigh them."""
         return self.doubt > HOPELESS or bool(self.student.min() > self.agent.max())
