@@ -22,6 +22,7 @@ from gym_newton_refine import (
 )
 from gym_newton_refine.training import RefineCallback, imitate
 from gym_newton_refine.wrappers import vector
+from gym_newton_refine.wrappers.exploration import Exploration
 
 pytest.importorskip("mujoco")
 from tugboat import Tugboat
@@ -253,6 +254,18 @@ def test_training_with_it_in_the_loop():
     before = evaluate("Reacher-v5", model, **options).bare["return"]
     imitate(model, venv, 200, gradient_steps=50, progress_bar=False)
     assert (evaluate("Reacher-v5", model, **options).bare["return"] > before + 3).all()
+
+
+def test_a_stated_exploration_never_costs_more_than_the_plan_has_gained():
+    env = NewtonRefine(gym.make("Reacher-v5"), linear(np.zeros((2, 10)), 0.5), horizon=3, tail=3)
+    env.reset(seed=0)
+    added = {}
+    for deviation in (0.01, 1.0):
+        env._training.teach(Exploration(deviation))
+        reports = [env.step(np.full(2, 0.5))[4]["refine"] for _ in range(20)]
+        added[deviation] = np.array([r["applied"] - r["refined"] for r in reports])
+    assert added[0.01].all() and added[0.01].std() == pytest.approx(0.01, rel=0.4)
+    assert 0 < added[1.0].any(axis=1).sum() < 16
 
 
 def test_without_a_policy_the_action_goes_through():

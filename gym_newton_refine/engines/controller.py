@@ -13,6 +13,7 @@ from gym_newton_refine._arrays import Array, vector, whole_number
 from gym_newton_refine.engines.engine import Engine, Phase
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.structs import MAX_THREADS
+from gym_newton_refine.engines.rehearsal import Moment
 from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.model.description import Description
 from gym_newton_refine.policies.load import read_policy, warn_if_slow, warn_of_traces
@@ -134,6 +135,10 @@ class Controller(abc.ABC):
 
         The rate bounds count if the actions before those are given.
         """
+
+    def rehearse(self, policy: Policy, moments: Iterable[Moment]) -> Array:
+        """A score for the policy's rollout from each moment, if there are equations to judge by."""
+        return np.zeros(0)
 
     def cost_scales(self) -> Array:
         """Those of the episodes that have one, if the step's barrier is free to follow them."""

@@ -1,5 +1,6 @@
 """`Controller`, for a task with equations."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
 from gym_newton_refine.engines.reference.tail import FORESIGHT
+from gym_newton_refine.engines.rehearsal import Moment, rehearse
 from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.estimator.explain import explained_errors
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.model import Model, models_of
 from gym_newton_refine.model.start import reference_at
+from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.reading.readout import Reading
 from gym_newton_refine.settings import MAX_DELAY, MAX_HORIZON
 from gym_newton_refine.task_data import check_values, reference_table
@@ -111,6 +114,9 @@ class EquationController(Controller):
             parameters = np.vstack([parameters.full(), np.ones(len(slots))])
         g = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
         return np.asarray(g[self.model.rows.at_each_step].clip(0).sum(axis=0))
+
+    def rehearse(self, policy: Policy, moments: Iterable[Moment]) -> Array:
+        return rehearse(self.engine, policy, moments)
 
     def cost_scales(self) -> Array:
         scales, settings = self.engine.slots["cost_scale"], self.settings

@@ -23,18 +23,16 @@ class Moment(NamedTuple):
 def moment_of(engine: Engine) -> Moment:
     """That of the step which has just been taken."""
     slots = engine.slots[:1].copy()
-    slots["clock"] -= 1
+    slots["clock"], slots["caution"] = slots["clock"] - 1, 0  # only the task's own cost judges
     return Moment(slots, None if engine.memory is None else engine.memory.tables[0].copy())
 
 
 @np.errstate(all="ignore")
-def rehearse(engine: Engine, policy: Policy, moments: Iterable[Moment]) -> Array:
+def rehearse(engine: ModelEngine, policy: Policy, moments: Iterable[Moment]) -> Array:
     """The negative cost of each rollout, with any excess over the limits at its fixed price.
 
-    It is NaN where the rollout overflows. A simulator gives none.
+    It is NaN where the rollout overflows.
     """
-    if not isinstance(engine, ModelEngine):
-        return np.zeros(0)
     stand_in, scores = ReferenceEngine(engine.models, 1, monitored=False), []
     stand_in.set_policy(policy)
     stand_in.set_memory(copy.deepcopy(engine.memory))

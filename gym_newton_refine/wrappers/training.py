@@ -11,7 +11,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flat_bounds
 from gym_newton_refine.engines.controller import Controller
-from gym_newton_refine.engines.rehearsal import Moment, moment_of, rehearse
+from gym_newton_refine.engines.rehearsal import Moment, moment_of
 from gym_newton_refine.engines.status import CODES, PLANNED
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.stack.transforms import Reading
@@ -95,7 +95,7 @@ class Training:
 
     def rehearse(self, policy: Policy) -> Array:
         """How well a policy does in the model, from each of some states that were taught in."""
-        return rehearse(self._controller.engine, policy, self._moments)
+        return self._controller.rehearse(policy, self._moments)
 
     def seen(self) -> Array:
         """The first environment's last observation."""
