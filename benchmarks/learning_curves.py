@@ -115,28 +115,27 @@ def compare(name, curves):
     finals = [f"{means[method][-1, 2]:.4g}" for method in (*RIVALS, TAUGHT)]
     if reached is None:
         return [name, *finals, "never", "never"]
-    return [name, *finals, f"{reached[0] / steps:.0%}", f"{reached[1] / seconds:.0%}"]
+    return [name, *finals, f"{reached[0] / steps:.1%}", f"{reached[1] / seconds:.0%}"]
 
 
 def plot(results, path):
-    """The mean and the range of the seeds. Each task has its steps above its seconds."""
-    figure = Figure(figsize=(11, 2.3 * 2 * -(-len(results) // 4)), layout="constrained")
-    grid = figure.subplots(2 * -(-len(results) // 4), 4, squeeze=False)
-    for index, (name, curves) in enumerate(results.items()):
-        for column, label in enumerate(("steps", "CPU seconds")):
-            axes = grid[2 * (index // 4) + column, index % 4]
+    """The mean and the range of the seeds. The worst early returns are left below the axes."""
+    figure = Figure(figsize=(9, 0.6 + 1.9 * len(results)), layout="constrained")
+    grid = figure.subplots(len(results), 2, sharex="col", sharey="row", squeeze=False)
+    for row, (name, curves) in zip(grid, results.items(), strict=True):
+        for column, axes in enumerate(row):
             for method, runs in curves.items():
                 at, returns = runs[:, 1:, column].mean(axis=0), runs[:, 1:, 2]
                 axes.plot(at, returns.mean(axis=0), label=method)
                 axes.fill_between(at, returns.min(axis=0), returns.max(axis=0), alpha=0.2)
-            axes.set(xscale="log", xlabel=label, title="" if column else name)
-            shown = np.concatenate([runs[:, 1:, 2].mean(axis=0) for runs in curves.values()])
-            low, high = np.quantile(shown, 0.08), shown.max()
-            axes.set_ylim(low - 0.05 * (high - low), high + 0.08 * (high - low))
-    figure.supylabel("Return with no wrapper")
+        shown = np.concatenate([runs[:, 1:, 2].mean(axis=0) for runs in curves.values()])
+        low, high = np.quantile(shown, 0.15), shown.max()
+        row[0].set(ylim=(low - 0.1 * (high - low), high + 0.15 * (high - low)), ylabel=name)
+    for axes, label in zip(grid[-1], ("Environment steps", "CPU seconds"), strict=True):
+        axes.set(xscale="log", xlabel=label)
     handles = figure.axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
-    figure.savefig(path, dpi=80)
+    figure.legend(*handles, loc="outside upper center", ncols=3, title="Return with no wrapper")
+    figure.savefig(path, dpi=90)
 
 
 def main():

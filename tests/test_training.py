@@ -120,7 +120,7 @@ def test_imitation_teaches_an_untrained_network_to_fly(bullet, tmp_path):
     """benchmarks/imitation.py runs three seeds."""
     monitor = Monitor(gym.make(QUADROTOR))
     imitate(
-        PPO("MlpPolicy", QUADROTOR, seed=0), NewtonRefine(monitor), 10_000, progress_bar=False
+        PPO("MlpPolicy", QUADROTOR, seed=0), NewtonRefine(monitor), 20_000, progress_bar=False
     ).save(tmp_path / "agent")
     costs, violations, _ = three_starts(bullet, PPO.load(tmp_path / "agent"))
     assert (costs <= [0.12, 0.11, 0.17]).all() and (violations <= 0.01).all()
