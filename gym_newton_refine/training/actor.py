@@ -28,14 +28,11 @@ class Actor:
 
     def __init__(self, policy: Any, is_chain: bool) -> None:
         self._policy, (low, high) = policy, flat_bounds(policy.action_space)
-        self._bounds = (
-            self.tensor((high + low) / 2),
-            self.tensor(np.where(high > low, high - low, 2) / 2),
-        )
-        self._units = (0 * self._bounds[0], 0 * self._bounds[0] + 1)
+        centre, half_range = (high + low) / 2, np.where(high > low, high - low, 2) / 2
+        self._bounds = self.tensor(centre), self.tensor(half_range)
+        unit = self.tensor(np.zeros_like(centre)), self.tensor(np.ones_like(centre))
+        self._units = unit if policy.squash_output else self._bounds  # of the network's output
         self._squash: Any = nn.Hardtanh()
-        if not policy.squash_output:
-            self._units = self._bounds
         if is_chain:
             modules = list(leaves(deterministic_path(policy)[0]))
             if policy.squash_output and isinstance(modules[-1], nn.Tanh):

@@ -84,9 +84,8 @@ def imitate(
     teacher = Teacher(
         learner, total_timesteps, seed, exploration, gradient_steps, learning_rate, statistics
     )
-    flights = (_flights if isinstance(env, VecEnv) else _vector_flights)(
-        env, learner, teacher, first
-    )
+    fly = _flights if isinstance(env, VecEnv) else _vector_flights
+    flights = fly(env, learner, teacher, first)
     logger = _logger_of(model)
     # A later `learn` must not go on from an observation that is stale.
     model._last_obs = None  # noqa: SLF001

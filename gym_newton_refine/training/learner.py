@@ -93,7 +93,7 @@ class Learner:
 
     def snapshot(self, statistics: Any = None) -> Policy:
         """The model as it is now. `statistics` count if the environment has no `VecNormalize`."""
-        if any(is_sb3(layer, "VecNormalize") for layer in layers_of(self._env)):
+        if self._scaling is not None:
             statistics = self._normalize or False
         elif statistics is None and self._env is self.model.get_env():
             statistics = False  # whatever it went through before, it now sees these observations

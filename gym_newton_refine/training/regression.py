@@ -47,11 +47,9 @@ class Network:
             end if isinstance(end, nn.Linear) and end.bias is not None else None
             for end in (chain[0], chain[-1])
         )
-        if all(parameter.requires_grad for parameter in chain.parameters()):
-            return cls(chain, list(chain.parameters()), layers, first, last)
-        return cls(
-            chain, [p for p in chain.parameters() if p.requires_grad]
-        )  # the rest stay frozen
+        trained = [parameter for parameter in chain.parameters() if parameter.requires_grad]
+        is_partly_frozen = len(trained) < len(list(chain.parameters()))
+        return cls(chain, trained) if is_partly_frozen else cls(chain, trained, layers, first, last)
 
     def rate(self, relative_error: float) -> float:
         width = max((layer.in_features for layer in self.layers[1:]), default=WIDTH)
