@@ -374,7 +374,7 @@ def test_the_experience_keeps_the_latest_steps(monkeypatch):
     for step in range(100):
         rewards = np.array([step, -step])
         kept.add(Steps(*[rewards[:, None]] * 3, rewards, no, no))
-    assert kept.by_age().rewards.tolist() == [95, -95, 96, -96, 97, -97, 98, -98, 99, -99]
+    assert kept.labels(5).actions.ravel().tolist() == [-97, 98, -98, 99, -99]
     steps = kept.by_episode()
     assert steps.rewards.tolist() == [*range(95, 100), *range(-95, -100, -1)]
     assert np.flatnonzero(steps.is_last).tolist() == [4, 9]

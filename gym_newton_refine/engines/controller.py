@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, vector, whole_number
 from gym_newton_refine.engines.engine import Engine, Phase
+from gym_newton_refine.engines.imagination import Imagination
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.structs import MAX_THREADS
 from gym_newton_refine.engines.rehearsal import Moment
@@ -139,6 +140,10 @@ class Controller(abc.ABC):
     def rehearse(self, policy: Policy, moments: Iterable[Moment]) -> Array:
         """A score for the policy's rollout from each moment, if there are equations to judge by."""
         return np.zeros(0)
+
+    def imagination(self) -> Imagination | None:
+        """A new one, if there are compiled equations to step."""
+        return None
 
     def cost_scales(self) -> Array:
         """Those of the episodes that have one, if the step's barrier is free to follow them."""

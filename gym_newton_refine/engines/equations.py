@@ -10,6 +10,7 @@ from gym_newton_refine._arrays import Array, vector
 from gym_newton_refine.engines.controller import Controller, Ladders, warn_of_slow_engine
 from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import ModelEngine
+from gym_newton_refine.engines.imagination import Imagination
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.engine import NativeEngine
 from gym_newton_refine.engines.reference.engine import ReferenceEngine
@@ -117,6 +118,9 @@ class EquationController(Controller):
 
     def rehearse(self, policy: Policy, moments: Iterable[Moment]) -> Array:
         return rehearse(self.engine, policy, moments)
+
+    def imagination(self) -> Imagination | None:
+        return Imagination(self.engine) if isinstance(self.engine, NativeEngine) else None
 
     def cost_scales(self) -> Array:
         scales, settings = self.engine.slots["cost_scale"], self.settings

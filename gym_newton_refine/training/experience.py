@@ -8,6 +8,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.imagination import Labels
 
 MOST_STEPS, MOST_NUMBERS = 100_000, 2**25  # that are kept: over all environments; of observations
 LATELY = 0.1  # the last share of an episode, whose mean reward is taken to go on after it
@@ -52,9 +53,9 @@ class Experience:
             column[self._count % len(column)] = part
         self._count += 1
 
-    def by_age(self) -> Steps:
-        """The oldest first."""
-        return Steps(*(part.reshape(-1, *part.shape[2:]) for part in self._moments()))
+    def labels(self, count: int) -> Labels:
+        """Those of the last steps, the oldest first."""
+        return Labels(*(part.reshape(-1, part.shape[2])[-count:] for part in self._moments()[:2]))
 
     def by_episode(self) -> Steps:
         """One environment's after another's."""
@@ -93,6 +94,14 @@ class Episodes:
         """Those since the last call."""
         returns, self._returns = self._returns, []
         return returns
+
+
+def latest(parts: Iterable[Labels]) -> Labels:
+    """As many of the last finite ones as may be kept."""
+    rows, actions = map(np.concatenate, zip(*parts, strict=True))
+    most = min(MOST_STEPS, MOST_NUMBERS // rows.shape[1])
+    kept = np.flatnonzero(np.isfinite(np.c_[rows, actions]).all(axis=1))[-most:]
+    return Labels(rows[kept], actions[kept])
 
 
 def discounted_returns(steps: Steps, discount: float) -> Array:

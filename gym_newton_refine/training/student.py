@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from gym_newton_refine.engines.imagination import Labels
 from gym_newton_refine.training.actor import Actor
 from gym_newton_refine.training.critic import Critic
 from gym_newton_refine.training.experience import Steps
@@ -63,20 +64,19 @@ class Student:
         finally:
             self._network.load_state_dict(self._before)
 
-    def imitate(self, steps: Steps, fresh: int, count: int) -> Errors:
+    def imitate(self, shown: Labels, fresh: int, count: int) -> Errors:
         """Fit the actor. Returns the errors that it had before, on the last `fresh` steps.
 
         Args:
-            steps: The oldest first, in the model's own units.
+            shown: The oldest first, in the model's own units.
             count: The gradient steps.
         """
-        actor, is_label = self._actor, np.isfinite(steps.refined).all(axis=1)
-        if not is_label.any():
+        if not len(shown.actions):
             raise RuntimeError(
                 "Every refinement failed, so there is nothing to imitate. Run check_task."
             )
-        rows = actor.tensor(steps.observations[is_label])
-        labels = actor.scaled(steps.refined[is_label])
+        actor = self._actor
+        rows, labels = actor.tensor(shown.observations), actor.scaled(shown.actions)
         squares = (actor(rows[-fresh:]) - labels[-fresh:]).square().mean(1)
         error = actor.relative_error(rows, labels)
         anew = False

@@ -1,15 +1,17 @@
 """The one method behind `imitate` and `RefineCallback`.
 
 The agent flies refined, with noise. Each round of steps ends in a lesson, which fits a student to
-the refined actions. The student then flies with no wrapper on a copy, and the model only takes its
-actor if that does better there. Last, the critic is fitted to the rewards of the winner.
+the refined actions, of those steps and of imagined ones. The student then flies with no wrapper on
+a copy, and the model only takes its actor if that does better there. Last, the critic is fitted to
+the rewards of the winner.
 
 The constants of this folder that name no source were chosen by trial, on the quadrotor, Pendulum,
-a cart-pole swing-up, a cruise control and HalfCheetah.
+two swing-ups, a cruise control and HalfCheetah.
 """
 
 import contextlib
 import functools
+import itertools
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -18,14 +20,16 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.imagination import Labels
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
-from gym_newton_refine.training.experience import Episodes, Experience, Steps
+from gym_newton_refine.training.experience import Episodes, Experience, Steps, latest
 from gym_newton_refine.training.learner import Learner
 from gym_newton_refine.training.student import Errors, Student
 from gym_newton_refine.training.trials import Comparison, compare
 from gym_newton_refine.wrappers.exploration import Exploration
+from gym_newton_refine.wrappers.training import Training
 
 SHORTEST_ROUND, LONGEST_ROUND = 500, 5000  # steps
 ROUND_SHARE = 0.15  # between those, a round is this share of all the steps before it
@@ -83,6 +87,7 @@ class Teacher:
         is_chain = isinstance(self.policy, NetworkPolicy)
         self._student = Student(learner.model, is_chain, is_local, learning_rate, self._random)
         self.steps = self._taught = 0
+        self._labels: list[Labels] = []
         self._lead, self._is_far_ahead = 0.0, False  # over the user's own agent
         self._episodes, self._caution, self._has_warned = Episodes(), MOST_CAUTION, False
 
@@ -133,8 +138,11 @@ class Teacher:
         agent, is_last = learner.snapshot(self._statistics), self.steps >= self._total
         effort = self._gradient_steps * (LAST_LESSON if is_last else 1)
         count = math.ceil(effort * max(fresh, SHORTEST_ROUND) / 1000)
+        imagined = itertools.chain(*learner.reach.call(Training.imagine))
+        rows, actions = shown = latest([*self._labels, *imagined, self._experience.labels(fresh)])
+        self._labels = [shown]
         with student.lesson():
-            errors = student.imitate(self._as_seen(agent, self._experience.by_age()), fresh, count)
+            errors = student.imitate(Labels(agent.normalize(rows), actions), fresh, count)
             found, is_taken = self._judge(learner.snapshot(self._statistics), agent, is_last)
             bare = self._as_seen(agent, found.steps[not is_taken]) if found.steps else None
             refined = self._as_seen(agent, self._experience.by_episode())

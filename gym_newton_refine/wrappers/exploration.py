@@ -27,14 +27,14 @@ class Noise:
     """It has a row for each environment."""
 
     def __init__(self, shape: tuple[int, ...], random: np.random.Generator) -> None:
-        self._random, self._level, self._steps = random, np.zeros(shape), 0
+        self.random, self._level, self._steps = random, np.zeros(shape), 0
 
     def draw(self, exploration: Exploration) -> Array:
-        white = self._random.standard_normal(self._level.shape)
+        white = self.random.standard_normal(self._level.shape)
         if not exploration.is_gusty:
             return exploration.deviation * white
         if self._steps % SPELL == 0:
-            self._strength = self._random.random((len(white), 1)) ** 2
+            self._strength = self.random.random((len(white), 1)) ** 2
         self._level = CORRELATION * self._level + math.sqrt(1 - CORRELATION**2) * white
         self._steps += 1
         return exploration.deviation * self._strength * self._level

@@ -11,6 +11,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array, flat_bounds
 from gym_newton_refine.engines.controller import Controller
+from gym_newton_refine.engines.imagination import TOGETHER, Imagination, Labels
 from gym_newton_refine.engines.rehearsal import Moment, moment_of
 from gym_newton_refine.engines.status import CODES, PLANNED
 from gym_newton_refine.policies.policy import Policy
@@ -46,6 +47,7 @@ class Training:
         self.exploration: Exploration | None = None
         self._caution, self._log_scales = 0.0, np.zeros(2)  # the sum of those, and their number
         self._noise: Noise | None = None
+        self._imagination: Imagination | None = None
         self._moments = collections.deque[Moment](maxlen=REMEMBERED)
 
     def set_penalty(self, penalty: float) -> None:
@@ -69,7 +71,7 @@ class Training:
         slots["proposed"], slots["noise"], slots["caution"] = exploration is None, 0, 0
         self._caution = caution
         if exploration is None:
-            self._noise, self._log_scales[:] = None, 0
+            self._noise, self._imagination, self._log_scales[:] = None, None, 0
             self._moments.clear()
 
     def explore(self) -> None:
@@ -80,11 +82,14 @@ class Training:
         if self._noise is None:  # seeded by the first state: repeatable, yet each worker's own
             seed = np.frombuffer(engine.observation.tobytes(), np.uint32)
             self._noise = Noise(slots["noise"].shape, np.random.default_rng(seed))
+            self._imagination = self._controller.imagination()
         slots["noise"], slots["added"] = self.half_range * self._noise.draw(self.exploration), 0
         engine.step()
         if self._caution and (scales := self._controller.cost_scales()).size:
             self._log_scales += np.log(scales).sum(), scales.size
             slots["caution"] = self._caution * math.exp(np.divide(*self._log_scales))
+        if self._imagination is not None:
+            self._imagination.see()
         if first["planned"] and first["clock"] % REMEMBERED_EVERY == 1:
             self._moments.append(moment_of(engine))
 
@@ -92,6 +97,14 @@ class Training:
         """Each environment's last action, without the noise."""
         slots, box = self._controller.engine.slots, self._box
         return np.array(slots["action"] - slots["added"], box.dtype).reshape(-1, *box.shape)
+
+    def imagine(self) -> list[Labels]:
+        """Steps on the equations, in proportion to the real ones since the last call."""
+        if self._imagination is None or self._noise is None or self.exploration is None:
+            return []
+        random, exploration = self._noise.random, self.exploration
+        noise = Noise((TOGETHER, self.half_range.size), random)
+        return self._imagination.labels(lambda: self.half_range * noise.draw(exploration), random)
 
     def rehearse(self, policy: Policy) -> Array:
         """How well a policy does in the model, from each of some states that were taught in."""
