@@ -4,6 +4,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
@@ -15,6 +16,7 @@ from gym_newton_refine.engines.status import STATUSES, Status
 from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.model.description import describe
 from gym_newton_refine.model.records import unpack_plan
+from gym_newton_refine.policies.opaque import OpaquePolicy, space_like
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.task import Task
 
@@ -105,7 +107,7 @@ class Refiner:
         )
         self._engine = self._controller.engine
         self._needs_state = getattr(task, "read_state", None) is not None
-        self._seconds = 0.0
+        self._seconds, self._awaits_example = 0.0, False
         if policy is not None:
             self.set_policy(policy)
 
@@ -170,9 +172,11 @@ class Refiner:
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         """Attach a snapshot of a policy. Nothing is rebuilt."""
         controller = self._controller
-        snapshot = controller.read(policy, vec_normalize)
+        vectors = Box(-np.inf, np.inf, (controller.task.ny,), np.float64)
+        snapshot = controller.read(policy, vec_normalize, (vectors, None))
         check_sizes(snapshot, controller.task.ny, controller.task.nu)
         controller.attach(snapshot, vec_normalize)
+        self._awaits_example = isinstance(snapshot, OpaquePolicy)
 
     def set_reference(self, reference: ArrayLike, *, from_now: bool = False) -> None:
         """Replace the task's reference values. Row t belongs to step t since `reset`.
@@ -201,8 +205,16 @@ class Refiner:
         self._seconds = perf_counter() - start
         return result
 
+    def _show_example(self, observation: Array) -> None:
+        """A function gets the rollout's observations in the form of the first real one."""
+        if observation.size == self._engine.observation.size and self._controller.policy:
+            self._controller.attach(self._controller.policy.seeing(space_like(observation)), None)
+            self._awaits_example = False
+
     def _measure(self, observation: Any, state: ArrayLike | None) -> None:
         engine = self._engine
+        if self._awaits_example and isinstance(observation, np.ndarray):
+            self._show_example(observation)
         if getattr(observation, "shape", None) != engine.observation.shape:
             policy = self._controller.policy
             flat = flatten(observation, policy.spaces.layout if policy else None)

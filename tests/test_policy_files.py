@@ -246,3 +246,13 @@ def test_a_saved_recurrent_agent(tmp_path):
         action, ours = policy.predict(observation, ours)
         expected, theirs = model.predict(observation, theirs, deterministic=True)
         assert action == expected
+
+
+@pytest.mark.parametrize("others", [[], ["policy.pth"]])
+def test_a_file_of_sbx_says_how_to_load_it(others, tmp_path):
+    with zipfile.ZipFile(tmp_path / "agent.zip", "w") as archive:
+        archive.writestr("data", json.dumps({"policy_class": {"__module__": "sbx.sac.policies"}}))
+        for name in others:
+            archive.writestr(name, "")
+    with pytest.raises(ValueError, match=r"sbx\.SAC\.load"):
+        load_policy(tmp_path / "agent.zip")

@@ -99,10 +99,14 @@ class Controller(abc.ABC):
         """Take what the task's `readout` has found in one environment."""
         raise NotImplementedError
 
-    def read(self, source: Any, vec_normalize: Any, action_space: Any = None) -> Policy:
-        """Snapshot a policy, with these statistics or else those that were given before."""
+    def read(self, source: Any, vec_normalize: Any, spaces: tuple[Any, Any]) -> Policy:
+        """Snapshot a policy, with these statistics or else those that were given before.
+
+        Args:
+            spaces: Those of the observation and the action, or `None` for either.
+        """
         statistics = self.vec_normalize if vec_normalize is None else vec_normalize
-        policy = read_policy(source, statistics, action_space=action_space)
+        policy = read_policy(source, statistics, action_space=spaces[1], observation_space=spaces[0])
         self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, source)
         return policy
 

@@ -108,6 +108,7 @@ def check_task(
     fitted = fit_task(env, task, ignore_wrappers)
     if policy is not None:
         policy = read_policy(policy, vec_normalize, action_space=env.action_space)
+        policy = policy.seeing(env.observation_space)
         check_sizes(policy, fitted.seen_size, fitted.nu)
     found = controller_type(fitted).prediction_errors(env, fitted, policy, steps, seed)
     error, change, observation_error, shift, hints = found

@@ -70,7 +70,9 @@ def export(
     space = getattr(env, "action_space", None)
     snapshot = None if policy is None else read_policy(policy, vec_normalize, action_space=space)
     if env is None:
-        controller = _controller(describe(given).for_export(), snapshot, [], settings)
+        described = describe(given).for_export()
+        snapshot = snapshot and snapshot.seeing(gym.spaces.Box(-np.inf, np.inf, (described.ny,)))
+        controller = _controller(described, snapshot, [], settings)
     else:
         wrapped = make(env, snapshot)
         try:
@@ -93,6 +95,7 @@ def _controller_in(
         for reading in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))
     ]
     if policy is not None:
+        policy = policy.seeing(env.observation_space)
         layout = layout_of(env.observation_space)
         selection = goal_selection(policy, layout, task.nu)
         transforms += [selection] if selection else []

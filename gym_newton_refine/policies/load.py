@@ -28,16 +28,18 @@ def load_policy(
 ) -> Policy:
     """Take a deterministic, picklable snapshot of an agent.
 
-    A multilayer perceptron is copied into arrays for the compiled rollout, and the copy is checked
+    A multilayer network is copied into arrays for the compiled rollout, and the copy is checked
     against the agent's own `predict`. Anything else is called from Python, with a warning.
 
     Args:
         source: An SB3 model or policy; the path of an SB3 ``.zip``, an RL Zoo run folder or a
-            safe-control-gym ``.pt``; a torch module; or a function from observation to action.
+            safe-control-gym ``.pt``; a torch or TorchScript module; or a function from
+            observation to action.
         vec_normalize: A `VecNormalize`, or the path of a saved one. By default, the model's own
             or the RL Zoo run's. `False` says that the observations were not normalized.
-        allow_pickle: Run the pickled code in a ``.zip`` that has custom classes, and let `evaluate`
-            run any wrapper that its RL Zoo run names. Only for files that you trust.
+        allow_pickle: Run the code in a TorchScript file, or in a ``.zip`` that has custom classes,
+            and let `evaluate` run any wrapper that its RL Zoo run names. Only for files that you
+            trust.
         activation: The activation of a safe-control-gym network, which its file does not record.
         action_space: The `Box` that a safe-control-gym SAC agent was trained on, which its file
             does not record either. The default is ±1.
@@ -66,6 +68,7 @@ def read_policy(
     allow_pickle: bool = False,
     activation: str | None = None,
     action_space: Any = None,
+    observation_space: Any = None,
 ) -> Policy:
     """`load_policy`, without the warning. Torch is only imported for sources that need it."""
     frames, own = 1, None  # the agent's own statistics, which know its rewards' scale
@@ -85,6 +88,8 @@ def read_policy(
         vec_normalize = own if vec_normalize is None else vec_normalize
         if hasattr(source, "get_env"):
             frames = _frames_outside_normalization(source.get_env())
+    if observation_space is not None:
+        policy = policy.seeing(observation_space)
     if vec_normalize is None:
         return policy
     vec_normalize = read_statistics(vec_normalize)

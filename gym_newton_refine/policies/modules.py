@@ -1,22 +1,22 @@
 """From torch modules to layers of arrays, and the check that nothing was misread."""
 
-import copy
+import contextlib
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from gymnasium.spaces import Box, Space
 from torch import nn
 
-from gym_newton_refine._arrays import Array
+from gym_newton_refine._arrays import Array, unflatten
+from gym_newton_refine.policies.calls import ModuleFunction as _ModuleFunction  # pickles name it
+from gym_newton_refine.policies.calls import NoAction
+from gym_newton_refine.policies.graph import NotCompilable, trace_layers
 from gym_newton_refine.policies.network import Layer, NetworkPolicy
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy
-
-
-class NotCompilable(Exception):
-    """Why a policy has to take the slow path."""
-
 
 _ACTIVATIONS: dict[type, Callable[[Any], tuple[str, float, float]]] = {
     nn.Tanh: lambda m: ("tanh", 0, 0),
@@ -75,25 +75,71 @@ def verify(policy: NetworkPolicy, original: Callable[[Array], Array]) -> None:
         raise NotCompilable("its own predictions differ from those of its layers")
 
 
+def compiled(original: Callable[[Array], Array], *readers: Callable[[], NetworkPolicy]) -> Policy:
+    """What the first reader gives that agrees with the original."""
+    reasons = []
+    for read in readers:
+        try:
+            verify(policy := read(), original)
+        except NotCompilable as reason:
+            reasons.append(str(reason))
+        else:
+            return policy
+    raise NotCompilable(", and ".join(dict.fromkeys(reasons)))
+
+
 def from_module(module: nn.Module) -> Policy:
     """Snapshot a module that maps a batch of observations to a batch of actions."""
     function = _ModuleFunction(module)
-    try:
-        policy = NetworkPolicy(read_layers([module]))
-        verify(policy, function)
-    except NotCompilable as reason:
-        return OpaquePolicy(function, str(reason))
+    policy = ModulePolicy(function, "the size of its input is only known once it is in a wrapper")
+    with contextlib.suppress(NotCompilable):
+        return compiled(
+            lambda rows: policy.act(rows)[0], lambda: NetworkPolicy(read_layers([module]))
+        )
+    sizes = dict.fromkeys(p.shape[1] for p in module.parameters() if p.ndim == 2)
+    for size in sizes:  # one that takes any size might only read a part of the observation
+        if _takes(function, size) and not _takes(function, size + 1):
+            return policy.seeing(Box(-np.inf, np.inf, (size,)))
     return policy
 
 
-class _ModuleFunction:
-    def __init__(self, module: nn.Module) -> None:
-        self.module = copy.deepcopy(module).cpu().eval()
+def _takes(function: _ModuleFunction, size: int) -> bool:
+    try:
+        function(np.zeros(size))
+    except NoAction:
+        raise
+    except Exception:  # the user's own code may raise anything
+        return False
+    return True
 
-    def __call__(self, observations: Array) -> Array:
-        dtype = next(self.module.parameters(), torch.zeros(0)).dtype
-        with torch.no_grad():
-            return _array(self.module(torch.as_tensor(np.atleast_2d(observations), dtype=dtype)))
+
+class ModulePolicy(OpaquePolicy):
+    """A module that may compile, once the form of its input is known."""
+
+    def seeing(self, space: Space[Any]) -> Policy:
+        policy = super().seeing(space)
+        raw: Any = policy.normalized(None)
+        try:
+            network = compiled(lambda rows: raw.act(rows)[0], raw._traced)  # noqa: SLF001
+        except NotCompilable as reason:
+            return policy._with(_reason=str(reason))  # noqa: SLF001
+        return network.normalized(self._normalizer)
+
+    def _traced(self) -> NetworkPolicy:
+        shapes, function = self._spaces, self._agent
+        zeros = np.zeros((1, shapes.observation_size or 0))
+        try:
+            self._forward(zeros, None, None)
+        except NoAction:
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"The module fails on an observation of this environment: {error}. Give the "
+                "environment the wrappers that it had in training."
+            ) from error
+        form = (-1,) if self._takes_rows else shapes.layout or shapes.observation_shape or ()
+        layers = trace_layers(lambda x: function.act(unflatten(x, form)), function.tensor(zeros))
+        return NetworkPolicy(layers, replace(shapes, action_size=layers[-1].bias.size))
 
 
 def leaves(modules: Iterable[nn.Module]) -> Iterator[nn.Module]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gym_newton_refine.policies.policy import Policy, Spaces
 
 MAX_LAYERS = 16
 MAX_WIDTH = 4096
+ALIGNMENT = 16  # the floats in the widest vector
 
 _erf = np.vectorize(math.erf, otypes=[np.float32])
 
@@ -34,12 +35,20 @@ ACTIVATIONS: dict[str, Callable[[Array, float, float], Array]] = {
 
 @dataclass(eq=False)
 class Layer(Stored):
-    """``activation(weight @ input + bias)``, in float32."""
+    """``activation(weight @ input + bias)``, in float32.
+
+    Attributes:
+        carried: How many of the last units skip the activation, on their way to a later layer.
+            The number of the others is then a multiple of `ALIGNMENT`.
+    """
+
+    _FORMAT: ClassVar[int] = 2  # format 1 opens with the default
 
     weight: Array
     bias: Array
     activation: str = "identity"
     constants: tuple[float, float] = (0.0, 0.0)
+    carried: int = 0
 
 
 class NetworkPolicy(Policy):
@@ -81,6 +90,9 @@ class NetworkPolicy(Policy):
     def _forward(self, rows: Array, state: Any, starts: Array | None) -> tuple[Array, Any]:
         z = rows.astype(np.float32)
         for layer in self._layers:
-            z = ACTIVATIONS[layer.activation](z @ layer.weight.T + layer.bias, *layer.constants)
+            sums = z @ layer.weight.T + layer.bias
+            z = ACTIVATIONS[layer.activation](sums, *layer.constants)
+            if layer.carried:
+                z[:, -layer.carried :] = sums[:, -layer.carried :]
         actions = np.clip(self._offset + self._scale * z, self._low, self._high)
         return actions.astype(np.float32), None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+from gymnasium import Space
 
 from gym_newton_refine._arrays import Array, Layout, flatten
 from gym_newton_refine._stored import Stored, read_only
@@ -116,6 +117,10 @@ class Policy(Stored, abc.ABC):
                 + (stacked if size and size % normalizer.mean.size == 0 else "")
             )
         return self._with(_normalizer=normalizer)
+
+    def seeing(self, space: Space[Any]) -> "Policy":
+        """For observations from this space, if its source has not said what it takes."""
+        return self
 
     def within(self, context: Context) -> "Policy":
         return self._with(_context=context)

@@ -7,12 +7,14 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import torch
 from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 from torch import nn
 
-from gym_newton_refine._arrays import Layout, flat_bounds, layout_of
-from gym_newton_refine.policies.modules import NotCompilable, read_layers, verify
+from gym_newton_refine._arrays import Layout, flat_bounds, layout_of, unflatten
+from gym_newton_refine.policies.graph import NotCompilable, trace_layers
+from gym_newton_refine.policies.modules import compiled, read_layers
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy, Spaces
@@ -48,13 +50,23 @@ def _had_vec_normalize(saved: Callable[[str], Any]) -> bool:
 
 def _actor_of(source: Any, layout: Layout | None) -> Policy:
     actor: Any = source.policy if isinstance(source, BaseAlgorithm) else source
-    shapes = _spaces(actor)
-    training = actor.training
-    try:
+    shapes, training = _spaces(actor), actor.training
+    named = replace(shapes, layout=layout or shapes.layout)
+
+    def chain() -> NetworkPolicy:
         modules, squashed = deterministic_path(actor)
-        named = replace(shapes, layout=layout or shapes.layout)
-        network = NetworkPolicy(read_layers(modules), named, squashed=squashed)
-        verify(network, lambda rows: OpaquePolicy(source, "", shapes).act(rows)[0])
+        return NetworkPolicy(read_layers(modules), named, squashed=squashed)
+
+    def graph() -> NetworkPolicy:
+        actor.set_training_mode(False)
+        form = shapes.layout or shapes.observation_shape or ()
+        zeros = torch.zeros(1, shapes.observation_size or 0, device=actor.device)
+        layers = trace_layers(lambda x: actor._predict(unflatten(x, form), True), zeros)  # noqa: SLF001
+        return NetworkPolicy(layers, named, squashed=actor.squash_output)
+
+    readers = [chain] if hasattr(actor, "lstm_actor") else [chain, graph]
+    try:
+        return compiled(lambda rows: OpaquePolicy(source, "", shapes).act(rows)[0], *readers)
     except NotCompilable as reason:
         if type(source).predict not in (BaseAlgorithm.predict, type(actor).predict):
             return OpaquePolicy(source, str(reason), shapes)  # only the model knows how it acts
@@ -62,7 +74,6 @@ def _actor_of(source: Any, layout: Layout | None) -> Policy:
         return OpaquePolicy(cloudpickle.loads(cloudpickle.dumps(actor)), str(reason), shapes)
     finally:
         actor.set_training_mode(training)  # `predict` switched it off
-    return network
 
 
 def deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
@@ -83,6 +94,14 @@ def deterministic_path(policy: Any) -> tuple[list[nn.Module], bool]:
     if hasattr(actor, "action_net") and not hasattr(actor, "mlp_extractor"):  # ARS
         return [actor.action_net], actor.squash_output
     raise NotCompilable(f"the architecture of {type(policy).__name__} is not a known one")
+
+
+def has_plain_actor(policy: Any) -> bool:
+    """Whether `deterministic_path` is all of it, and only has the usual layers."""
+    try:
+        return bool(read_layers(deterministic_path(policy)[0]))
+    except NotCompilable:
+        return False
 
 
 def _spaces(policy: Any) -> Spaces:

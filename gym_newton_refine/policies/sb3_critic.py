@@ -9,7 +9,8 @@ from torch import nn
 
 from gym_newton_refine._arrays import Array, flat_bounds, layout_of, unflatten
 from gym_newton_refine.policies.critic import Critic
-from gym_newton_refine.policies.modules import NotCompilable, read_layers
+from gym_newton_refine.policies.graph import NotCompilable
+from gym_newton_refine.policies.modules import read_layers
 from gym_newton_refine.policies.network import NetworkPolicy
 
 

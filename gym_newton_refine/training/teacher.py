@@ -24,6 +24,7 @@ from gym_newton_refine.engines.imagination import Labels
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.sb3 import has_plain_actor
 from gym_newton_refine.training.experience import Episodes, Experience, Steps, latest
 from gym_newton_refine.training.learner import Learner
 from gym_newton_refine.training.student import Errors, Student
@@ -84,7 +85,7 @@ class Teacher:
         if exploration is None and not is_local:  # whose search is random enough
             self._noise = Exploration(FIRST_NOISE, is_gusty=True)
         self.policy, self.report = learner.snapshot(statistics), dict[str, float]()
-        is_chain = isinstance(self.policy, NetworkPolicy)
+        is_chain = isinstance(self.policy, NetworkPolicy) and has_plain_actor(learner.model.policy)
         self._student = Student(learner.model, is_chain, is_local, learning_rate, self._random)
         self.steps = self._taught = 0
         self._labels: list[Labels] = []

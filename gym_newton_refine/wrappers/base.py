@@ -33,7 +33,8 @@ class Refining(abc.ABC):
     _controller: Controller
     _engine: Engine
     _layout: Layout | None  # of a Dict or Tuple observation
-    _box: Any  # one environment's action space
+    _space: Any  # one environment's observation space
+    _box: Any  # and its action space
     _read_state: Callable[[Any], Any] | None
     _readout: Readout | None
     _is_unconfirmed: bool = False  # the task was traced here, and no policy has been tried on it
@@ -72,8 +73,8 @@ class Refining(abc.ABC):
 
     def _take(self, controller: Controller, env: Any, penalty: float, is_given: bool) -> None:
         self._controller, self._engine, task = controller, controller.engine, controller.task
-        observation_space, self._box = spaces_of(env)
-        self._layout = layout_of(observation_space)
+        self._space, self._box = spaces_of(env)
+        self._layout = layout_of(self._space)
         self._read_state = task.read_state
         self._engine.state_given[:] = self._read_state is not None
         self._tracker = MemoryTracker(self._engine, task.transforms, self._moments)
@@ -112,7 +113,7 @@ class Refining(abc.ABC):
         stays in force, and is read again.
         """
         statistics = False if self._normalized else vec_normalize
-        snapshot = self._controller.read(policy, statistics, self._box)
+        snapshot = self._controller.read(policy, statistics, (self._space, self._box))
         if snapshot.critic is not None and (inside := self._vec_normalize_inside()) is not None:
             given = self._controller.vec_normalize if vec_normalize is None else vec_normalize
             if given or not (snapshot.critic.scale > 0 and snapshot.critic.scale != 1):

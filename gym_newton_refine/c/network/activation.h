@@ -75,7 +75,7 @@ INLINE floats activation(const Layer *layer, int kind, floats z) {
 }
 
 static void activate(const Layer *layer, floats *z) {
-  const int count = vectors_in(layer->outputs);
+  const int count = vectors_in(layer->outputs - layer->carried);
   if (layer->activation == ACTIVATION_TANH) /* the usual one gets a loop without the switch */
     for (int i = 0; i < count; i++) z[i] = activation(layer, ACTIVATION_TANH, z[i]);
   else if (layer->activation != ACTIVATION_IDENTITY)

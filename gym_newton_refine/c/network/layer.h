@@ -16,6 +16,7 @@ typedef struct {
   const ints *rounded;   /* the weights as pairs of 16-bit integers, or NULL: see rounded.h */
   const floats *quantum; /* what 1 stands for among each output's rounded weights */
   int inputs, outputs, activation;
+  int carried;        /* the last outputs, which skip the activation */
   float a, b;         /* the activation's constants */
   float largest_norm; /* of an input for which the rounded weights are accurate enough */
 } Layer;

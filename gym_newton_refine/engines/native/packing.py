@@ -25,6 +25,7 @@ class PackedLayer:
     inputs: int
     outputs: int
     activation: int
+    carried: int
     a: float
     b: float
     rounded: Array | None = None
@@ -76,7 +77,7 @@ def _packed(layer: Layer, floats: int) -> PackedLayer:
     weight = in_rows if outputs <= floats // 2 else _panels(layer.weight, floats)
     bias, kind = _padded(layer.bias, PANEL * floats), list(ACTIVATIONS).index(layer.activation)
     weight, bias = (np.ravel(array).astype(np.float32) for array in (weight, bias))
-    return PackedLayer(weight, bias, inputs, outputs, kind, *layer.constants)
+    return PackedLayer(weight, bias, inputs, outputs, kind, layer.carried, *layer.constants)
 
 
 def _with_rounding(

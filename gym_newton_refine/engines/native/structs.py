@@ -27,7 +27,7 @@ def fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 class Layer(ctypes.Structure):
     _fields_ = (
         *fields(c_void_p, "weight bias rounded quantum"),
-        *fields(c_int, "inputs outputs activation"),
+        *fields(c_int, "inputs outputs activation carried"),
         *fields(c_float, "a b largest_norm"),
     )
 
