@@ -2,25 +2,48 @@
 
 import argparse
 import ast
+import contextlib
+import importlib
+import inspect
+import json
 import os
+import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 
-from gym_newton_refine import __version__, evaluate, export, load_policy, tune
+from gym_newton_refine import (
+    Evaluation,
+    Problem,
+    Task,
+    __version__,
+    evaluate,
+    export,
+    load_policy,
+    tune,
+)
+from gym_newton_refine._messages import manual
+from gym_newton_refine.evaluation.rebuild import make
+from gym_newton_refine.evaluation.tune import Tuned
 
 _ENGINES = ("native", "reference", "acados")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if "env_id" in options and os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())  # as `python -m` does
     try:
         options.run(options)
+    except KeyboardInterrupt:
+        print("gym-newton-refine: interrupted", file=sys.stderr)
+        return 130
     except (ValueError, TypeError, OSError, ImportError, RuntimeError, gym.error.Error) as error:
         print(f"gym-newton-refine: {error}", file=sys.stderr)
         return 1
@@ -29,7 +52,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="gym-newton-refine", description="Refine a policy with one Newton step of MPC."
+        prog="gym-newton-refine",
+        description="Refine a policy with one Newton step of MPC.",
+        epilog=f"The manual is in {manual()}".replace("%", "%%"),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -53,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_agent_arguments(search)
     _add_episode_arguments(search)
     search.add_argument("--budget", type=float, default=300.0, help="in seconds (default: 300)")
+    search.add_argument("--json", type=Path, help="save the settings here")
 
     write = commands.add_parser("export", help="write the agent and its refinement as plain C")
     write.set_defaults(run=_export)
@@ -72,6 +99,13 @@ def _add_agent_arguments(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument(
         "checkpoint", metavar="CHECKPOINT", help="an SB3 .zip, an RL Zoo run folder or a .pt"
+    )
+    pairs: dict[str, Any] = {"type": _keywords, "nargs": "+", "action": "extend", "default": []}
+    command.add_argument("--env-kwargs", **pairs, metavar="NAME=VALUE", help="for gymnasium.make")
+    command.add_argument(
+        "--task",
+        metavar="MODULE:FUNCTION",
+        help="gives a Task or a Problem; it may take the environment (default: found or traced)",
     )
     command.add_argument("--horizon", type=int, help="the number of stages (default: the task's)")
     listed: dict[str, Any] = {"type": _setting, "action": "append", "default": []}
@@ -116,23 +150,48 @@ def _evaluate(options: argparse.Namespace) -> None:
         _check_writable(options.json)
     if options.plot:
         _check_plot(options.plot)
-    result = evaluate(options.env_id, episodes=options.episodes, **_episode_arguments(options))
-    print(result)
-    if options.json:
-        result.save(options.json)
-    if options.plot:
-        result.plot(options.plot)
+
+    def keep(result: Evaluation) -> None:
+        print(result)
+        if options.json:
+            result.save(options.json)
+        if options.plot:
+            result.plot(options.plot)
+
+    _keeping(keep, lambda: evaluate(episodes=options.episodes, **_episode_arguments(options)))
 
 
 def _tune(options: argparse.Namespace) -> None:
+    if options.json:
+        _check_writable(options.json)
+
+    def keep(result: Tuned) -> None:
+        print(result)
+        if options.json:
+            content = {"format_version": 1, "settings": result, "helps": result.helps}
+            options.json.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Nothing that was tried")  # as it is printed
-        print(tune(options.env_id, budget=options.budget, **_episode_arguments(options)))
+        _keeping(keep, lambda: tune(budget=options.budget, **_episode_arguments(options)))
+
+
+def _keeping(keep: Callable[[Any], None], work: Callable[[], Any]) -> None:
+    """Keep the work's result, or as much of it as there is at Ctrl-C."""
+    try:
+        result = work()
+    except KeyboardInterrupt as interrupt:
+        if hasattr(interrupt, "result"):
+            keep(interrupt.result)
+        raise
+    keep(result)
 
 
 def _export(options: argparse.Namespace) -> None:
     where = {"folder": options.out, "name": options.name, "overwrite": options.overwrite}
-    folder = export(options.env_id, **where, **_agent_arguments(options))
+    arguments = _agent_arguments(options)
+    with make(arguments.pop("env"), arguments["policy"]) as env:
+        folder = export(arguments.pop("task") or env, env=env, **where, **arguments)
     print(f"Wrote the controller to {folder}. Its README.md says how to build and check it.")
 
 
@@ -142,14 +201,39 @@ def _episode_arguments(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def _agent_arguments(options: argparse.Namespace) -> dict[str, Any]:
-    with gym.make(options.env_id) as env:
+    keywords = {name: value for pairs in options.env_kwargs for name, value in pairs.items()}
+    with gym.make(options.env_id, **keywords) as env:
+        task, spec = options.task and _task_from(options.task, env), env.spec
         policy = load_policy(
             options.checkpoint,
             vec_normalize=options.vec_normalize,
             allow_pickle=options.allow_pickle,
             action_space=env.action_space,
         )
-    return {"policy": policy, "horizon": options.horizon, **dict(options.set)}
+    of_run = {k: v for k, v in policy.context.env_kwargs.items() if k not in keywords}
+    return {
+        "env": spec if keywords else options.env_id,
+        "policy": policy.within(replace(policy.context, env_kwargs=of_run)),
+        "task": task,
+        "horizon": options.horizon,
+        **dict(options.set),
+    }
+
+
+def _task_from(name: str, env: gym.Env[Any, Any]) -> Any:
+    module, _, attribute = name.rpartition(":")
+    if not (module and attribute):
+        raise ValueError(f"Write --task as MODULE:FUNCTION, such as plant:make_task, not {name}.")
+    found = getattr(importlib.import_module(module.removesuffix(".py")), attribute, None)
+    if found is None:
+        raise ValueError(f"The module {module} has no {attribute}. Check the name after --task.")
+    if callable(found):
+        first = next(iter(inspect.signature(found).parameters.values()), None)
+        takes_env = first is not None and (first.name == "env" or first.default is first.empty)
+        found = found(env) if takes_env else found()
+    if not isinstance(found, Task | Problem):
+        raise TypeError(f"--task {name} must give a Task or a Problem, not {found!r}.")
+    return found
 
 
 def _set_up_acados(options: argparse.Namespace) -> None:
@@ -168,6 +252,16 @@ def _setting(text: str) -> tuple[str, Any]:
         )
     except (ValueError, SyntaxError):
         return name, value
+
+
+def _keywords(text: str) -> dict[str, Any]:
+    """NAME=VALUE; or RL Zoo's NAME:VALUE; or a dictionary, in JSON or in Python."""
+    if not text.lstrip().startswith("{"):
+        return dict([_setting(re.sub(r"^(\s*\w+\s*):", r"\1=", text))])
+    for read in (json.loads, ast.literal_eval):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError):
+            return dict(read(text))
+    raise argparse.ArgumentTypeError(f"write {text!r} as NAME=VALUE, such as g=9.81")
 
 
 def _check_plot(path: Path) -> None:

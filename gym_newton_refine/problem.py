@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array, check_names, whole_number
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.symbolic import limits
 from gym_newton_refine.symbolic.conditions import read_conditions
@@ -89,6 +90,7 @@ class Problem(Stored):
 
     _FORMAT = 5
 
+    @interruptible()
     def __init__(
         self,
         x: Expression,

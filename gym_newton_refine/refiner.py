@@ -8,7 +8,8 @@ from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, flatten, vector
-from gym_newton_refine._stored import Stored
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine._stored import Stored, check_format
 from gym_newton_refine.choose import controller_type
 from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.engines.engine import Engine
@@ -19,6 +20,8 @@ from gym_newton_refine.model.records import unpack_plan
 from gym_newton_refine.policies.opaque import OpaquePolicy, space_like
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.task import Task
+
+FORMAT = 1  # of a pickled `Refiner`
 
 
 def _part(name: str) -> Any:
@@ -89,6 +92,7 @@ class Refiner:
         refined [-0.45] (41, 2)
     """
 
+    @interruptible()
     def __init__(
         self,
         task: Task | Problem,
@@ -100,8 +104,8 @@ class Refiner:
         threads: int | None = None,
         **settings: Any,
     ) -> None:
-        settings = {"horizon": horizon, "engine": engine, **settings}
-        described = describe(task)
+        self._options = {"horizon": horizon, "engine": engine, **settings, "threads": threads}
+        settings, described = {"horizon": horizon, "engine": engine, **settings}, describe(task)
         self._controller = controller_type(described)(
             described, settings, vec_normalize, 1, threads
         )
@@ -198,6 +202,23 @@ class Refiner:
     def timings(self) -> dict[str, float]:
         """The seconds of the last step's phases, and the `total` of the last call."""
         return self._controller.timings(self._seconds)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy builds its own controller, from the cache, and flies on from here."""
+        built = ("_controller", "_engine")
+        attributes = {name: value for name, value in vars(self).items() if name not in built}
+        return {"format": FORMAT, "attributes": attributes, "flight": self._controller.flight()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format("pickled Refiner", state.get("format"), FORMAT)
+        flight, attributes = state["flight"], state["attributes"]
+        Refiner.__init__(self, flight.task, **attributes["_options"])
+        if flight.policy is not None:
+            self._controller.attach(flight.policy, None)
+        self._controller.resume(flight)
+        vars(self).update(attributes)
+        if flight.parts["prepared"]:
+            self._engine.prepare()
 
     def _result(self, start: float) -> Refinement:
         result = Refinement(self._engine)

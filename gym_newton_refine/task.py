@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, check_names, vector, whole_number
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine._stored import Stored, read_only
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.reading.readout import Readout
@@ -95,6 +96,7 @@ class Task(BaseTask):
     _readout: Readout | None = None  # as formats up to 3 have none
     _sensors: tuple[int, ...] | None = None  # likewise, up to 4
 
+    @interruptible()
     def __init__(
         self,
         problem: Problem,

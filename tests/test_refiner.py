@@ -1,6 +1,5 @@
 """The controller's life cycle: settings, run-time data, the split step and failures."""
 
-import pickle
 import tracemalloc
 
 import casadi as ca
@@ -162,11 +161,6 @@ def test_a_missing_policy_warns_once():
     with pytest.warns(UserWarning, match="No policy is attached") as caught:
         assert all(refiner.refine([1, 0]).action < 0 for _ in range(3))
     assert len(caught) == 1
-
-
-def test_a_refiner_says_why_it_does_not_pickle(policy):
-    with pytest.raises(TypeError, match="holds compiled code"):
-        pickle.dumps(Refiner(double_integrator(), policy))
 
 
 def test_memory_grows_linearly_with_the_horizon(policy):

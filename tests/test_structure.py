@@ -13,7 +13,8 @@ from gym_newton_refine.engines.native import build
 
 PACKAGE = ROOT / "gym_newton_refine"
 ORDER = (
-    "_arrays _stored settings symbolic reading problem task_data task stack policies model "
+    "_arrays _interrupts _messages _stored settings symbolic reading problem task_data task "
+    "stack policies model "
     "estimator engines sandbox tracing simulators simulator choose refiner tasks envs wrappers "
     "training evaluation identification exporting __init__ cli"
 ).split()

@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.monitor import Monitor
 from support import actions_of, linear, zoo_wrappers
 
-from gym_newton_refine import NewtonRefine, check_task, find_task, load_policy
+from gym_newton_refine import NewtonRefine, check_task, export, find_task, load_policy
 
 GAIN = np.array([[0.1, -1.0, -0.1]])  # keeps the torque within its bounds
 
@@ -220,3 +220,91 @@ def test_a_policy_fits_once_the_wrappers_of_its_training_are_back(wrap, message)
     with pytest.raises(ValueError, match=message):
         NewtonRefine(pendulum(), model)
     assert np.isfinite(actions_of(NewtonRefine(wrap(pendulum()), model), model, steps=3)).all()
+
+
+class WithGoal(gym.ObservationWrapper):
+    """It draws a goal at each reset; and at each step too, once it has taken `steady` of them."""
+
+    def __init__(self, env, steady=np.inf):
+        super().__init__(env)
+        self.observation_space, self.steady = gym.spaces.Box(-8, 8, (5,), np.float32), steady
+
+    def reset(self, *, seed=None, options=None):
+        observation, info = self.env.reset(seed=seed, options=options)
+        self.goal = self.np_random.uniform(-1, 1, 2)
+        return self.observation(observation), info
+
+    def observation(self, observation):
+        if getattr(self.unwrapped, "steps", 0) > self.steady:
+            self.goal = self.np_random.uniform(-1, 1, 2)
+        return np.append(observation, self.goal).astype(np.float32)
+
+
+TO_GOAL = [[0.0, 0.0, 0.0, 1.0, 0.5]]
+
+
+def test_a_goal_that_is_drawn_at_each_reset_is_followed_but_not_exported(tmp_path):
+    env = NewtonRefine(WithGoal(pendulum()), linear(TO_GOAL))
+    for seed in range(3):
+        observation, _ = env.reset(seed=seed)
+        for _ in range(5):
+            env.step(np.zeros(1))
+        assert env.plan.rollout_controls[1:] == pytest.approx((TO_GOAL @ observation)[0], abs=1e-5)
+    with pytest.raises(ValueError, match="WithGoal draws something at each reset"):
+        export(env.env, linear(TO_GOAL), tmp_path)
+
+
+def test_a_memory_that_stops_doing_what_it_did_is_noticed():
+    env = NewtonRefine(WithGoal(pendulum(), steady=5), linear(TO_GOAL))
+    env.reset(seed=0)
+    with pytest.warns(UserWarning, match="WithGoal are not those that its trial") as caught:
+        for env.unwrapped.steps in range(20):
+            env.step(np.zeros(1))
+    assert len(caught) == 1
+
+
+class Drawn(gym.Wrapper):
+    def __init__(self, env, bias=0.0, gain=0.0):
+        super().__init__(env)
+        self.sizes = np.array([bias, gain])
+
+    def reset(self, *, seed=None, options=None):
+        self.bias, self.gain = self.sizes * self.np_random.uniform(-1, 1, 2)
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation + self.bias, info
+
+    def step(self, action):
+        observation, *rest = self.env.step((1 + self.gain) * action)
+        return observation + self.bias, *rest
+
+
+def open_pendulum(function):
+    env = pendulum()
+    env.observation_space = space = gym.spaces.Box(-np.inf, np.inf, (3,), np.float32)
+    return wrappers.TransformObservation(env, function, space)
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda: Drawn(pendulum(), bias=0.1), "Drawn: its observation"),
+        (lambda: Drawn(pendulum(), gain=0.1), "Drawn: the action"),
+        (lambda: open_pendulum(lambda y: y.clip(-2, 2)), "only affine .* up to about 1.9"),
+        (lambda: open_pendulum(lambda y: np.where(y < -3, 2 * y + 3, y)), "only affine"),
+    ],
+)
+def test_what_only_looks_fixed_and_affine_is_refused(make, reason):
+    with pytest.raises(ValueError, match=reason):
+        NewtonRefine(make(), linear(GAIN))
+
+
+def test_a_wide_clip_is_followed_until_the_plant_reaches_it():
+    env = NewtonRefine(open_pendulum(lambda y: 2 * y.clip(-5, 5)), linear(GAIN / 2), adapt=False)
+    plain = NewtonRefine(pendulum(), linear(GAIN), adapt=False)
+    env.reset(seed=0), plain.reset(seed=0)
+    ours, theirs = (each.step(np.zeros(1))[4]["refine"]["applied"] for each in (env, plain))
+    assert ours == pytest.approx(theirs, abs=1e-4)
+    with pytest.warns(UserWarning, match="TransformObservation have reached values"):
+        for _ in range(4):
+            env.unwrapped.state = np.array([0.0, 7.0])
+            env.step(np.zeros(1))

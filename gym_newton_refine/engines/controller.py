@@ -1,16 +1,18 @@
 """An engine with its task, settings and policy: what the refiner and the wrappers are built on."""
 
 import abc
+import copy
 import os
-import warnings
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, vector, whole_number
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.engine import Engine, Phase
+from gym_newton_refine.engines.flight import Flight
 from gym_newton_refine.engines.imagination import Imagination
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.native.structs import MAX_THREADS
@@ -19,6 +21,7 @@ from gym_newton_refine.estimator.estimate import Estimate
 from gym_newton_refine.model.description import Description
 from gym_newton_refine.policies.load import read_policy, warn_if_slow, warn_of_traces
 from gym_newton_refine.policies.policy import Policy
+from gym_newton_refine.policies.statistics import detached
 from gym_newton_refine.reading.readout import Reading
 from gym_newton_refine.settings import MAX_HORIZON, Settings
 from gym_newton_refine.task_data import check_values
@@ -45,6 +48,7 @@ class Controller(abc.ABC):
     reach = 1  # the rows of a reference that a plan may need
     is_local: ClassVar[bool] = False  # whether a step stays near the policy, and is partly random
     _WITHOUT_POLICY: ClassVar[str]
+    _KEPT: ClassVar[tuple[str, ...]] = ("awaits_policy",)  # the attributes that a copy takes over
 
     def __init__(
         self,
@@ -106,7 +110,9 @@ class Controller(abc.ABC):
             spaces: Those of the observation and the action, or `None` for either.
         """
         statistics = self.vec_normalize if vec_normalize is None else vec_normalize
-        policy = read_policy(source, statistics, action_space=spaces[1], observation_space=spaces[0])
+        policy = read_policy(
+            source, statistics, action_space=spaces[1], observation_space=spaces[0]
+        )
         self._warned_of_speed = self._warned_of_speed or warn_if_slow(policy, source)
         return policy
 
@@ -121,7 +127,7 @@ class Controller(abc.ABC):
 
     def warn_of_missing_policy(self) -> None:
         self.awaits_policy = False
-        warnings.warn(f"No policy is attached, {self._WITHOUT_POLICY}", stacklevel=4)
+        warn(f"No policy is attached, {self._WITHOUT_POLICY}")
 
     @abc.abstractmethod
     def set_reference(self, reference: ArrayLike, from_now: bool) -> None: ...
@@ -160,11 +166,14 @@ class Controller(abc.ABC):
         seconds = self.engine.seconds.tolist()
         return {**{phase.name.lower(): seconds[phase] for phase in Phase}, "total": total}
 
-    def __reduce__(self) -> NoReturn:
-        raise TypeError(
-            "A refiner holds compiled code, and cannot be pickled or copied. Send its task and "
-            "load_policy(model) instead, and build it where it runs."
-        )
+    def flight(self) -> Flight:
+        parts = self.engine.parts() | {"kept": {name: vars(self)[name] for name in self._KEPT}}
+        return Flight(self.task.written, self.policy, detached(self.vec_normalize), parts)
+
+    def resume(self, flight: Flight) -> None:
+        """Go on from there. Its policy must be attached first."""
+        self.engine.restore(flight.parts)
+        vars(self).update(copy.deepcopy(flight.parts["kept"]), vec_normalize=flight.statistics)
 
 
 def check_sizes(policy: Policy, observations: int, actions: int) -> None:
@@ -188,4 +197,4 @@ def warn_of_slow_engine(error: NoNativeEngine) -> None:
     if not _warned_of_compiler:
         _warned_of_compiler = True
         message = f"{error.problem} Running on engine='reference', which is far slower."
-        warnings.warn(f"{message} {error.advice}", stacklevel=7)
+        warn(f"{message} {error.advice}")

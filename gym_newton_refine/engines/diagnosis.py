@@ -1,6 +1,5 @@
 """Tell the user, once, why steps keep failing or why the model is not to be trusted."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,8 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.status import CODES, STATUSES, Status
 from gym_newton_refine.estimator.trust import describe_doubt
@@ -31,7 +32,7 @@ class Diagnosis:
         model = engine.model
         if model.spans.needed > model.spans.first:
             own, tail = model.settings.horizon, self._task.settings["horizon"]
-            _warn(
+            warn(
                 f"A plan sees {own + (model.horizon - own) * model.spans.first} steps ahead, but "
                 f"this task's slowest motion takes about {own + tail * model.spans.needed}, so the "
                 "refinement may do harm. A fast motion, or an ending with a bonus, keeps the tail "
@@ -53,19 +54,20 @@ class Diagnosis:
         passed = slots["clock"] - slots["reference_start"] - steps_taken
         return bool(rows > 1 and not self._task.periodic and (passed >= rows).all())
 
+    @interruptible()
     def _review(self) -> None:
         statuses = self._engine.slots["status"]
         failed = np.flatnonzero((statuses == _FAILURES[0]) | (statuses == _FAILURES[1]))
         if failed.size and self._failures < REPEATED:
             self._failures += 1
             if self._failures == REPEATED:
-                _warn(f"The refinement has failed {REPEATED} times. {self._cause(int(failed[0]))}")
+                warn(f"The refinement has failed {REPEATED} times. {self._cause(int(failed[0]))}")
         if not self._warned_of_mismatch and (statuses == CODES[Status.MODEL_MISMATCH]).any():
             self._warned_of_mismatch = True
-            _warn(self._mismatch(int(statuses.argmax())))
+            warn(self._mismatch(int(statuses.argmax())))
         if self._doubts_reference and self._reference_is_past(1):
             self._warned_of_reference = True
-            _warn(
+            warn(
                 f"All {len(self._engine.reference)} rows of the new reference lie in the past, so "
                 "only its last is used. Row t belongs to step t of the episode. If row 0 is the "
                 "present step's, call set_reference(table, from_now=True)."
@@ -76,7 +78,7 @@ class Diagnosis:
             self._countdown = self._interval
             if self._integrator and (complaint := self._integrator.complaint(*self._point(0))):
                 self._integrator = None
-                _warn(complaint)
+                warn(complaint)
 
     def _mismatch(self, index: int) -> str:
         records, readout = self._engine.records(index), self._task.readout
@@ -137,7 +139,3 @@ class Diagnosis:
         for name, value in values.items():
             slopes = ca.jacobian(value, ca.vertcat(x, u), {"allow_reverse": False})
             yield name, ca.Function("part", [x, u, r, p], [value, slopes])
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=4)

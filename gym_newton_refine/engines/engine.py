@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine.engines.flight import copy_fields
 from gym_newton_refine.estimator.history import Records, history_type
 from gym_newton_refine.model.model import Model
-from gym_newton_refine.model.records import REPORT, fresh_slot
+from gym_newton_refine.model.records import REPORT, Duals, fresh_slot
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.stack.memory import WrapperMemory
 
@@ -99,6 +101,7 @@ class Engine(abc.ABC):
         self._next_hidden = list(self._hidden)
         self._commit(self._step)
 
+    @interruptible()
     def look(self, proposal: Array) -> Array:
         """The action that `step` would give slot 0 for this proposal."""
         self._start_draft()
@@ -111,7 +114,8 @@ class Engine(abc.ABC):
         if self.planned[0] and not self.prepared:
             self._start_draft()
             self.draft["proposed"] = False
-            self._prepare()
+            with interruptible():
+                self._prepare()
             self.prepared = True
 
     def feedback(self) -> None:
@@ -120,6 +124,15 @@ class Engine(abc.ABC):
             self._commit(self._feedback)
         else:
             self.step()
+
+    def parts(self) -> dict[str, Any]:
+        """What it keeps from step to step, for `restore` in an engine like it."""
+        return {"slots": self.slots.copy(), "hidden": self._hidden, "prepared": self.prepared}
+
+    def restore(self, parts: dict[str, Any]) -> None:
+        """Call it once the policy is set."""
+        copy_fields(parts["slots"], self.slots)
+        self._hidden = list(parts["hidden"])
 
     @abc.abstractmethod
     def plan(self) -> Array:
@@ -155,7 +168,8 @@ class Engine(abc.ABC):
         """Take a step for good. If the policy raises, it is as if none was taken."""
         before, self.prepared = (self._numbers.copy(), self.histories.copy()), False
         try:
-            step()
+            with interruptible():
+                step()
         except BaseException:
             self._numbers[:], self.histories[:] = before
             raise
@@ -204,3 +218,18 @@ class ModelEngine(Engine):
 
     def set_reference(self, table: Array) -> None:
         self.reference, self.prepared = table, False
+
+    def parts(self) -> dict[str, Any]:
+        histories = self.histories.view(history_type(self.model)).copy()
+        return super().parts() | {"reference": self.reference.copy(), "histories": histories}
+
+    def restore(self, parts: dict[str, Any]) -> None:
+        super().restore(parts)
+        self.set_reference(np.array(parts["reference"], order="C"))
+        copy_fields(parts["histories"], self.histories.view(history_type(self.model)))
+        if not self._restore_warm_starts(parts):
+            self.slots["planned"], self.slots["duals"] = False, Duals.NONE
+
+    def _restore_warm_starts(self, parts: dict[str, Any]) -> bool:
+        """Returns whether they are there, in a form that this engine reads."""
+        return False

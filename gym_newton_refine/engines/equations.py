@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, vector
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine.engines.controller import Controller, Ladders, warn_of_slow_engine
 from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import ModelEngine
@@ -33,6 +34,7 @@ class EquationController(Controller):
     task: Equations
     engine: ModelEngine
     prediction_errors = staticmethod(explained_errors)
+    _KEPT = (*Controller._KEPT, "_last_read", "_has_own_reference")  # noqa: SLF001
     _WITHOUT_POLICY = (
         "so each step starts from the previous plan. Attach one with set_policy or RefineCallback, "
         "or pass start='previous' if that is what you want."
@@ -96,6 +98,7 @@ class EquationController(Controller):
         self.engine.slots["reference_start"] = self.engine.slots["clock"] if from_now else 0
         self._diagnosis.see_reference()
 
+    @interruptible()
     def violations(self, earlier_actions: Array | None = None) -> Array:
         task, slots = self.task, self.engine.slots
         if not (self.model.rows.at_each_step & ~self.model.rows.bounds_control).any():

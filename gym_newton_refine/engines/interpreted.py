@@ -1,11 +1,15 @@
 """What the engines written in Python share: the measurement, the fallback and the report."""
 
 import abc
+import functools
+import pickle
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.cache import digest
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.scales import grown
 from gym_newton_refine.engines.status import CODES, Status
@@ -43,6 +47,15 @@ class InterpretedEngine(ModelEngine):
         value = np.full((nx + 1, nx), np.nan) if last.value is None else last.value
         stages = np.vstack([last.rollout, last.plan])
         return np.append(stages[:, np.r_[:nx, -nu:0]], value[np.r_[:nx, -1], :nx])
+
+    def parts(self) -> dict[str, Any]:
+        starts = [[last and last.as_warm_start() for last in two] for two in self._warm_starts]
+        return super().parts() | {_code_key(): pickle.dumps(starts)}
+
+    def _restore_warm_starts(self, parts: dict[str, Any]) -> bool:
+        if is_known := _code_key() in parts:
+            self._warm_starts = pickle.loads(parts[_code_key()])
+        return is_known
 
     @np.errstate(all="ignore")
     def _step(self) -> None:
@@ -181,3 +194,10 @@ def _was_prepared_for(draft: Any, slot: Any) -> bool:
     same = all(np.all(then[name] == now[name]) for name in names)
     usable = slot["measured"] and min(then["trust"], now["trust"]) > PREPARED_TRUST
     return bool(same and usable and (draft["parameters"] == slot["parameters"]).all())
+
+
+@functools.cache
+def _code_key() -> str:
+    """It stands for the classes that a warm start is made of."""
+    files = sorted(Path(__file__).parent.rglob("*.py"))
+    return digest(*(file.read_text(encoding="utf-8") for file in files))

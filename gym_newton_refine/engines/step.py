@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,10 @@ class Outcome:
     @property
     def planned(self) -> bool:
         return self.status in PLANNED
+
+    def as_warm_start(self) -> "Outcome":
+        """With only the duals of its Newton step, so that it holds no model."""
+        return replace(self, newton=self.newton and SimpleNamespace(duals=self.newton.duals))
 
 
 class Step:

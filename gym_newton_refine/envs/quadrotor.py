@@ -93,6 +93,18 @@ class QuadrotorEnv(gym.Env[Array, Array], gym.utils.EzPickle):
         self._path: list[Array] = []
         self._scene: Any = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is built anew, and then placed where this one is in its episode."""
+        names = ("_path", "_steps", "_motors", "_np_random", "_np_random_seed")
+        episode = {name: vars(self)[name] for name in names if name in vars(self)}
+        return super().__getstate__() | {"episode": episode}  # type: ignore[no-any-return,no-untyped-call]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        vars(self).update(state.get("episode", {}))
+        if self._path:
+            self._physics.place(self._path[-1])
+
     def refine_task(self) -> Task:
         """The task that `NewtonRefine` uses when it is given none."""
         return quadrotor.quadrotor_task()

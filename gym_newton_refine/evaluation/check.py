@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, whole_number
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.choose import controller_type
 from gym_newton_refine.engines.controller import check_sizes
@@ -83,6 +84,7 @@ def unseen_lines(names: tuple[str, ...]) -> list[str]:
     return textwrap.wrap(text, 100) if names else []
 
 
+@interruptible()
 def check_task(
     env: gym.Env[Any, Any],
     task: Task | Problem | None = None,

@@ -10,6 +10,8 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.status import PLANNED, Status
 from gym_newton_refine.estimator.estimate import Estimate
@@ -46,6 +48,7 @@ class _Evaluated(NewtonRefine):
 class Pairs:
     """Builds the environment once, and flies one pair of episodes for each seed."""
 
+    @interruptible()
     def __init__(self, source: Any, policy: Any, options: dict[str, Any], max_steps: int) -> None:
         """`source` is an environment, its id or spec, or a function that makes one."""
         if hasattr(source, "set_policy"):
@@ -73,6 +76,7 @@ class Pairs:
         options = {"threads": 1, **self._snapshot_options()}
         return functools.partial(_quietly, source, self.policy, options, self._max_steps)
 
+    @interruptible()
     def change(self, settings: dict[str, Any]) -> None:
         """Fly with these settings in place of the first ones."""
         if settings != self._changes:
@@ -89,11 +93,10 @@ class Pairs:
         here = self._episode(self.wrapper.env, seed).measures["return"]
         there = copied.measures["return"]
         if not np.isclose(here, there, equal_nan=True):
-            warnings.warn(
+            warn(
                 f"With seed {seed}, the agent returns {there:g} in the environment's copy on Ray, "
                 f"and {here:g} in the original. Some environments are pickled as they were built, "
-                "without later changes. Pass a function that makes it, in place of an instance.",
-                stacklevel=3,
+                "without later changes. Pass a function that makes it, in place of an instance."
             )
 
     def fly(self, seed: int) -> tuple[Episode, Episode]:
@@ -103,6 +106,7 @@ class Pairs:
     def refined(self, seed: int) -> Episode:
         return self._episode(self.wrapper, seed)
 
+    @interruptible()
     def _episode(self, env: gym.Env[Any, Any], seed: int) -> Episode:
         observation, _ = env.reset(seed=seed)
         rewards: list[float] = []

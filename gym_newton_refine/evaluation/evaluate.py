@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import whole_number
+from gym_newton_refine._interrupts import interrupt_with
 from gym_newton_refine.evaluation.distributed import ray_map
 from gym_newton_refine.evaluation.episodes import Episode, Pairs
 from gym_newton_refine.evaluation.report import Evaluation
@@ -43,6 +44,9 @@ def evaluate(
         progress_bar: Show one.
         **options: `NewtonRefine`'s keyword arguments.
 
+    Raises:
+        KeyboardInterrupt: At Ctrl-C. If a pair has finished, its `result` has those that have.
+
     Example:
         >>> from stable_baselines3 import PPO
         >>> untrained = PPO("MlpPolicy", "Pendulum-v1", seed=0)
@@ -67,11 +71,21 @@ def evaluate(
             spread, _ = stack.enter_context(ray_map(lambda: rebuild().fly, len(seeds), address))
             flights = spread(seeds)
         bar = tqdm(flights, total=len(seeds), unit="pair", disable=not progress_bar, leave=False)
-        flown = list(bar)
+        flown: list[tuple[Episode, Episode]] = []
+
+        def result() -> Evaluation:
+            found = summarize(seeds[: len(flown)], flown)
+            return replace(found, unseen=pairs.wrapper.controller.task.unseen)
+
+        try:
+            flown.extend(bar)
+        except KeyboardInterrupt:
+            if not flown:
+                raise
+            raise interrupt_with(result()) from None
         if ray and isinstance(env, gym.Env):
             pairs.check_copy(seeds[0], flown[0][0])
-
-    return replace(summarize(seeds, flown), unseen=pairs.wrapper.controller.task.unseen)
+    return result()
 
 
 def summarize(seeds: list[int], flown: list[tuple[Episode, Episode]]) -> Evaluation:

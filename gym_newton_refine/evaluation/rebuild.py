@@ -3,13 +3,13 @@
 import copy
 import importlib
 import re
-import warnings
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import layout_of, unflatten
+from gym_newton_refine._messages import warn
 from gym_newton_refine.envs.safe_control_gym import adapted
 from gym_newton_refine.policies.context import Context, NamedWrapper
 from gym_newton_refine.policies.policy import Policy
@@ -42,10 +42,9 @@ def make(source: Any, policy: Any) -> gym.Env[Any, Any]:
         return env  # the user's own wrappers may stand for the run's
     wrapped = _wrapped(env, policy)
     if added := [name for name in lacking(context.wrappers, env) if wrapped is not env]:
-        warnings.warn(
+        warn(
             f"The agent's RL Zoo run had {', '.join(added)}, and this environment does not, so "
-            "evaluate adds what it can. Pass the environment's id, or wrap it yourself.",
-            stacklevel=4,
+            "evaluate adds what it can. Pass the environment's id, or wrap it yourself."
         )
     return wrapped
 
@@ -94,7 +93,7 @@ def _find(named: NamedWrapper, trusted: bool) -> Any:
             return getattr(importlib.import_module(module), named.name)
         except (ImportError, AttributeError, ValueError) as error:
             reason = f"it cannot be imported ({error}). Install it"
-    warnings.warn(f"The run's wrapper {named.path} is left out, as {reason}.", stacklevel=2)
+    warn(f"The run's wrapper {named.path} is left out, as {reason}.")
     return None
 
 

@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from time import monotonic
 from typing import Any
@@ -14,6 +13,8 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import whole_number
+from gym_newton_refine._interrupts import interrupt_with
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.controller import Ladders
 from gym_newton_refine.evaluation.distributed import ray_map
 from gym_newton_refine.evaluation.episodes import Pairs
@@ -36,10 +37,11 @@ class Tuned(dict[str, Any]):
 
     Attributes:
         evaluation: Of these settings against the agent alone, on seeds that the search never saw.
+            `None` if Ctrl-C came before any of those.
         helps: Whether that shows them to beat the agent alone.
     """
 
-    def __init__(self, settings: dict[str, Any], evaluation: Evaluation) -> None:
+    def __init__(self, settings: dict[str, Any], evaluation: Evaluation | None) -> None:
         super().__init__(settings)
         self.evaluation = evaluation
 
@@ -49,11 +51,15 @@ class Tuned(dict[str, Any]):
     @property
     def helps(self) -> bool:
         """It returns more; or it breaks the limits less, which a return need not show."""
+        if self.evaluation is None:
+            return False
         returns, violations = (self.evaluation.difference(name) for name in ("return", "violation"))
         return returns[1] > 0 or violations[2] < 0
 
     def __str__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self.items())
+        if self.evaluation is None:
+            return f"The best so far was {arguments or 'the default'}, which is not yet confirmed."
         verdict = (
             f"Use NewtonRefine(env, policy{', ' * bool(self)}{arguments})."
             if self.helps
@@ -87,6 +93,9 @@ def tune(
 
     The other arguments are `evaluate`'s.
 
+    Raises:
+        KeyboardInterrupt: At Ctrl-C. Its `result` has the best settings so far.
+
     Example:
         >>> from stable_baselines3 import PPO
         >>> untrained = PPO("MlpPolicy", "Pendulum-v1", seed=0)
@@ -112,12 +121,16 @@ def tune(
         stack.enter_context(bar)
         search = _Search(fly, width, budget, seed, bar)
         ladders = pairs.wrapper.controller.ladders()
-        best = search.run(lambda settings: _neighbours(ladders, settings, options))
         names = {field.name for field in dataclasses.fields(Settings)} - {"engine"}
         given = {name: v for name, v in options.items() if name in names and v is not None}
-        tuned = Tuned(given | best, search.confirm(best))
+        try:
+            search.run(lambda settings: _neighbours(ladders, settings, options))
+            search.confirm()
+        except KeyboardInterrupt:
+            raise interrupt_with(Tuned(given | search.best, search.evaluation())) from None
+        tuned = Tuned(given | search.best, search.evaluation())
     if not tuned.helps:
-        warnings.warn(str(tuned).splitlines()[-1], stacklevel=2)
+        warn(str(tuned).splitlines()[-1])
     return tuned
 
 
@@ -164,9 +177,12 @@ class _Search:
     ) -> None:
         self._fly, self._width, self._budget, self._bar = fly, width, budget, bar
         self._start, self._seeds, self._episode = monotonic(), [seed], 0.0
+        self.best: dict[str, Any] = {}
+        self._confirming = [seed + MOST_SEEDS + i for i in range(MOST_PAIRS)]
+        self._confirmed: list[Any] = []
 
-    def run(self, near: Callable[[dict[str, Any]], list[dict[str, Any]]]) -> dict[str, Any]:
-        best: dict[str, Any] = {}
+    def run(self, near: Callable[[dict[str, Any]], list[dict[str, Any]]]) -> None:
+        best = self.best
         first = self._flown([(best, self._seeds[0], False)])
         affordable = SEARCH_SHARE * self._budget * self._width / (CANDIDATES * self._episode)
         self._seeds = [self._seeds[0] + i for i in range(int(np.clip(affordable, 1, MOST_SEEDS)))]
@@ -186,16 +202,18 @@ class _Search:
                     moved = {name for name in settings if settings[name] != best.get(name)}
                     onward.sort(key=lambda s: all(s.get(name) == settings[name] for name in moved))
                     best, record, waiting = settings, score, onward
-        return best
+                    self.best = best
 
-    def confirm(self, settings: dict[str, Any]) -> Evaluation:
-        flown: list[Any] = []
-        seeds = [self._seeds[0] + MOST_SEEDS + i for i in range(MOST_PAIRS)]
+    def confirm(self) -> None:
+        flown, seeds, settings = self._confirmed, self._confirming, self.best
         while len(flown) < FEWEST_PAIRS or (
             len(flown) < MOST_PAIRS and self._elapsed() + self._episode < self._budget
         ):
             flown += self._flown([(settings, s, True) for s in seeds[len(flown) :][: self._width]])
-        return summarize(seeds[: len(flown)], flown)
+
+    def evaluation(self) -> Evaluation | None:
+        flown = self._confirmed
+        return summarize(self._confirming[: len(flown)], flown) if flown else None
 
     def _has_time(self) -> bool:
         """For one more group of candidates, and then for the confirmation."""

@@ -1,7 +1,6 @@
 """Record the episode that an export checks itself against, with the model as the plant."""
 
 import collections
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.status import STATUSES
 from gym_newton_refine.exporting.inputs import input_places, inputs_at
@@ -47,10 +47,9 @@ def record(engine: ModelEngine) -> Array:
         engine.note_action(step["applied"])
         plant = None if step["failed"] else plant
     if steps["failed"].mean() > 0.5:
-        warnings.warn(
+        warn(
             f"Most steps of the export's recorded episode failed, so its self-check covers little. "
-            f"{STATUSES[int(engine.report[0])].message}",
-            stacklevel=3,
+            f"{STATUSES[int(engine.report[0])].message}"
         )
     return steps
 

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import layout_of
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine.engines.controller import check_sizes
 from gym_newton_refine.engines.equations import EquationController
 from gym_newton_refine.evaluation.rebuild import make
@@ -24,13 +25,14 @@ from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.policies.statistics import moments_of
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.stack.memory import WrapperMemory
-from gym_newton_refine.stack.transforms import Moments, Reading, as_they_stand
+from gym_newton_refine.stack.transforms import Moments, Reading, Recurrence, as_they_stand
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import find_task
 from gym_newton_refine.tasks.fit import fit_task
 from gym_newton_refine.wrappers.checks import check_spaces, goal_selection
 
 
+@interruptible()
 def export(
     task: Task | Problem | gym.Env[Any, Any] | str,
     policy: Any,
@@ -94,6 +96,12 @@ def _controller_in(
         replace(reading, count=np.inf) if isinstance(reading, Moments) else reading
         for reading in as_they_stand(task.transforms, lambda t: moments_of(env, t.depth))
     ]
+    if drawn := [t.name for t in transforms if isinstance(t, Recurrence) and t.is_drawn]:
+        raise ValueError(
+            f"The wrapper {drawn[0]} draws something at each reset, which an export cannot know. "
+            "Make that a parameter or a reference of the task, and pass "
+            f"ignore_wrappers=[{drawn[0]!r}]."
+        )
     if policy is not None:
         policy = policy.seeing(env.observation_space)
         layout = layout_of(env.observation_space)

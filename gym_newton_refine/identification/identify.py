@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array, whole_number
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine.estimator.timing import LONGEST_DELAY
 from gym_newton_refine.identification.logs import read_episodes
 from gym_newton_refine.identification.result import Identification
@@ -25,6 +26,7 @@ LEAST_SEGMENTS = 3  # side by side, to fit
 HELD_OUT = 0.25  # the share of a single episode
 
 
+@interruptible()
 def identify(
     task: Task | Problem | gym.Env[Any, Any],
     observations: Any,

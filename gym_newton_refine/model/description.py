@@ -19,6 +19,7 @@ class Description(abc.ABC):
     read_state: Callable[[Any], Any] | None
     transforms: tuple[Transform, ...]  # what wrappers do to the observation, innermost first
     readout: Readout | None = None  # what else it reads from the environment's attributes
+    written: Any = None  # the task that it was read from
     state_travels: ClassVar[bool]  # whether `read_state` may be called in another process
 
     @property

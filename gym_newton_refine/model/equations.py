@@ -66,6 +66,7 @@ class Equations(Description):
 
     transforms: tuple[Transform, ...] = ()  # only from the first wrapper with a memory on
     readout: Readout | None = None
+    written: Any = None
     state_travels = False
 
     @property
@@ -224,6 +225,7 @@ def _equations_of(task: Task | Problem) -> Equations:
         parameters=task.parameters,
         may_be_infinite=may_be_infinite(problem, task.observation),
         settings={"horizon": task.horizon, **implied, **task.settings},
+        written=task,
     )
 
 

@@ -1,4 +1,4 @@
-"""Ask a torch module for its deterministic action, by the customs of the library that it is from."""
+"""Ask a torch module for its deterministic action, by the customs of its own library."""
 
 import contextlib
 import copy
@@ -68,7 +68,7 @@ def _action_of(module: Any, observations: Any) -> Tensor:
     """`forward`'s result if that is a tensor. Of several results, the action is the first."""
     result = None
     if hasattr(module, "compute") and hasattr(module, "act") and hasattr(module, "num_actions"):
-        inputs = dict.fromkeys(("observations", "states"), observations)  # skrl's, since 2 and before
+        inputs = dict.fromkeys(("observations", "states"), observations)  # skrl 2's, and 1's
         result = module.act(inputs, role="policy")[0]
     else:
         with contextlib.suppress(NotImplementedError):
@@ -79,8 +79,9 @@ def _action_of(module: Any, observations: Any) -> Tensor:
     result = result.sample() if isinstance(result, torch.distributions.Distribution) else result
     if not isinstance(result, Tensor):
         raise NoAction(
-            f"The module {type(module).__name__} gives no action: its forward must return a tensor, "
-            "a distribution, or a tuple that begins with one of those. Wrap it in a module that does."
+            f"The module {type(module).__name__} gives no action: its forward must return a "
+            "tensor, a distribution, or a tuple that begins with one of those. Wrap it in a module "
+            "that does."
         )
     return result
 

@@ -1,11 +1,12 @@
 """Read a run's YAML files as plain data. Nothing that a file names is imported or constructed."""
 
 import json
-import warnings
 from pathlib import Path
 from typing import Any
 
 import yaml
+
+from gym_newton_refine._messages import warn
 
 _PYTHON = "tag:yaml.org,2002:python/"
 _MAPPINGS = ("object/apply:collections.OrderedDict", "object/new:collections.OrderedDict")
@@ -28,10 +29,7 @@ def read_config(path: Path) -> dict[str, Any]:
     if isinstance(content, dict | None):
         return content or {}
     cause = " ".join(str(content).split()) if isinstance(content, Exception) else "it is no mapping"
-    warnings.warn(
-        f"{path} cannot be read ({cause[:300]}), so its settings are not used. Restore it.",
-        stacklevel=2,
-    )
+    warn(f"{path} cannot be read ({cause[:300]}), so its settings are not used. Restore it.")
     return {}
 
 

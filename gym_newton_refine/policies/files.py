@@ -62,7 +62,8 @@ def _read_torchscript(path: Path, allow_pickle: bool) -> Policy:
     if not allow_pickle:
         raise ValueError(
             f"{path} is a TorchScript program, so to read it is to run its code. If you trust the "
-            "file, pass load_policy(path, allow_pickle=True), or --allow-pickle on the command line."
+            "file, pass load_policy(path, allow_pickle=True), or --allow-pickle on the command "
+            "line."
         )
     return from_module(torch.jit.load(path, "cpu"))  # type: ignore[no-untyped-call]
 

@@ -189,7 +189,9 @@ def _affine_map(run: Callable[..., Tensor], values: list[_Affine]) -> _Affine | 
     found = _Affine(offset, {})
     for units in dict.fromkeys(units for value in values for units in value.slopes):
         zeros = (torch.zeros(units.size, *value.offset.shape) for value in values)
-        moved = (v.offset + v.slopes.get(units, zero) for v, zero in zip(values, zeros, strict=True))
+        moved = (
+            v.offset + v.slopes.get(units, zero) for v, zero in zip(values, zeros, strict=True)
+        )
         found.slopes[units] = torch.vmap(run)(*(part.contiguous() for part in moved)) - offset
     for size in (*_TRIED_AT, *np.negative(_TRIED_AT)):
         point = {u: torch.as_tensor(size * random.uniform(-0.5, 1, u.size)) for u in found.slopes}

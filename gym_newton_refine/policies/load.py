@@ -2,13 +2,13 @@
 
 import os
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._messages import warn
 from gym_newton_refine.policies.context import Context
 from gym_newton_refine.policies.opaque import OpaquePolicy
 from gym_newton_refine.policies.policy import Policy
@@ -57,7 +57,7 @@ def load_policy(
     policy = read_policy(source, vec_normalize, allow_pickle, activation, action_space)
     warn_if_slow(policy, source)
     if policy.context.traces and policy.context.traces.certain:  # else a task may be able to tell
-        warnings.warn(MISSING, stacklevel=2)
+        warn(MISSING)
         return _without_traces(policy)
     return policy
 
@@ -112,7 +112,7 @@ def load_if_of_a_run(source: Any, vec_normalize: Any) -> Any:
 def warn_of_traces(policy: Policy, distance: Callable[[Array], float | None]) -> Policy:
     """Warn if statistics seem to be missing. The policy that is returned will not do so again."""
     if (traces := policy.context.traces) and looks_normalized(traces, distance):
-        warnings.warn(MISSING, stacklevel=5)
+        warn(MISSING)
     return _without_traces(policy)
 
 
@@ -134,10 +134,9 @@ def warn_if_slow(policy: Policy, source: Any) -> bool:
     """Say why a newly read policy is not compiled. Returns whether it had to."""
     if isinstance(source, Policy) or not isinstance(policy, OpaquePolicy):
         return False
-    warnings.warn(
+    warn(
         f"The policy cannot be compiled, because {policy.reason}. The rollout will call it from "
-        "Python at every stage, which is much slower.",
-        stacklevel=3,
+        "Python at every stage, which is much slower."
     )
     return True
 

@@ -1,7 +1,6 @@
 """Read safe-control-gym's PPO and SAC checkpoints, without safe-control-gym."""
 
 import hashlib
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from gym_newton_refine._messages import warn
 from gym_newton_refine.policies import inert
 from gym_newton_refine.policies.config import read_config
 from gym_newton_refine.policies.modules import read_layers
@@ -99,10 +99,9 @@ def _find_activation(path: Path, first_layer: torch.Tensor, sac: bool) -> str:
     if configured := _configured(path, "activation"):
         return str(configured)
     default = "relu" if sac else "tanh"
-    warnings.warn(
+    warn(
         f"{path} does not record its activation, and no config.yaml lies beside it. Assuming "
-        f"safe-control-gym's default, {default}. To be sure, pass activation= to load_policy.",
-        stacklevel=5,
+        f"safe-control-gym's default, {default}. To be sure, pass activation= to load_policy."
     )
     return default
 

@@ -1,10 +1,10 @@
 """Read what an RL Zoo run keeps beside its checkpoints."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
+from gym_newton_refine._messages import warn
 from gym_newton_refine.policies.config import Unread, read_config
 from gym_newton_refine.policies.context import Context, NamedWrapper
 
@@ -85,10 +85,9 @@ class Run:
         return tuple(wrappers)
 
     def _warn(self, key: str, problem: str) -> None:
-        warnings.warn(
+        warn(
             f"The {key} of the run in {self._folder} {problem}, so it is not used. Build the "
-            "environment yourself, as it was in training.",
-            stacklevel=2,
+            "environment yourself, as it was in training."
         )
 
 

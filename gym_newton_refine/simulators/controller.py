@@ -1,12 +1,12 @@
 """`Controller`, for a simulator's task."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.controller import Controller, Ladders, warn_of_slow_engine
 from gym_newton_refine.engines.native.build import NoNativeEngine
 from gym_newton_refine.engines.status import CODES, Status
@@ -110,7 +110,7 @@ class SimulatorController(Controller):
         )
         for kind in found.keys() - self._warned_of:
             self._warned_of.add(kind)
-            warnings.warn(_WARNINGS[kind].format(found[kind]), stacklevel=3)
+            warn(_WARNINGS[kind].format(found[kind]))
 
     def set_reference(self, reference: ArrayLike, from_now: bool) -> None:
         raise ValueError(

@@ -1,6 +1,5 @@
 """The task of an environment that is simulated, and its description behind wrappers."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Array, check_names, finite_vector, flat_bounds, whole_number
+from gym_newton_refine._messages import warn
 from gym_newton_refine._stored import Stored
 from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.reading.paths import ATTRIBUTE, name_of
@@ -161,6 +161,7 @@ class SimulatorDescription(Description):
     action_bounds: tuple[Array, Array]
     action_dtype: Any
     transforms: tuple[Transform, ...] = ()
+    written: Any = None
     read_state: Callable[[Any], Snapshot] = Snapshot
     state_travels = True
 
@@ -188,11 +189,10 @@ class SimulatorDescription(Description):
 
     def behind_reward_wrapper(self, name: str) -> "SimulatorDescription":
         """A critic that was trained on other rewards cannot be added to the environment's own."""
-        warnings.warn(
+        warn(
             f"{name} changes the rewards. The step maximizes the unwrapped environment's, and "
             "leaves out the critic, whose units may differ. If the agent was trained without it, "
-            f"pass ignore_wrappers=[{name!r}]; if it was, pass that and critic=False.",
-            stacklevel=2,
+            f"pass ignore_wrappers=[{name!r}]; if it was, pass that and critic=False."
         )
         return replace(self, settings={"critic": False, **self.settings})
 
@@ -235,6 +235,7 @@ def _description_of(task: SimulatorTask) -> SimulatorDescription:
         control=Affine(np.eye(blueprint.nu), np.zeros(blueprint.nu)),
         action_bounds=blueprint.control_bounds,
         action_dtype=blueprint.control_dtype,
+        written=task,
     )
 
 

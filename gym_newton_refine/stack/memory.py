@@ -58,6 +58,26 @@ class WrapperMemory:
         self._values[:, self._columns[0]] = seen
         return seen
 
+    def values(self) -> Array:
+        """A copy of each environment's, for `surprises`."""
+        return self._values.copy()
+
+    def surprises(self, before: Array, actions: Array) -> dict[Recurrence, Array]:
+        """For each wrapper inside, in which environments what was just measured is not what the
+        rollout would have predicted from the values `before`."""
+        found = {}
+        for i, transform in enumerate(self.transforms[: self._inside]):
+            if not (isinstance(transform, Recurrence) and transform.name):
+                continue
+            inner, outer = (self._values[:, columns] for columns in self._columns[i : i + 2])
+            if transform.bounds is not None:
+                wrong = (outer <= transform.bounds[0]) | (outer >= transform.bounds[1])
+            else:
+                expected = transform.follow(inner, before[:, self._columns[i + 1]], actions)
+                wrong = abs(outer - expected) > 10 * transform.tolerance(inner, expected)
+            found[transform] = wrong.any(axis=1)
+        return found
+
     def track(self, outside: Sequence[Reading], actions: Array, restarted: Array) -> None:
         """Do what the wrappers further out are about to do with the measured observations."""
         for i, transform in enumerate(outside, self._inside):

@@ -1,5 +1,7 @@
 """Find out what a wrapper does to observations and actions, from samples of a copy of it."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
@@ -12,11 +14,17 @@ from gym_newton_refine.stack.transforms import Affine, Normalization, Recurrence
 from gym_newton_refine.stack.twin import Twin
 
 ROUNDING = 1e-6  # of float32, with room for a few operations
+RESETS = 30  # at the least, to see what a wrapper draws at each
+# Where a space is open, a wrapper must be affine up to NEAR, which is where standardized
+# observations are first clipped. Beyond that, it is watched in flight.
+NEAR = 5.0
+_SIZES = NEAR * 1.1 ** np.arange(-16, 81)
 
 _ON_OBSERVATIONS = (
     "Write what it does into the task's observation=, with state= or read_state=, and pass {0}. If "
     "it is a flaw of the sensor that the agent copes with, {0} is enough."
 )
+_NEVER_THERE = " So it is if the plant never gets that far."
 _ON_ACTIONS = (
     "Write what it does into the task's control= or its dynamics, and pass {0}. If it is a delay "
     "or a lag, {0} is enough, as adaptation will find it."
@@ -63,6 +71,50 @@ def examine(wrapper: Any, depth: int, size: int) -> tuple[Affine | Transform, Af
         return _probe(wrapper, inner_space)
     actions, shared = spaces.flatdim(action_space), not isinstance(wrapper, gym.Env)
     return Normalization(size, depth, shared), Affine(np.eye(actions), np.zeros(actions))
+
+
+def fence(wrapper: Any, observation: Affine | Transform, size: int, nu: int) -> Recurrence | None:
+    """For a wrapper that stops following its map far from zero: the identity, with its bounds."""
+    space = _narrowed(spaces_of(inside_of(wrapper))[0], size)
+    box: Any = spaces.flatten_space(space)
+    if isinstance(observation, Normalization) or (abs(np.r_[box.low, box.high]) < 1e6).all():
+        return None
+    if isinstance(observation, Affine):
+        observation = Recurrence.without_memory(observation, nu)
+    name, twin, width = type(wrapper).__name__, Twin(wrapper, space), observation.size
+    low, high = np.full((2, width), [[-np.inf], [np.inf]])
+    for sign in (-1, 1):
+        outer, fits = map(np.array, zip(*_far_steps(twin, observation, sign), strict=True))
+        # The last size that fits, since a dropout or a spike may come at any. Noise fits at none.
+        last = len(fits) - 1 - fits[::-1].argmax(axis=0)
+        ends = fits[:3].any(axis=0) & ~fits[-10:].any(axis=0)
+        if (_SIZES[last[ends]] < NEAR).any():
+            reason = (
+                f"it is only affine for observations up to about {_SIZES[last[ends]].min():.2g}"
+            )
+            raise Unpredictable(name, reason, _ON_OBSERVATIONS + _NEVER_THERE)
+        edge = outer[last, range(width)]
+        low = np.where(ends & (edge < outer[0]), np.maximum(low, edge), low)
+        high = np.where(ends & (edge > outer[0]), np.minimum(high, edge), high)
+    if np.isinf([low, high]).all():
+        return None
+    identity = Recurrence.without_memory(Affine(np.eye(width), np.zeros(width)), nu)
+    return replace(identity, name=name, bounds=(low, high))
+
+
+def _far_steps(twin: Twin, claim: Recurrence, sign: int) -> Iterator[tuple[Array, Array]]:
+    """For each size of the inner observation: the outer one, and which entries are as claimed."""
+    for size in _SIZES:
+        twin.stand_in.far = None
+        try:
+            earlier, twin.stand_in.far = twin.reset(), sign * size
+            with np.errstate(all="ignore"):
+                action, outer = twin.step()
+        except Exception:  # it may refuse what its plant never gives, and will then say so itself
+            yield np.zeros(claim.size), np.ones(claim.size, bool)
+            continue
+        expected = claim.follow(twin.stand_in.observation, earlier, action)
+        yield outer, abs(outer - expected) <= claim.tolerance(twin.stand_in.observation, expected)
 
 
 def _narrowed(space: Any, size: int) -> spaces.Space[Any]:
@@ -116,6 +168,8 @@ def _probe(wrapper: Any, inner_space: spaces.Space[Any]) -> tuple[Affine | Recur
         width = spaces.flatdim(spaces_of(wrapper)[0])
         length = 20 + 2 * width // steps.inner.shape[1] + width // steps.action.shape[1]
         observation = _fit_recurrence(*sample(4 + 8 * width // length, length))
+    if isinstance(observation, Recurrence):
+        observation = replace(observation, name=name)
     if observation is None:
         refuse(
             "its observation is not the current one, affinely mapped, along with a linear memory",
@@ -129,19 +183,18 @@ class _OutOfStep(Exception):
 
 
 def _sample(twin: Twin, episodes: int, length: int) -> tuple[_Steps, Array, Array]:
-    """Random steps; and the inner and the outer observation of some resets."""
-    inside = twin.stand_in
+    """Random steps of these episodes, and of many short ones; and each reset's inner and outer
+    observation."""
+    inside, resets, short = twin.stand_in, [], RESETS + 2 * len(twin.reset())
     rows: list[tuple[Array, ...]] = []
-    for _ in range(episodes):
-        earlier = twin.reset()
-        for _ in range(length):
+    for steps in [length] * episodes + [1] * short:
+        resets.append((earlier := twin.reset(), inside.observation))
+        for _ in range(steps):
             action, outer = twin.step()
             if len(inside.actions) != len(rows) + 1:
                 raise _OutOfStep
             rows.append((earlier, action, inside.actions[-1], inside.observation, outer))
             earlier = outer
-    count = 2 * inside.observation.size + 20 if episodes > 1 else 1
-    resets = [(twin.reset(), inside.observation) for _ in range(count)]
     first_outer, first_inner = map(np.array, zip(*resets, strict=True))
     return _Steps(*map(np.array, zip(*rows, strict=True))), first_inner, first_outer
 
@@ -192,7 +245,7 @@ def _fit_recurrence(steps: _Steps, first_inner: Array, first_outer: Array) -> Re
     affine, explained = _fit(sources, steps.outer)
     ends = np.cumsum([steps.inner.shape[1], steps.action.shape[1]])
     now, action, earlier = np.hsplit(affine.matrix, ends)
-    first, _ = _fit(first_inner, first_outer)
-    found = Recurrence(Affine(now, affine.offset), earlier, action, first)
+    first, is_fixed = _fit(first_inner, first_outer)
+    found = Recurrence(Affine(now, affine.offset), earlier, action, first, "", not is_fixed.all())
     shows = found.current.size and np.linalg.matrix_rank(now[found.current]) == now.shape[1]
     return found if explained.all() and shows else None

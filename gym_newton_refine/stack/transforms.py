@@ -41,12 +41,20 @@ class Recurrence:
 
     Frame stacks, clocks and action histories all have this form: their memory is the observation
     that they last gave.
+
+    Attributes:
+        name: The wrapper's, if its observations are to be checked in flight.
+        is_drawn: Whether it draws something at a reset, so that `first` is only the mean.
+        bounds: The outer observations between which this is known to hold.
     """
 
     now: Affine
     earlier: Array
     action: Array
     first: Affine  # the outer observation after a reset, from the inner one
+    name: str = ""
+    is_drawn: bool = False
+    bounds: tuple[Array, Array] | None = None
 
     @classmethod
     def without_memory(cls, affine: Affine, actions: int) -> "Recurrence":
@@ -78,6 +86,10 @@ class Recurrence:
         lost = ~np.isfinite(sources)
         outer = np.where(lost, 0, sources) @ weights.T + self.now.offset
         return np.where(lost @ (weights != 0).T, np.nan, outer) if lost.any() else outer
+
+    def tolerance(self, inner: Array, outer: Array) -> Array:
+        """By how much the wrapper's observations may differ from these, for rounding."""
+        return np.asarray(1e-4 * (abs(inner) @ abs(self.now.matrix.T) + abs(outer)) + 1e-6)
 
     def behind(self, action: Affine) -> "Recurrence":
         """The same, for an action that passes through that map before the wrapper sees it."""

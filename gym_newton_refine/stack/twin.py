@@ -65,6 +65,7 @@ class _Playback(gym.Env[Any, Any]):
         self.observation_space, self.action_space = observation_space, action_space
         self.observation: Array = np.zeros(0)
         self.actions: list[Array] = []
+        self.far: float | None = None  # the value of each observed entry whose space is open there
         self.np_random = np.random.default_rng(1)  # which a wrapper's noise comes from
         self._random, self._layout = np.random.default_rng(0), layout_of(observation_space)
 
@@ -79,7 +80,11 @@ class _Playback(gym.Env[Any, Any]):
             box = default
         low = np.where(box.low > -1e6, box.low, np.minimum(box.high - 1, -1))
         high = np.where(box.high < 1e6, box.high, np.maximum(low + 1, 1))
-        return np.asarray(self._random.uniform(low, high), space.dtype)
+        drawn = self._random.uniform(low, high)
+        if self.far is not None and default is None:
+            is_open = box.high >= 1e6 if self.far > 0 else box.low <= -1e6
+            drawn = np.where(is_open, np.clip(self.far, box.low, box.high), drawn)
+        return np.asarray(drawn, space.dtype)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         return self._observe(), {}

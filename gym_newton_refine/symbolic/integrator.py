@@ -1,11 +1,10 @@
 """RK4, and how many steps of it a sampling period needs."""
 
-import warnings
-
 import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._messages import warn
 from gym_newton_refine.symbolic.functions import symbols_of
 
 MAX_SUBSTEPS = 1000
@@ -50,7 +49,7 @@ class Integrator:
         most = min(max(AFFORDABLE // (4 * self.ode.n_instructions()), 1), MAX_SUBSTEPS)
         if needs and min(needs) > most:
             x, u = points[0]
-            warnings.warn(self.complaint(x, u, r, p) or _TOO_STIFF, stacklevel=4)
+            warn(self.complaint(x, u, r, p) or _TOO_STIFF)
         return Integrator(self.ode, self.dt, max((n for n in needs if n <= most), default=1))
 
     def complaint(self, x: Array, u: Array, r: Array, p: Array) -> str | None:

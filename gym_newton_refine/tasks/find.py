@@ -1,12 +1,13 @@
 """`find_task`."""
 
 import sys
-import warnings
 from typing import Any, cast
 
 import gymnasium as gym
 
 from gym_newton_refine._arrays import check_spaces
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine._messages import manual, warn
 from gym_newton_refine.task import Task, as_task
 from gym_newton_refine.tasks.classic_control import following, mountain_car_task, pendulum_task
 from gym_newton_refine.tasks.safe_control_gym import is_safe_control_gym, safe_control_gym_task
@@ -20,6 +21,7 @@ _KNOWN = {
 }
 
 
+@interruptible()
 def find_task(env: gym.Env[Any, Any]) -> Task:
     """Return the task of an environment, as it is without its wrappers.
 
@@ -66,14 +68,14 @@ def copy_task(env: gym.Env[Any, Any], untraced: str = "") -> Task:
         first = f": {untraced}. Nor can it be" if is_another else ", nor"
         raise ValueError(
             f"{name} cannot be traced into equations{first} copied: {reason}. Rewrite that, or "
-            "describe the plant with a Problem and pass it as task=. See docs/simulators.md."
+            "describe the plant with a Problem and pass it as task=. "
+            f"See {manual('simulators.md')}."
         ) from error
     if not engine:
-        warnings.warn(
+        warn(
             f"{name} cannot be traced into equations: {untraced}. So the step plans on a private "
             "copy of it, which takes milliseconds and reads all of its state. To get microseconds, "
-            "rewrite that or pass task=. See docs/tracing.md.",
-            stacklevel=3,
+            f"rewrite that or pass task=. See {manual('tracing.md')}."
         )
     return cast(Task, task)  # which it is registered as
 

@@ -1,6 +1,7 @@
 """Fit a task, which describes the bare environment, to that environment with its wrappers."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -10,7 +11,7 @@ from gym_newton_refine._arrays import check_spaces
 from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.stack import layers
-from gym_newton_refine.stack.probe import Unpredictable, WrongSize, examine
+from gym_newton_refine.stack.probe import Unpredictable, WrongSize, examine, fence
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import own_task
 
@@ -43,6 +44,7 @@ def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
         check_spaces(observation_space, action_space)
         try:
             observation, action = examine(wrapper, depth, task.seen_size)
+            bounded = fence(wrapper, observation, task.seen_size, len(action.offset))
         except (Unpredictable, WrongSize) as error:
             if (
                 isinstance(error, WrongSize)
@@ -53,6 +55,8 @@ def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
         _check_sizes(task, None, action_space)
         clips = isinstance(wrapper, gym.ActionWrapper)  # as far as can be told
         task = task.through(observation, action, action_space, clips)
+        if bounded is not None:
+            task = replace(task, transforms=(*task.transforms, bounded))  # type: ignore[type-var]
     return task
 
 

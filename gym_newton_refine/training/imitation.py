@@ -13,6 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from tqdm.auto import tqdm
 
 from gym_newton_refine._arrays import Array, unflatten, whole_number
+from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.training.learner import Learner
 from gym_newton_refine.training.teacher import GRADIENT_STEPS, Teacher, outcomes_of
@@ -21,6 +22,7 @@ from gym_newton_refine.wrappers.training import Training
 Agent = TypeVar("Agent", bound=BaseAlgorithm)
 
 
+@interruptible()
 def imitate(
     model: Agent,
     env: Any,

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from gymnasium import spaces
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from gym_newton_refine._arrays import Array, flatten, layout_of
+from gym_newton_refine._messages import warn
 from gym_newton_refine.policies.load import read_policy, warn_if_slow
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.policies.statistics import moments_of, read_statistics
@@ -127,11 +127,10 @@ class Learner:
                 self._env, transforms=self._transforms, skipped=self._normalize
             )
         except Unpredictable as error:
-            warnings.warn(
+            warn(
                 f"The rollout cannot follow {error.name}, which lies between NewtonRefine and the "
                 f"learner: {error.reason}. So the rollout's policy is not the learner. Put "
-                "NewtonRefine outside it, and write what it does into the task.",
-                stacklevel=2,
+                "NewtonRefine outside it, and write what it does into the task."
             )
 
 
@@ -161,6 +160,8 @@ def _through(
             raise Unpredictable(name, "its space is not that of its observations", "") from None
         if not action.identity:
             raise Unpredictable(name, "it changes the actions", "")
+        if getattr(observation, "is_drawn", False):
+            raise Unpredictable(name, "it draws something at each reset", "")
         transforms = extended(transforms, observation, action)
     return transforms
 

@@ -13,13 +13,14 @@ import contextlib
 import functools
 import itertools
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.imagination import Labels
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.policies.network import NetworkPolicy
@@ -134,6 +135,7 @@ class Teacher:
             self._give_lesson()
         return is_due
 
+    @interruptible()
     def _give_lesson(self) -> None:
         learner, student, fresh = self._learner, self._student, self.steps - self._taught
         agent, is_last = learner.snapshot(self._statistics), self.steps >= self._total
@@ -204,11 +206,10 @@ class Teacher:
         except Exception as error:  # the user's own code may raise anything on a copy
             if not self._has_warned:
                 self._has_warned = True
-                warnings.warn(
+                warn(
                     f"The agent cannot be tried on a copy of the environment: {error}. So it is "
                     "only judged on the task's equations, and its bare return is not logged. "
-                    "Afterwards, compare it with the agent that you began with.",
-                    stacklevel=2,
+                    "Afterwards, compare it with the agent that you began with."
                 )
         scores = learner.reach.call(lambda t: [t.rehearse(policy) for policy in (student, agent)])
         return Comparison(*np.hstack(scores))

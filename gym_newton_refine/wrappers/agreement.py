@@ -1,10 +1,9 @@
 """Notice a rollout policy that is not the agent being flown."""
 
-import warnings
-
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._messages import warn
 
 WINDOW, WINDOWS = 40, 5
 TOLERANCE = 0.01  # of half the action range
@@ -37,11 +36,10 @@ class AgreementCheck:
         signs = np.where(large, np.sign(gaps), 0)  # so that a few huge gaps cannot make a pattern
         if abs(np.sum(signs[1:] * signs[:-1])) <= 0.7 * np.sum(signs[1:] ** 2):
             return False
-        warnings.warn(
+        warn(
             "The actions passed to step keep disagreeing with the rollout policy's, by about "
             f"{np.median(np.abs(gaps[large])) / 2:.0%} of the action range. The usual cause is "
             "missing VecNormalize statistics: pass vec_normalize=. While training, use "
-            "RefineCallback.",
-            stacklevel=6,
+            "RefineCallback."
         )
         return True

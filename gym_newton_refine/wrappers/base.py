@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike
 
 from gym_newton_refine._arrays import Layout, layout_of
+from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine._stored import check_format
 from gym_newton_refine.engines.controller import Controller, check_sizes
 from gym_newton_refine.engines.engine import Engine
 from gym_newton_refine.engines.native.translate import TooManyOperations
@@ -26,6 +28,10 @@ from gym_newton_refine.wrappers.training import Training
 
 Result = TypeVar("Result")
 
+FORMAT = 1  # of a pickled wrapper
+# What a copy takes over, although `_build` sets it.
+_KEPT = {"_is_unconfirmed", "_normalized", "_outside", "_check_agreement"}
+
 
 class Refining(abc.ABC):
     """Holds a wrapper's controller, and gives users their handles on it."""
@@ -41,10 +47,12 @@ class Refining(abc.ABC):
     _agreement: AgreementCheck | None = None
     _check_agreement: bool = True
     _seconds: float = 0.0
+    _running: bool = False  # whether it has been reset
 
     _outside: Sequence[Reading] = ()  # the wrappers between this one and a learner
     _normalized: bool = False  # whether a VecNormalize, inside or among those, is followed
 
+    @interruptible()
     def _set_up(
         self,
         controller_for: Callable[[Any], Controller],
@@ -70,6 +78,45 @@ class Refining(abc.ABC):
                 raise
             reason = "their derivatives are too large to compile"
         set_up(self._visit_first(functools.partial(copy_task, untraced=reason)))
+
+    @abc.abstractmethod
+    def _build(self, task: Any, policy: Any, vec_normalize: Any, penalty: float) -> None:
+        """Call `_set_up`, and make all else that depends on the controller."""
+
+    def _build_noting(self, *arguments: Any) -> None:
+        """`_build`; and note the attributes that this makes, which a copy must make anew."""
+        before = set(vars(self))
+        self._build(*arguments)
+        self._built = vars(self).keys() - before | {"_built", "_agreement"}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy builds its own controller, from the cache, and flies on from here."""
+        names = vars(self).keys() - self._built | _KEPT & vars(self).keys()
+        return {
+            "format": FORMAT,
+            "attributes": {name: vars(self)[name] for name in sorted(names)},
+            "flight": self._controller.flight(),
+            "memory": self._tracker.parts(),
+            "penalty": self._training.penalty,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format(f"pickled {type(self).__name__}", state.get("format"), FORMAT)
+        attributes, flight = state["attributes"], state["flight"]
+        vars(self).update({name: attributes[name] for name in attributes.keys() - _KEPT})
+        self._build_noting(flight.task, None, None, state["penalty"])
+        vars(self).update(attributes)
+        if flight.policy is not None:
+            self._attach(flight.policy, self._outside, None)
+        self._controller.resume(flight)
+        self._tracker.restore(state["memory"])
+        self._training.teach(None)
+        if self._running:
+            self._measure()
+
+    @abc.abstractmethod
+    def _measure(self) -> None:
+        """Give the controller what the task's `read_state` finds, if it has one."""
 
     def _take(self, controller: Controller, env: Any, penalty: float, is_given: bool) -> None:
         self._controller, self._engine, task = controller, controller.engine, controller.task
@@ -106,6 +153,7 @@ class Refining(abc.ABC):
             self._readout and self._readout.prediction is not None and not is_given
         )
 
+    @interruptible()
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         """Attach or update the rollout policy, from anything that `load_policy` takes.
 

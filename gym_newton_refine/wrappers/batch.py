@@ -48,8 +48,12 @@ class BatchRefining(Refining):
         ignore_wrappers: Iterable[type | str],
         threads: int | None,
     ) -> None:
-        self._batch, self._members, self._running = env, Members(env), False
-        ignored = wrapper_names(ignore_wrappers)
+        self._batch, self._options = env, (settings, wrapper_names(ignore_wrappers), threads)
+        self._build_noting(task, policy, vec_normalize, correction_penalty)
+
+    def _build(self, task: Any, policy: Any, vec_normalize: Any, penalty: float) -> None:
+        env, (settings, ignored, threads) = self._batch, self._options
+        self._members = Members(env)
 
         def controller_for(task: Any) -> Controller:
             fitted = _fit(env, self._members, task, ignored)
@@ -62,7 +66,7 @@ class BatchRefining(Refining):
             kind, count = controller_type(fitted), env.num_envs
             return kind(fitted, settings, vec_normalize, count, threads, monitored=True)
 
-        self._set_up(controller_for, task, env, policy, correction_penalty)
+        self._set_up(controller_for, task, env, policy, penalty)
         if (readout := self._readout) is not None:
             self._read_all = self._members.repeated(
                 functools.partial(_reading_of, readout, self._controller.reach)
@@ -132,11 +136,14 @@ class BatchRefining(Refining):
         self._tracker.observe(rows, restarted)
         for index in np.flatnonzero(restarted).tolist():
             self._engine.reset(index)
+        self._measure()
+        self._running = True
+
+    def _measure(self) -> None:
         if self._read_state is not None:
             states = self._members.visit(functools.partial(_state_of, self._read_state))
             for index, state in enumerate(states):
                 self._controller.measure(index, state, "state from read_state")
-        self._running = True
 
     def _penalized(self, rewards: Array, report: dict[str, Array]) -> Array:
         if not self._training.penalty:

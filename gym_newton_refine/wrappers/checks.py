@@ -1,11 +1,11 @@
 """Check that an environment is the one that a policy was trained in."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Layout, flat_bounds, flatten, size_of, unflatten
+from gym_newton_refine._messages import warn
 from gym_newton_refine.policies.context import Context, NamedWrapper
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.stack.layers import TRANSPARENT, layers_of
@@ -67,11 +67,10 @@ def lacking(wrappers: tuple[NamedWrapper, ...], env: Any) -> list[str]:
 
 def warn_of_differences(found: list[str]) -> None:
     if found:
-        warnings.warn(
+        warn(
             f"The agent's RL Zoo run had {', '.join(found)}, and this environment does not. Build "
             "it as the run did, with NewtonRefine outermost; or give evaluate the environment's "
-            "id, and it will. To use the agent elsewhere on purpose, pass SB3's loaded model.",
-            stacklevel=4,
+            "id, and it will. To use the agent elsewhere on purpose, pass SB3's loaded model."
         )
 
 

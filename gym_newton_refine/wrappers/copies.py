@@ -2,8 +2,8 @@
 
 import functools
 import hashlib
-import warnings
 
+from gym_newton_refine._messages import warn
 from gym_newton_refine.model.description import describe
 from gym_newton_refine.stack.layers import layers_of
 from gym_newton_refine.task import Task
@@ -26,11 +26,10 @@ def check_copies(members: Members, compare_models: bool) -> None:
     indices = [*range(0, members.count - 1, members.count // COMPARED | 1), members.count - 1]
     first, *others = members.visit(lambda e: has_task(e) and _fingerprint(find_task(e)), indices)
     if differing := [i for i, other in zip(indices[1:], others, strict=True) if other != first]:
-        warnings.warn(
+        warn(
             f"Environment {differing[0]} of the batch has another model than the first, but all "
             "are refined with one. Wrap each in its own NewtonRefine; or pass a task with "
-            "parameters for what differs, and give set_parameters a row for each environment.",
-            stacklevel=4,
+            "parameters for what differs, and give set_parameters a row for each environment."
         )
 
 

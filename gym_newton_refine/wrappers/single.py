@@ -87,6 +87,12 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             ignore_wrappers=ignored,
             **plain(arguments),
         )
+        self._options = settings, ignored, threads
+        self._last_plan: Refinement | None = None  # of the wrapper that this is a copy of
+        self._build_noting(task, policy, vec_normalize, correction_penalty)
+
+    def _build(self, task: Any, policy: Any, vec_normalize: Any, penalty: float) -> None:
+        env, (settings, ignored, threads) = self.env, self._options
 
         def controller_for(task: Any) -> Controller:
             fitted = fit_task(env, task, ignored)
@@ -94,16 +100,21 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
                 fitted, settings, vec_normalize, 1, threads, monitored=True
             )
 
-        self._set_up(controller_for, task, env, policy, correction_penalty)
+        self._set_up(controller_for, task, env, policy, penalty)
         self._bare = env.unwrapped
         self._dtype, self._shape = env.action_space.dtype, self._box.shape
         self._proposal = self._engine.proposal.reshape(self._shape)
         self._applied = self._engine.action.reshape(self._shape)
         self._report = self._engine.report.data  # whose `tolist` is quicker than an array's
         self._flat_shape = self._engine.observation.shape
-        self._running = self._stepped = False
+        self._stepped = False
         if env.has_wrapper_attr("compute_reward"):  # which marks a goal environment
             self.compute_reward = self._compute_reward
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["attributes"]["_last_plan"] = self.plan
+        return state
 
     def set_policy(self, policy: Any, *, vec_normalize: Any = None) -> None:
         if isinstance(policy, Checkpoint) and vec_normalize is None:  # its statistics are in it
@@ -149,7 +160,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
     @property
     def plan(self) -> Refinement | None:
         """The last step's result, with its rollout and plan. `None` just after a reset."""
-        return Refinement(self._engine) if self._stepped else None
+        return Refinement(self._engine) if self._stepped else self._last_plan
 
     @property
     def estimate(self) -> Estimate:
@@ -162,7 +173,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         observation, info = self.env.reset(seed=seed, options=options)
         self._engine.reset(0)
         self._observe(observation, restarted=True)
-        self._running, self._stepped = True, False
+        self._running, self._stepped, self._last_plan = True, False, None
         return observation, info
 
     def step(self, action: Array) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
@@ -233,5 +244,9 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             flat = flatten(observation, self._layout).ravel()
             seen = vector("observation", flat, self._controller.task.seen_size)
             self._tracker.observe(seen[None], np.array([restarted]))
+        if self._read_state is not None:
+            self._measure()
+
+    def _measure(self) -> None:
         if self._read_state is not None:
             self._controller.measure(0, self._read_state(self.unwrapped), "state from read_state")

@@ -3,13 +3,13 @@
 import collections
 import math
 import numbers
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from gym_newton_refine._arrays import Array, flat_bounds
+from gym_newton_refine._messages import warn
 from gym_newton_refine.engines.controller import Controller
 from gym_newton_refine.engines.imagination import TOGETHER, Imagination, Labels
 from gym_newton_refine.engines.rehearsal import Moment, moment_of
@@ -140,11 +140,10 @@ class Training:
         reports = [info.get("refine") for info in steps]
         if (infos is None or not all(reports)) and not self._warned_of_goals:
             self._warned_of_goals = True
-            warnings.warn(
+            warn(
                 "compute_reward was not given the steps' infos, so relabelled rewards lose the "
                 "correction_penalty. Use RefineCallback, or give HerReplayBuffer "
-                "copy_info_dict=True.",
-                stacklevel=3,
+                "copy_info_dict=True."
             )
         if len(reports) != np.size(rewards):
             return rewards

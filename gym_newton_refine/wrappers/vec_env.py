@@ -1,5 +1,6 @@
 """`VecNewtonRefine`, for Stable-Baselines3's `VecEnv`."""
 
+import inspect
 from collections.abc import Iterable
 from time import perf_counter
 from typing import Any
@@ -60,6 +61,15 @@ class VecNewtonRefine(BatchRefining, vec_env.VecEnvWrapper):
         settings = {"horizon": horizon, "engine": engine, **settings}
         options = vec_normalize, correction_penalty, ignore_wrappers, threads
         self._set_up_batch(venv, policy, task, settings, *options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        del state["attributes"]["class_attributes"]  # SB3's, which cannot be pickled
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.class_attributes = dict(inspect.getmembers(type(self)))
+        super().__setstate__(state)
 
     def reset(self) -> VecEnvObs:
         observations = self.venv.reset()

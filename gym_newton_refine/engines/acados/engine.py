@@ -62,6 +62,10 @@ class AcadosEngine(InterpretedEngine):
         _refuse_infinite("parameters", rows)
         super().set_parameters(rows)
 
+    def restore(self, parts: dict[str, Any]) -> None:
+        super().restore(parts)
+        self.slots["duals"] = Duals.NONE  # HPIPM's own cannot be copied
+
     def _look(self) -> None:
         with versions.restored_afterwards(self._solvers[0]):  # it keeps its own warm start
             super()._look()

@@ -13,10 +13,11 @@ import casadi as ca
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine._messages import saying_if_slow
 from gym_newton_refine.engines.acados import versions
 from gym_newton_refine.engines.acados.install import load
 from gym_newton_refine.engines.cache import cache_folder, digest
-from gym_newton_refine.engines.native.build import compiler
+from gym_newton_refine.engines.native.build import COMPILING, compiler
 from gym_newton_refine.engines.native.codegen import model_header
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.rows import ABSENT
@@ -35,7 +36,8 @@ def make_solvers(model: Model, count: int) -> list[Any]:
     name = "ocp_" + digest(model_header(model), numbers, *sources, *stamps, *command, target)
     folder = cache_folder("acados") / name
     if not folder.is_dir():
-        _build(_describe(model, name), acados, command, folder)
+        with saying_if_slow(COMPILING):
+            _build(_describe(model, name), acados, command, folder)
     solvers = [versions.open_solver(_describe(model, name), folder) for _ in range(count)]
     general = slice(model.rows.bounded.size, None)
     softness = model.tuning.softness[general]

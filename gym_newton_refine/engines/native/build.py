@@ -9,14 +9,15 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
+from gym_newton_refine._messages import saying_if_slow, warn
 from gym_newton_refine.engines.cache import CACHE_VARIABLE, cache_folder, digest, temporary_folder
 
 FLAGS_VARIABLE = "GYM_NEWTON_REFINE_CFLAGS"
 SOURCES = Path(__file__).parents[2] / "c"
+COMPILING = "Compiling the model. A large one can take minutes, and is then kept in a cache."
 _SUFFIX = ".dll" if os.name == "nt" else ".so"
 # Never -ffast-math: the fallbacks rely on seeing NaN.
 _FLAGS = (
@@ -44,7 +45,8 @@ def build(headers: dict[str, str], unit: str = "host/host.c") -> ctypes.CDLL:
     library = cache_folder("native") / f"{key}{_SUFFIX}"
     with contextlib.suppress(OSError):  # not built yet, damaged, or where nothing may run
         return ctypes.CDLL(str(library))
-    _compile(command, headers, unit, library)
+    with saying_if_slow(COMPILING):
+        _compile(command, headers, unit, library)
     try:
         return ctypes.CDLL(str(library))
     except OSError as error:
@@ -91,7 +93,7 @@ def _load_elsewhere(library: Path, error: OSError) -> ctypes.CDLL:
 def _warn_once(folder: Path, message: str) -> None:
     if folder not in _unloadable:
         _unloadable.add(folder)
-        warnings.warn(message, stacklevel=2)
+        warn(message)
 
 
 def compiler() -> tuple[tuple[str, ...], str]:
@@ -105,7 +107,7 @@ def _find(cc: str, flags: str, path: str) -> tuple[tuple[str, ...], str]:
     if stated:  # a path with spaces needs no quotes
         candidates = [[stated] if os.path.isfile(stated) else split_command(stated)]
     else:
-        candidates = [["cc"], ["gcc"], ["clang"], *_zig()]
+        candidates = _candidates()
     problem = f"CC={cc} was not found" if stated else "none of cc, gcc, clang and ziglang was found"
     for program, *options in candidates:
         if (found := shutil.which(program, path=path or None)) is None:
@@ -121,6 +123,13 @@ def _find(cc: str, flags: str, path: str) -> tuple[tuple[str, ...], str]:
         f"There is no C compiler ({problem}).",
         "Install GCC or Clang, or point CC at one; or unset CC and run `pip install ziglang`, "
         "which is the extra [compiler].",
+    )
+
+
+def _candidates(windows: bool = os.name == "nt") -> list[list[str]]:
+    """MinGW's GCC comes last: it is reported to misalign vectors on the stack (GCC bug 54412)."""
+    return (
+        [*_zig(), ["clang"], ["cc"], ["gcc"]] if windows else [["cc"], ["gcc"], ["clang"], *_zig()]
     )
 
 

@@ -91,6 +91,15 @@ class NativeEngine(ModelEngine):
     def plan(self) -> Array:
         return (self._corrected if self._is_corrected[0] else self._plain).plan()
 
+    def parts(self) -> dict[str, Any]:
+        return super().parts() | {each.build: each.warm_starts.tobytes() for each in self._programs}
+
+    def _restore_warm_starts(self, parts: dict[str, Any]) -> bool:
+        if is_known := all(each.build in parts for each in self._programs):
+            for each in self._programs:
+                each.warm_starts[:] = np.frombuffer(parts[each.build], np.uint8)
+        return is_known
+
     def _step(self) -> None:
         self._run(self._plain.step, self._corrected.step)
 

@@ -4,6 +4,7 @@ import ctypes
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,14 +32,15 @@ class Program:
         count = len(engine.slots)
         for name in ("nr_warm_starts_size", "nr_workspace_size"):
             getattr(library, name).restype = ctypes.c_size_t
-        self._warm_starts = aligned(count * library.nr_warm_starts_size(model.horizon))
+        self.build = Path(library._name).stem  # noqa: SLF001  (which stands for its code and its target)
+        self.warm_starts = aligned(count * library.nr_warm_starts_size(model.horizon))
         self._workspaces = aligned(threads * library.nr_workspace_size(model.horizon))
         self._prepared_step = aligned(library.nr_step_size())
         self._tables, self._record = solver_data.solver_tables(model), np.zeros(plan_size(model))
         solver = Solver(
             **solver_data.solver_settings(model),
             **{name: table.ctypes.data for name, table in self._tables.items()},
-            warm_starts=self._warm_starts.ctypes.data,
+            warm_starts=self.warm_starts.ctypes.data,
             workspaces=self._workspaces.ctypes.data,
         )
         arrays = (engine.slots, engine.draft, self._prepared_step, engine.seconds)
