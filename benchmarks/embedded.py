@@ -5,8 +5,8 @@ Needs CMake, Clang, the two cross-compilers and QEMU.
     python benchmarks/embedded.py
 """
 
+import argparse
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from gym_newton_refine.exporting.literals import array
 from gym_newton_refine.tasks.quadrotor import STARTS
 
 DRONES = {"Ideal": {}, "Delay 1, lag 30 ms": {"delay": 1, "motor_lag": 0.03}}
+DRONES["Delay 2, noise 0.003"] = {"delay": 2, "observation_noise": 0.003}
 QEMU = "qemu-system-arm -machine mps2-an500 -display none -serial none -monitor none -semihosting"
 # The least that links the whole controller, with no printf and no episode.
 BARE = """#include "quadrotor_refine.h"
@@ -71,12 +72,12 @@ def instructions(folder, built, steps):
     return np.array(counts)
 
 
-def main(scratch):
-    describe_machine()
+def main(scratch, targets, **settings):
+    print(f"With {settings}")
     policy = load_policy(AGENT)
-    folder = export(QUADROTOR, policy, scratch / "quadrotor")
+    folder = export(QUADROTOR, policy, scratch / "quadrotor", **settings)
     rows = []
-    for target in TOOLS:
+    for target in targets:
         options = ["-DBUILD_SHARED_LIBS=ON"] * (target == "gcc")
         built = build(
             folder, scratch / target, target, *options, flags=CALL_GRAPH * ("m7" in target)
@@ -94,7 +95,8 @@ def main(scratch):
     for name, faults in DRONES.items():
         env, recording = gym.make(QUADROTOR, **faults), Recording(controller)
         ours = costs([recording.fly(env, start) for start in STARTS])
-        python = costs([fly(NewtonRefine(env, policy), policy, start) for start in STARTS])
+        wrapped = NewtonRefine(env, policy, **settings)
+        python = costs([fly(wrapped, policy, start) for start in STARTS])
         counts = instructions(folder, built, recording.steps) / 1e6
         first = np.array([step["restarts"] for step in recording.steps])
         figures = (counts.mean(), counts[first].max(), counts[~first].max())
@@ -104,7 +106,12 @@ def main(scratch):
 
 
 if __name__ == "__main__":
-    try:
-        main(scratch := Path(tempfile.mkdtemp()))
-    finally:
-        shutil.rmtree(scratch)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--work-limits", type=int, nargs="+", default=[0, 3], help="0 is none")
+    parser.add_argument("--quick", action="store_true", help="leave out Clang and 64-bit Arm")
+    args = parser.parse_args()
+    describe_machine()
+    for limit in args.work_limits:
+        with tempfile.TemporaryDirectory() as folder:
+            targets = ("gcc", "cortex-m7") if args.quick else TOOLS
+            main(Path(folder), targets, work_limit=limit or None)

@@ -139,14 +139,21 @@ class Refiner:
         engine.step()
         return self._result(start)
 
-    def prepare(self) -> None:
+    def prepare(self, observation: Any = None, *, state: ArrayLike | None = None) -> None:
         """Do the next step's work now, from the state that the last action should lead to.
 
         Call it while waiting for the measurement. It changes nothing unless `feedback` follows:
         `refine`, `reset` and the setters drop what was prepared.
+
+        Before an episode's first step, pass an `observation` of the start. It then finds a first
+        plan with no `work_limit`, and the first step goes on from that, whichever way it is taken.
         """
         start = perf_counter()
-        self._engine.prepare()
+        if observation is None:
+            self._engine.prepare()
+        else:
+            self._measure(observation, state)
+            self._engine.prepare_first()
         self._seconds = perf_counter() - start
 
     def feedback(self, observation: Any, *, state: ArrayLike | None = None) -> Refinement:

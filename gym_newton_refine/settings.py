@@ -13,7 +13,7 @@ MAX_DELAY = 64
 
 _OPTIONAL = (
     *"tail max_iterations keep_plan shared_step line_search".split(),
-    *"linearizations adapt delay critic".split(),
+    *"linearizations adapt delay critic work_limit".split(),
 )
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "engine": ("native", "reference", "acados"),
@@ -51,6 +51,7 @@ class Settings:
     delay: int | None = None
     lag: float | None = None
     critic: bool | None = None
+    work_limit: int | None = None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Settings":
@@ -88,6 +89,7 @@ class Settings:
             ("linearizations", 1, 1000),
             ("max_iterations", 1, 1000),
             ("delay", 0, MAX_DELAY),
+            ("work_limit", 1, 1_000_000),
         ):
             if (value := getattr(self, name)) is not None or name not in _OPTIONAL:
                 object.__setattr__(self, name, whole_number(name, value, low, high))
@@ -113,5 +115,10 @@ class Settings:
         for name in ("barrier", "penalty", "proximity", "lag"):  # NumPy's would round as float32
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, float(value))
+        if self.work_limit and self.optimized_stages:
+            raise ValueError(
+                "optimized_stages iterates until it converges, which work_limit does not allow. "
+                "Leave one of them out."
+            )
         if self.penalty is not None and self.constraints != "soft":
             raise ValueError("penalty only applies to constraints='soft'. Leave it out.")

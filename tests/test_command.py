@@ -55,7 +55,9 @@ def test_it_takes_keywords_and_a_task(keywords):
     options = ["--env-kwargs", keywords, "--task", "local_plant:short", "--json", "out.json"]
     assert main(["evaluate", *AGENT, "--episodes", "2", *options]) == 0
     env = gym.make("Pendulum-v1", g=4.5, max_episode_steps=10)
-    expected = evaluate(env, "agent.zip", find_task(env).replace(horizon=7), episodes=2, progress_bar=False)
+    expected = evaluate(
+        env, "agent.zip", find_task(env).replace(horizon=7), episodes=2, progress_bar=False
+    )
     found = Evaluation.load("out.json")
     assert found.bare["return"] == pytest.approx(expected.bare["return"])
     assert found.refined["return"] == pytest.approx(expected.refined["return"], rel=1e-2)

@@ -111,12 +111,28 @@ class Engine(abc.ABC):
 
     def prepare(self) -> None:
         """Draft slot 0's next step from the state that its last plan leads to, if it has one."""
-        if self.planned[0] and not self.prepared:
+        if self.planned[0] and self.slots[0]["clock"] and not self.prepared:
             self._start_draft()
             self.draft["proposed"] = False
             with interruptible():
                 self._prepare()
             self.prepared = True
+
+    def prepare_first(self) -> None:
+        """Plan slot 0's first step with no work limit. That step then goes on from this plan."""
+        slot, hidden = self.slots[0], self._hidden
+        if slot["clock"]:
+            raise ValueError(
+                "A first plan can only be prepared before an episode's first step. Reset first; "
+                "or, between two steps of a Refiner, call prepare() with no observation."
+            )
+        inputs = {name: float(slot[name]) for name in ("work_limit", "proposed")}
+        try:
+            slot["work_limit"] = slot["proposed"] = 0
+            self.step()
+        finally:
+            slot["work_limit"], slot["proposed"] = inputs.values()
+            slot["clock"], self._hidden = 0, hidden
 
     def feedback(self) -> None:
         """As `step` with no proposal, but only correct the prepared step if that will do."""

@@ -13,7 +13,7 @@ from gym_newton_refine.estimator.history import (
     latest_burst,
 )
 from gym_newton_refine.estimator.paces import adopt_paces
-from gym_newton_refine.estimator.timing import fit_timing
+from gym_newton_refine.estimator.timing import LONGEST_DELAY, choose_delays, fit_timing
 from gym_newton_refine.estimator.window import FIRST_EVIDENCE, LEAST_FITTED, PARAMETER_PRICE, Window
 from gym_newton_refine.model.records import lag_shares
 
@@ -25,8 +25,12 @@ FORGIVING_STEPS = 128  # over which a timing that had to be withdrawn is forgott
 def adapt(records: Records, F: Array, error: Array) -> None:
     """The window is examined ever more rarely, unless something in it looks promising."""
     estimate, history = records.estimate, records.history
-    due = _detect_change(records, error)
-    needed_share = _examine_window(records) if due else 0.0
+    due, needed_share = _detect_change(records, error) or history["first_delay"] > 0, 0.0
+    if due:
+        records.slot["examined"] = True
+        choose_delays(records)
+        needed_share = _examine_window(records)
+        history["first_delay"] = (history["last_delay"] + 1) % (LONGEST_DELAY + 1)
     if estimate["disturbance"].any():
         _follow_disturbance(records, F)
     elif due:
@@ -100,7 +104,10 @@ def _examine(records: Records, window: Window) -> float:
     """Adopt what explains a window clearly better than the estimate. Returns the largest share."""
     if window.n < max(records.history["patience"], 1):
         return 0.0
-    if (timing_share := _examine_timing(records, window)) > 1:
+    timing_share = _examine_timing(records, window)
+    if records.history["last_delay"] < LONGEST_DELAY:  # the timing is first
+        return timing_share
+    if timing_share > 1:
         window = Window(records)
     elif adopt_paces(records, window):
         history = records.history  # whose samples are of the old paces

@@ -75,6 +75,8 @@ def history_type(model: Model) -> np.dtype[Any]:
             ("old_delay", float),  # the timing before that began
             ("old_lag", float),
             ("patience", float),  # the fewest steps that a finding must rest on
+            ("first_delay", float),  # that an examination tries: see `choose_delays`
+            ("last_delay", float),
             ("measured", float),  # whether the last step's state, and the next two, are known
             ("state", float, (nx,)),
             ("reference", float, (model.task.reference.shape[1],)),
@@ -93,7 +95,7 @@ def history_type(model: Model) -> np.dtype[Any]:
 
 
 class Records:
-    """One environment's, for the plain model. Of the slot, the estimate and the state change."""
+    """One environment's, for the plain model. It changes the slot's estimate, state and work."""
 
     def __init__(self, model: Model, slot: Any, history: Array) -> None:
         self.model, self.slot, self.estimate = model, slot, slot["estimate"]

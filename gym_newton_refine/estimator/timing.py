@@ -7,7 +7,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.estimator.gains import MOST_GAIN
-from gym_newton_refine.estimator.history import Records
+from gym_newton_refine.estimator.history import WINDOW, Records
 from gym_newton_refine.estimator.window import (
     CLEARER,
     RIDGE,
@@ -24,6 +24,7 @@ from gym_newton_refine.model.start import levels, sent
 LONGEST_DELAY = 8  # that is looked for, in steps
 SHORTEST_LAG, LONGEST_LAG = 0.2, 12.0  # that are looked for, in steps
 LAGS = 16  # tried with each delay, and then round the best: two of the widest vectors
+TRIED_PER_RECURSION = 10  # delays times samples, for each recursion of a `work_limit`
 
 
 class Timing(NamedTuple):
@@ -35,11 +36,22 @@ class Timing(NamedTuple):
     stands: bool = False  # likewise, for the timing that the estimate had before its last change
 
 
+def choose_delays(records: Records) -> None:
+    """Under a work limit, a long window is only tried with some delays. The next steps go on."""
+    history, limit = records.history, records.slot["work_limit"]
+    history["last_delay"] = LONGEST_DELAY
+    if limit and records.model.settings.delay is None:
+        samples = np.clip(records.clock - history["since"], 1, WINDOW)
+        count = max(TRIED_PER_RECURSION * limit // samples, 1)
+        history["last_delay"] = min(history["first_delay"] + count - 1, LONGEST_DELAY)
+
+
 def fit_timing(records: Records, window: Window) -> Timing:
     """The best timing for the window."""
     delay, lag = int(records.estimate["delay"]), float(records.estimate["lag"])
     (current,) = _timings(records, window, [delay], np.array([lag]))
-    delays = range(LONGEST_DELAY + 1) if records.model.settings.delay is None else [delay]
+    first, last = map(int, records.history[["first_delay", "last_delay"]].item())
+    delays = range(first, last + 1) if records.model.settings.delay is None else [delay]
     if records.model.settings.lag is None:
         best = _best([current, _best_delay_and_lag(records, window, delays)])
     else:

@@ -36,6 +36,7 @@ def shared_fields(ny: int, nx: int, nu: int, parameters: int) -> list[Any]:
         ("reference_table", float),  # which is this one's, where each environment has its own
         ("noise", float, (nu,)),  # to add to the refined action, as far as the limits allow
         ("caution", float),  # the least weight of the barrier, which then also counts as a cost
+        ("work_limit", float),  # or 0
         # Outputs
         ("added", float, (nu,)),  # what a step has added of that. One that adds none leaves this.
         ("action", float, (nu,)),
@@ -54,6 +55,11 @@ def slot_type(model: Model) -> np.dtype[Any]:
     return np.dtype(
         [
             *shared_fields(model.task.ny, nx, nu, model.task.parameters.size),
+            ("examined", float),  # whether the estimator has taken its share of the work
+            ("work", float),  # the recursions that the step may still take
+            ("unfinished", float),  # whether it has wanted more
+            ("resumes", float),  # whether the step before did
+            ("regularization", float),  # that a recursion needed when the work ran out
             ("measured", float),  # whether the state is known
             ("duals", float),
             ("expected_cost", float),  # of the last plan, one stage on
@@ -113,6 +119,7 @@ def fresh_slot(model: Model) -> Array:
     slots, settings = np.zeros(1, slot_type(model)), model.settings
     slot, estimate, commands = slots[0], slots[0]["estimate"], slots[0]["commands"]
     slot["parameters"], slot["proposed"] = model.task.parameters, 1
+    slot["work_limit"] = settings.work_limit or 0
     slot["fallback"] = commands["sent"] = commands["old_level"] = model.tuning.rest
     slot["span"], slot["longest_span"] = model.spans.first, model.spans.most
     estimate["actuator_gain"] = np.eye(model.nu)

@@ -68,9 +68,11 @@ def steps_to_stages(model: Model, slot: Any) -> Array:
 
 
 def shifted_stages(model: Model, slot: Any) -> Array:
-    """The stage of the last plan that each of the next follows. Long ones stay where they are."""
+    """The stage of the last plan that each of the next follows. Long ones stay where they are, and
+    so do all of a plan that was prepared before the first step."""
     stages = np.arange(model.horizon + 1)
-    return stages + (stages + 1 < (model.first_long if slot["span"] > 1 else model.horizon))
+    end = model.first_long if slot["span"] > 1 else model.horizon
+    return np.asarray(stages + (stages + 1 < end * (slot["clock"] > 0)))
 
 
 def reference_at(model: Model, slot: Any, table: Array, ahead: Any = 0) -> Array:

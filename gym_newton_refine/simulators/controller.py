@@ -30,7 +30,7 @@ _UNSUPPORTED: dict[str, tuple[Any, ...]] = {
     "line_search": (None, True),
     "optimized_stages": (0,),
     **dict.fromkeys(("delay", "lag"), (None, 0)),
-    **dict.fromkeys(("max_iterations", "shared_step", "barrier", "penalty"), (None,)),
+    **dict.fromkeys(("max_iterations", "shared_step", "barrier", "penalty", "work_limit"), (None,)),
 }
 _WARNINGS = {
     "mismatch": "The environment does not move as its copy does, so the agent's own actions go "

@@ -144,6 +144,9 @@ class SimulatorEngine(Engine):
     def prepare(self) -> None:
         """There is nothing to prepare, as the next step starts from the simulator's true state."""
 
+    def prepare_first(self) -> None:
+        """Nor does a first step take longer than the others."""
+
     def _step(self) -> None:
         self.seconds[:] = 0
         busy = np.flatnonzero(self.slots["idle"] == 0).tolist()

@@ -224,6 +224,12 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         applied = self._engine.look(proposal)
         return applied.astype(self._dtype).reshape(self._shape)
 
+    def prepare(self) -> None:
+        """After `reset`, find a first plan with no `work_limit`. The first step goes on from it."""
+        self._checked(self._proposal)
+        self._follow()
+        self._engine.prepare_first()
+
     def _follow(self) -> None:
         """This comes just before a step, as the user may change an attribute until then."""
         if self._readout is not None:

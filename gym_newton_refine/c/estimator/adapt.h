@@ -70,6 +70,7 @@ static double examine_timing(const Estimator *estimator, Window *window) {
 static double examine(const Estimator *estimator, Window *window) {
   if (window->n < larger(estimator->history->patience, 1)) return 0;
   const double timing_share = examine_timing(estimator, window);
+  if (estimator->history->last_delay < LONGEST_DELAY) return timing_share; /* the timing is first */
   if (!NS && timing_share <= 1 && adopt_paces(estimator, window)) {
     History *history = estimator->history; /* whose samples are of the old paces */
     history->since = estimator->clock, history->settled = history->informed = 0;
@@ -123,8 +124,14 @@ static bool has_findings(const Estimate *estimate) {
 static void adapt(const Estimator *estimator, const lanes *F, const double *error) {
   Estimate *estimate = estimator->estimate;
   History *history = estimator->history;
-  const bool due = detect_change(estimator, sample_of(estimator, 1), error);
-  double needed_share = due ? examine_window(estimator) : 0;
+  const bool due = detect_change(estimator, sample_of(estimator, 1), error) || history->first_delay;
+  double needed_share = 0;
+  if (due) {
+    estimator->slot->examined = true;
+    choose_delays(estimator);
+    needed_share = examine_window(estimator);
+    history->first_delay = history->last_delay < LONGEST_DELAY ? history->last_delay + 1 : 0;
+  }
   if (is_disturbed(estimate))
     follow_disturbance(estimator, F);
   else if (due)

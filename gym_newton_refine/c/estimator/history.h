@@ -51,7 +51,7 @@ typedef struct {
 
 typedef struct {
   double since, settled, starting, informed, due, alert_until;
-  double fresh_until, old_delay, old_lag, patience;
+  double fresh_until, old_delay, old_lag, patience, first_delay, last_delay;
   double measured, state[TASK_NX], reference[NR], parameters[TASK_NP];
   double motion[TASK_NX], peak[TASK_NX], least[TASK_NX], floor[TASK_NX], usual_error[TASK_NX];
   Filter filter;

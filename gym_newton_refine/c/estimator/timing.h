@@ -45,9 +45,9 @@ static void fix_samples(const Estimator *estimator, const Window *window, Fixed 
   }
 }
 
-/* The felt control's distance from the pivot's, for each lane's lag and no delay, by age. */
+/* The felt control's distance from the pivot's, for each lane's lag and no delay, up to some age. */
 static void filter_commands(const Estimator *estimator, const Fixed *fixed, const double *lags,
-                            lanes moves[SENT + 1][NU]) {
+                            int oldest, lanes moves[SENT + 1][NU]) {
   lanes decay, share, level[NU];
   EACH_LANE(l) {
     double lane_decay, lane_share;
@@ -56,7 +56,11 @@ static void filter_commands(const Estimator *estimator, const Fixed *fixed, cons
     share[l] = lane_share;
   }
   for (int j = 0; j < NU; j++) level[j] = splat(estimator->slot->commands.old_level[j]);
-  for (int age = SENT; age > 0; age--) {
+  for (int age = SENT; age > oldest; age--) {
+    const double *u = sent(estimator->slot, age);
+    for (int k = 0; k < NU; k++) level[k] = u[k] + decay * (level[k] - u[k]);
+  }
+  for (int age = oldest; age > 0; age--) {
     const double *u = sent(estimator->slot, age);
     for (int j = 0; j < NU; j++) moves[age][j] = splat(0);
     for (int k = 0; k < NU; k++) {
@@ -112,8 +116,9 @@ INLINE bool fits_better(const Timing *rival, const Timing *best) {
 static void try_timings(const Estimator *estimator, const Window *window, const Fixed *fixed,
                         int first, int last, const double *lags, int count, Timing best[2]) {
   lanes moves[SENT + 1][NU], misfits[TASK_NX];
+  const int oldest = window->age[window->n - 1] + last + TAPS - 1;
   for (int block = 0; block < count; block += LANES) {
-    filter_commands(estimator, fixed, lags + block, moves);
+    filter_commands(estimator, fixed, lags + block, oldest, moves);
     for (int delay = first; delay <= last; delay++) {
       for (int i = 0; i < TASK_NX; i++) misfits[i] = timing_misfit(window, fixed, moves + delay, i);
       EACH_LANE(l) {
@@ -154,13 +159,24 @@ static Timing best_delay_and_lag(const Estimator *estimator, const Window *windo
   return *whole;
 }
 
+/* Under a work limit, a long window is only tried with some delays. The next steps go on. */
+static void choose_delays(const Estimator *estimator) {
+  History *history = estimator->history;
+  const double limit = estimator->slot->work_limit;
+  history->last_delay = LONGEST_DELAY;
+  if (!limit || estimator->known_delay) return;
+  const double samples = clip(estimator->clock - history->since, 1, WINDOW);
+  const double count = larger(floor(TRIED_PER_RECURSION * limit / samples), 1);
+  history->last_delay = smaller(history->first_delay + count - 1, LONGEST_DELAY);
+}
+
 /* The best timing for the window, and the evidence that it beats the estimate's. */
 static double fit_timing(const Estimator *estimator, const Window *window, Timing *best) {
   const Estimate *estimate = estimator->estimate;
   const History *history = estimator->history;
   const int delay = estimate->delay, old_delay = history->old_delay;
-  const int first = estimator->known_delay ? delay : 0;
-  const int last = estimator->known_delay ? delay : LONGEST_DELAY;
+  const int first = estimator->known_delay ? delay : history->first_delay;
+  const int last = estimator->known_delay ? delay : history->last_delay;
   Fixed fixed;
   fix_samples(estimator, window, &fixed);
   const Timing current = best_delay(estimator, window, &fixed, delay, delay, estimate->lag);

@@ -41,7 +41,7 @@ static void prediction_error(const Estimator *estimator, double *predicted, doub
 }
 
 static void last_jacobian(const History *history, const Stage w, const double *values, lanes *F) {
-  lanes stage[NW], reference[NR + 1], parameters[NP + 1];
+  lanes stage[NW], reference[NR + 1] = {0}, parameters[NP + 1] = {0};
   for (int j = 0; j < NW; j++) stage[j] = splat(w[j]);
   for (int j = 0; j < NR; j++) reference[j] = splat(history->reference[j]);
   for (int j = 0; j < NP; j++) parameters[j] = splat(values[j]);

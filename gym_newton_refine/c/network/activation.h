@@ -30,14 +30,15 @@ INLINE floats sigmoid(floats z) {
   return e.top / (e.top + e.bottom);
 }
 
-/* A minimax ratio of polynomials, within 3e-7. */
+/* A minimax ratio of polynomials in z and its square s, within 3e-7 of tanh until that is 1. */
+#define TANH_END (8.2f * 8.2f)
+#define TANH(z, s)                                                                               \
+  (z * (1 + s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)))) / \
+   (1 + s * (0.467646927f + s * (0.0261048824f + s * (3.38497426e-4f + s * 8.36223705e-7f)))))
+
 INLINE floats hyperbolic_tangent(floats z) {
   const floats s = z * z, sign = (floats)(((bits)z & 1u << 31) | (bits)(1 - (floats){0}));
-  const floats top =
-      1 + s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)));
-  const floats bottom =
-      1 + s * (0.467646927f + s * (0.0261048824f + s * (3.38497426e-4f + s * 8.36223705e-7f)));
-  return choose(s > 8.2f * 8.2f, sign, z * top / bottom);
+  return choose(s > TANH_END, sign, TANH(z, s));
 }
 
 INLINE floats activation(const Layer *layer, int kind, floats z) {
@@ -76,7 +77,12 @@ INLINE floats activation(const Layer *layer, int kind, floats z) {
 
 static void activate(const Layer *layer, floats *z) {
   const int count = vectors_in(layer->outputs - layer->carried);
-  if (layer->activation == ACTIVATION_TANH) /* the usual one gets a loop without the switch */
+  if (layer->activation == ACTIVATION_TANH && LANES == 1) /* there is no vector unit */
+    for (float *unit = (float *)z; unit < (float *)(z + count); unit++) {
+      const float x = *unit, s = x * x;
+      *unit = s > TANH_END ? copysignf(1, x) : TANH(x, s);
+    }
+  else if (layer->activation == ACTIVATION_TANH) /* the usual one gets a loop without the switch */
     for (int i = 0; i < count; i++) z[i] = activation(layer, ACTIVATION_TANH, z[i]);
   else if (layer->activation != ACTIVATION_IDENTITY)
     for (int i = 0; i < count; i++) z[i] = activation(layer, layer->activation, z[i]);

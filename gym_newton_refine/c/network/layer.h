@@ -47,6 +47,24 @@ INLINE float sum_of_floats(floats values) {
  * it gives every other input to a second set. */
 INLINE bool splits_sums(int rows) { return rows == 1 && BATCH > 1; }
 
+#if LANES == 1
+/* With no vector unit, a compiler would keep a vector's sums on the stack. */
+INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, const int rows,
+                            const uint16_t *listed, int count, bool backwards) {
+  enum { WIDTH = PANEL * FLOATS };
+  (void)rows, (void)backwards;
+  for (int first = 0; first < layer->outputs; first += WIDTH) {
+    const float *weight = (const float *)layer->weight + first * layer->inputs;
+    float total[WIDTH];
+    ALWAYS_UNROLL(o, WIDTH) total[o] = ((const float *)layer->bias)[first + o];
+    for (int n = 0; n < count; n++) {
+      const int i = listed ? listed[n] : n;
+      ALWAYS_UNROLL(o, WIDTH) total[o] += in->values[i] * weight[i * WIDTH + o];
+    }
+    ALWAYS_UNROLL(o, WIDTH) out->values[first + o] = total[o];
+  }
+}
+#else
 /* A wide layer: broadcast each input against a panel of outputs. Only the `count` inputs that are
  * `listed` take part, or the first `count` if that is NULL. Going `backwards` every other time
  * starts on the weights that are still in the first-level cache. */
@@ -72,6 +90,7 @@ INLINE void multiply_panels(const Layer *layer, const Units *in, Units *out, con
         out[r].vectors[first + v] = splits_sums(rows) ? total[r][v] + second[v] : total[r][v];
   }
 }
+#endif
 
 /* A wide layer after a ReLU, which leaves half or more of the inputs at zero. */
 INLINE void multiply_sparse(const Layer *layer, const Units *in, Units *out, const int rows,

@@ -39,7 +39,7 @@ static bool solve_along_guess(Step *s) {
   }
   forget_duals(s);
   linearize(s);
-  s->regularization = 0;
+  s->regularization = s->slot->regularization;
   return converge(s, s->N + 1, s->scales.barrier);
 }
 
@@ -54,7 +54,7 @@ static void step_guess(const Step *s) {
 /* An unstable plant falls over in a poor rollout, and no step from there stands it up again. So
  * guess that it stands still, and improve the guess until its gains hold the model within the
  * limits. The best of their trajectories takes the plan's place, if it is the better start. */
-static void start_from_standstill(Step *s) {
+static void guess_standstill(Step *s) {
   Step still = *s, *member = &still;
   still.next.plan = s->guess;
   still.has_gaps = true;
@@ -70,6 +70,7 @@ static void start_from_standstill(Step *s) {
   s->slot->duals = DUALS_NONE;
   const double most = s->slot->iterations + GUESS_ITERATIONS;
   for (still.round = 0; still.round < GUESSES && s->slot->iterations < most; still.round++) {
+    if (!has_work(s->slot)) return;
     const bool solved = solve_along_guess(&still);
     s->scales = still.scales;
     reassess(s);
@@ -84,6 +85,14 @@ static void start_from_standstill(Step *s) {
       s->guessed = true;
     }
   }
+}
+
+/* That may take half of the work that is left. */
+static void start_from_standstill(Step *s) {
+  const double reserved = s->slot->work_limit ? ceil(s->slot->work / 2) : 0;
+  s->slot->work -= reserved;
+  if (has_work(s->slot)) guess_standstill(s);
+  s->slot->work += reserved;
 }
 
 /* Every trajectory overflows. If the agent's action breaks a limit at once, the first guess is

@@ -24,7 +24,7 @@ INLINE void shift_row(const Step *s, const lanes *from, lanes *to, int last) {
 
 /* Start from the last step's duals. */
 static void shift_duals(const Step *s) {
-  const int shifted = is_long(s, s->N) ? s->solver->first_long - 1 : s->N;
+  const int shifted = !s->slot->clock ? 0 : is_long(s, s->N) ? s->solver->first_long - 1 : s->N;
   for (int i = 0; i < NG; i++) {
     const int at = dual_at(s, i, 0), last = (int)smaller(shifted, s->solver->rows[i].last);
     shift_row(s, s->last.slack + at, s->next.slack + at, last);

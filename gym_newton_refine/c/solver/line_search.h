@@ -72,7 +72,7 @@ static void line_search(Step **steps, int count) {
       const Merit value = merit(s, s->trial);
       if (acceptable(s, value)) {
         accept(s, value, s->length);
-      } else {
+      } else if (may_try_again(s->slot)) {
         s->length /= 2;
         steps[rejected++] = s;
       }

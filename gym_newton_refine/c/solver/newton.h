@@ -11,6 +11,7 @@ static bool converge(Step *s, int end, double target) {
   double tau = fmax(target, s->scales.barrier), mean;
   centre(s, end, tau, INTERIOR);
   for (int iteration = 0, held_back = 0; iteration < CONVERGE_ITERATIONS; iteration++) {
+    if (!has_work(s->slot)) break;
     const bool shared = held_back >= ROWWISE_ITERATIONS;
     s->slot->iterations++;
     if (!riccati_recursion(s, 0, end, tau) || !forward_pass(s, 0, end)) return false;
@@ -33,10 +34,11 @@ static bool start_cold(Step *s) {
   const bool needs_duals = !solver->fixed_barrier && solver->optimized_stages < s->N;
   if (!needs_duals && !EXACT_HESSIAN) return true;
   if (!converge(s, s->N + 1, s->scales.barrier)) return false;
-  if (EXACT_HESSIAN) {
+  s->length = 1, s->slot->duals = DUALS_USABLE; /* in case the work has run out */
+  if (EXACT_HESSIAN && has_work(s->slot)) {
     update_costates(s);
     linearize(s);
-    s->regularization = 0;
+    s->regularization = s->slot->regularization;
   }
   return true;
 }
@@ -48,13 +50,14 @@ static bool newton_step(Step *s) {
   const int end = s->N + 1;
   const int head = solver->optimized_stages == s->N ? end : solver->optimized_stages;
   const bool in_full = s->round > solver->linearizations;
-  s->regularization = 0;
-  if (s->slot->duals == DUALS_NONE && !start_cold(s)) return false;
+  s->regularization = s->slot->regularization;
+  if (!has_work(s->slot) || (s->slot->duals == DUALS_NONE && !start_cold(s))) return false;
   if (solver->fixed_barrier || s->slot->duals == DUALS_TOO_LARGE)
     centre(s, end, s->scales.barrier, INTERIOR);
   const int most = in_full ? solver->max_iterations + 1 : solver->max_iterations;
-  for (int iteration = 0; iteration < most; iteration++) {
+  for (int iteration = 0; iteration < most && has_work(s->slot); iteration++) {
     if (iteration == solver->max_iterations && !converge(s, end, s->scales.barrier)) return false;
+    if (!has_work(s->slot)) break;
     if (!riccati_recursion(s, head, end, s->scales.barrier)) return false;
     if (head == 0)
       s->slot->iterations++;

@@ -27,7 +27,36 @@ INLINE void own_gradient(const Condensed *cost, int l, int q, quad *part) {
     if (4 * q + n < NW) (*part)[n] = cost->m[4 * q + n][l];
 }
 
-#if UNROLLED
+#if UNROLLED && LANES == 1
+/* With no vector unit, each entry is a sum over the nonzeros of one column of F. */
+INLINE double along_column(const double *F, int j, const double *values) {
+  double total = -0.0; /* which a compiler need not add */
+  UNROLL(i, NX)
+    if (F_INDEX[i][j] >= 0)
+      total += values[i] * (F_INDEX[i][j] < F_STORED ? F[F_INDEX[i][j]]
+                                                     : F_FIXED[F_INDEX[i][j] - F_STORED]);
+  return total;
+}
+
+INLINE void add_cost_to_go(const slopes *narrow, const Condensed *cost, int l, const Value *next,
+                           Quadratic *out) {
+  double F[F_STORED + 1], FP[NW][NX], p[NX];
+  for (int at = 0; at < F_STORED; at++) F[at] = narrow[at][l];
+  out->m[W_QUADS - 1] = (quad){0};
+  for (int row = 0; row < NW; row++) out->M[row][row / 4] = (quad){0};
+  for (int i = 0; i < NX; i++) {
+    p[i] = next->P[i].entries[NX];
+    UNROLL(j, NW) FP[j][i] = along_column(F, j, next->P[i].entries);
+  }
+  UNROLL(j, NW) ((double *)out->m)[j] = cost->m[j][l] + along_column(F, j, p);
+  for (int row = 0; row < NW; row++)
+    UNROLL(j, NW) {
+      if (j > row) break;
+      const int at = H_INDEX[row][j];
+      ((double *)out->M[row])[j] = (at < 0 ? 0 : cost->M[at][l]) + along_column(F, j, FP[row]);
+    }
+}
+#elif UNROLLED
 /* A compiler would keep every value that it has loaded, and spill them all to the stack. */
 #define FORGET_LOADS __asm__ volatile("" ::: "memory")
 

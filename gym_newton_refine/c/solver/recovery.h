@@ -17,7 +17,7 @@ static bool recover_start(Step *s, double last_step_size) {
   const bool enforces = s->solver->enforces_limits;
   /* The last step applied its own previous plan, which is now due for a Newton step. */
   const bool overdue = enforces && slot->status == STATUS_REFINED && last_step_size == 0;
-  if ((poor || overdue || s->solver->converges) && has_previous_plan(s))
+  if ((poor || overdue || slot->resumes || s->solver->converges) && has_previous_plan(s))
     start_from_previous_plan(s, overdue ? INFINITY : own);
   if (enforces) {
     const bool no_good_plan = !slot->planned || slot->status == STATUS_LIMIT_BROKEN;
@@ -58,16 +58,16 @@ static bool borrow_derivatives(const Step *s) {
 static bool recover_direction(Step *s) {
   if (!s->solver->enforces_limits) return false;
   while (!(borrow_derivatives(s) && solve_program(s))) {
-    if (s->round > 0 || !start_from_probe(s, INFINITY)) return false;
+    if (s->round > 0 || !has_work(s->slot) || !start_from_probe(s, INFINITY)) return false;
     if (find_direction(s)) break;
   }
   return true;
 }
 
-/* Whether the plan breaks a limit, is the first, or (where plans are kept) costs more than the
- * last one led to expect. */
+/* Whether the plan breaks a limit, is the first or an unfinished one, or (where plans are kept)
+ * costs more than the last one led to expect. */
 INLINE bool is_suspect(const Step *s) {
-  if (!s->slot->planned || s->solver->settles ||
+  if (!s->slot->planned || s->slot->resumes || s->solver->settles ||
       (s->solver->enforces_limits && s->merit.weighted_excess > 0))
     return true;
   const double allowed = s->slot->expected_cost + SETBACK * s->scales.horizon_cost_range;
@@ -87,6 +87,7 @@ static bool makes_progress(const Step *s) {
 static void iterate_further(Step *s, bool thorough) {
   const double most = s->slot->iterations + MOST_ITERATIONS;
   while (s->round < s->solver->most_linearizations && s->slot->iterations < most) {
+    if (!has_work(s->slot)) return;
     if (!find_direction(s) && !recover_direction(s)) {
       memset(s->next.feedback, 0, sizeof(Feedback) * s->N);
       return;

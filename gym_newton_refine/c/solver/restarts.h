@@ -51,7 +51,7 @@ static void start_by_continuation(Step *s) {
   for (int part = FIRST_PARTS; part < PARTS; part++) {
     s->discounted = s->N - s->N * part / PARTS;
     s->earlier_merit = s->merit = merit(s, s->next.plan);
-    if (!find_direction(s)) break;
+    if (!has_work(s->slot) || !find_direction(s)) break;
     line_search((Step *[]){s}, 1);
   }
   s->discounted = 0;
@@ -118,12 +118,12 @@ static void restart_if_stuck(Step *s) {
   const bool breaks = s->merit.weighted_excess > 0;
   const bool stuck = breaks || s->solver->converges || s->status == STATUS_NO_IMPROVEMENT ||
                      (has_policy(s->solver) && !s->from_rollout);
-  const bool due =
-      s->solver->cost_weight == 1 && slot->clock >= slot->restart_due && (stuck || is_blocked(s));
-  bool gained = (breaks || due) && restart(s, RESTART_STANDSTILL);
+  const bool due = s->solver->cost_weight == 1 && slot->clock >= slot->restart_due &&
+                   slot->work >= RESTART_WORK && (stuck || is_blocked(s));
+  bool gained = (breaks || due) && slot->work >= 2 && restart(s, RESTART_STANDSTILL);
   if (!due) return;
   for (Restart kind = RESTART_CONTINUATION; kind <= RESTART_SAMPLES; kind++)
-    if (slot->iterations < MOST_ITERATIONS) gained |= restart(s, kind);
+    if (slot->iterations < MOST_ITERATIONS && slot->work >= RESTART_WORK) gained |= restart(s, kind);
   slot->restart_wait = gained ? 1 : clip(2 * slot->restart_wait, 1, LONGEST_WAIT);
   slot->restart_due = slot->clock + slot->restart_wait;
 }

@@ -96,6 +96,7 @@ static bool riccati_recursion(Step *s, int first, int end, double tau) {
     Condensed cost;
     Value value;
     bool convex = true;
+    s->slot->work--;
     if (end <= s->N) value = *s->boundary;
     for (int k = end - 1; k >= first && convex; k--) {
       if (k == end - 1 || k % LANES == LANES - 1) {
@@ -114,6 +115,9 @@ static bool riccati_recursion(Step *s, int first, int end, double tau) {
     if (convex) return true;
     if (s->regularization >= LAST_REGULARIZATION) return false;
     s->regularization = fmax(10 * s->regularization, FIRST_REGULARIZATION);
+    if (has_work(s->slot)) continue;
+    s->slot->regularization = s->regularization;
+    return false;
   }
 }
 

@@ -132,7 +132,7 @@ static void follow_previous_plan(const Step *s, Stage *w) {
   double rest[NU];
   for (int i = 0; i < NU; i++) rest[i] = s->solver->controls[i].rest;
   if (s->slot->planned)
-    follow_plan(s, &s->last, 1, s->N, w);
+    follow_plan(s, &s->last, s->slot->clock > 0, s->N, w);
   else
     hold_control(s, rest, w);
 }

@@ -1,7 +1,7 @@
 /* The data of the step. The caller owns all of it; nothing here is ever allocated. */
 #pragma once
 
-#include "../base/slot.h"
+#include "../base/work.h"
 #include "../network/network.h"
 #include "../network/wrapper_memory.h"
 
@@ -225,9 +225,10 @@ INLINE const double *parameters_at(const Step *s, int k) {
   return is_long(s, k) ? s->long_parameters : s->parameters;
 }
 
-/* The last plan's stage that this one's stage k follows. Long stages stay where they are. */
+/* The last plan's stage that this one's stage k follows. Long stages stay where they are, and
+ * so do all of a plan that was prepared before the first step. */
 INLINE int shifted_stage(const Step *s, int k) {
-  return k + 1 < s->N && !is_long(s, k + 1) ? k + 1 : k;
+  return s->slot->clock && k + 1 < s->N && !is_long(s, k + 1) ? k + 1 : k;
 }
 
 INLINE void clip_control(const Solver *solver, double *u) {

@@ -10,6 +10,7 @@ static bool begin(Step *s) {
   Slot *slot = s->slot;
   const double last_step_size = slot->step_size;
   slot->iterations = 0;
+  begin_work(slot);
   if (STRETCHED) fit_tail(s);
   if (!s->proposed) memcpy(s->anchor, s->rollout[0] + NX, sizeof s->anchor);
   if (s->solver->cost_weight < 1) measure_reach(s);
@@ -27,7 +28,7 @@ static bool begin(Step *s) {
 static bool goes_on(Step *s) {
   const double before = l1_merit(s, s->earlier_merit);
   return ++s->round < s->solver->linearizations &&
-         fabs(l1_merit(s, s->merit) - before) > STALLED * fabs(before);
+         fabs(l1_merit(s, s->merit) - before) > STALLED * fabs(before) && has_work(s->slot);
 }
 
 /* Apply the best trajectory that is known, and say if it breaks a limit. */

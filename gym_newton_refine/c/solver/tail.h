@@ -52,7 +52,8 @@ static void set_span(Step *s, double span) {
 static void fit_tail(Step *s) {
   Slot *slot = s->slot;
   if (slot->is_slowed) set_span(s, 2 * slot->span);
-  while (slot->span > 1 && is_unstable(s)) set_span(s, slot->longest_span = slot->span / 2);
+  for (int n = 0; n < most_repeats(slot, INFINITY) && slot->span > 1 && is_unstable(s); n++)
+    set_span(s, slot->longest_span = slot->span / 2);
 }
 
 /* The cost of a trajectory and of the policy's steps after it, up to any ending. `has_bonus` says
@@ -66,7 +67,7 @@ static double cost_to_the_end(const Step *s, Stage *w, bool *has_bonus) {
   for (int k = 1; memory && k <= s->N; k++) show(s, w[k - 1] + NX, w[k], k);
   Merit part = merit(&later, w);
   double total = part.cost, scratch[NY], action[NU];
-  for (int count = 0; count < FORESIGHT && !part.arrival.stage; count++) {
+  for (int count = 0; count < most_repeats(&slot, FORESIGHT) && !part.arrival.stage; count++) {
     slot.reference_start -= s->N;
     memcpy(s->trial[0], w[s->N], sizeof(Stage));
     w = s->trial;

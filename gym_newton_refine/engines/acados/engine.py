@@ -175,6 +175,7 @@ def _refuse_unsupported(settings: Settings) -> None:
         "line_search": settings.line_search
         and "its only line search is HPIPM's, which is always on",
         "keep_plan": settings.keep_plan and "it does not simulate its plans",
+        "work_limit": settings.work_limit and "it solves its first program outright",
         "proximity": settings.proximity > 0 and "its first stage has the same cost as the others",
         **{
             name: getattr(settings, name) and "it plans with the model as written"

@@ -21,6 +21,7 @@ from gym_newton_refine.engines.reference import (
     recovery,
     restarts,
     tail,
+    work,
 )
 from gym_newton_refine.engines.reference import engine as reference
 from gym_newton_refine.engines.status import Status
@@ -45,7 +46,7 @@ from gym_newton_refine.stack.memory import MemoryRow
 # The modules whose constants and enumerations the C uses, under the same names.
 _STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
 _STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
-_STEP += (endings, restarts, tail, first_control)
+_STEP += (endings, restarts, tail, first_control, work)
 _ESTIMATOR = (history, window, update, adapt, timing, gains, paces, disturbance, kalman, trust)
 
 

@@ -7,6 +7,7 @@ from gym_newton_refine.engines.reference.iteration import reassess
 from gym_newton_refine.engines.reference.line_search import accept, simulate_trial
 from gym_newton_refine.engines.reference.linearize import linearize
 from gym_newton_refine.engines.reference.newton import DualVariables, NewtonStep
+from gym_newton_refine.engines.reference.work import has_work
 from gym_newton_refine.engines.step import Merit, Outcome, Step
 from gym_newton_refine.model.model import KeepPlan
 from gym_newton_refine.model.records import Duals
@@ -24,7 +25,7 @@ def follow_previous_plan(step: Step) -> Array:
     """The previous plan, one stage on. Before there is one, rest."""
     if step.last is None:
         return _hold_control(step, step.model.tuning.rest)
-    return follow_plan(step, step.last, 1)
+    return follow_plan(step, step.last, int(step.slot["clock"] > 0))
 
 
 def follow_plan(step: Step, outcome: Outcome, shift: int) -> Array:
@@ -74,7 +75,17 @@ def start_from_standstill(step: Step, outcome: Outcome) -> None:
 
     So guess that it stands still, and improve the guess until its gains hold the model within the
     limits. The best of their trajectories takes the plan's place, if it is the better start.
+
+    That may take half of the work that is left.
     """
+    reserved = np.ceil(step.slot["work"] / 2) if step.slot["work_limit"] else 0
+    step.slot["work"] -= reserved
+    if has_work(step.slot):
+        _guess_standstill(step, outcome)
+    step.slot["work"] += reserved
+
+
+def _guess_standstill(step: Step, outcome: Outcome) -> None:
     model, nx = step.model, step.model.nx
     guess = np.tile(np.r_[step.x, model.tuning.rest], (model.horizon + 1, 1))
     level = abs(step.merit(guess).level)
@@ -82,7 +93,7 @@ def start_from_standstill(step: Step, outcome: Outcome) -> None:
     step.scales.barrier, outcome.duals = GUESS_BARRIER * step.scales.cost, Duals.NONE
     most = outcome.iterations + GUESS_ITERATIONS
     for attempt in range(GUESSES):
-        if outcome.iterations >= most:
+        if outcome.iterations >= most or not has_work(step.slot):
             return
         newton = _solve_along_guess(step, outcome, guess, first=attempt == 0)
         reassess(step, outcome)
@@ -120,7 +131,7 @@ def _solve_along_guess(
     qp, _ = linearize(step, guess, Merit(), duals, first)
     following = list(map(model.dynamics.step, guess, step.r, step.p))
     qp.gaps = following[:-1] - guess[1:, : model.nx]
-    newton = NewtonStep(model, step.scales, qp, duals)
+    newton = NewtonStep(step, qp, duals)
     try:
         newton.converge(model.horizon + 1, step.scales.barrier)
     except np.linalg.LinAlgError:

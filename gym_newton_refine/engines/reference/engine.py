@@ -11,6 +11,7 @@ from gym_newton_refine.engines.interpreted import InterpretedEngine
 from gym_newton_refine.engines.reference import candidates, first_control, recovery, restarts, tail
 from gym_newton_refine.engines.reference.feedback import correct_linearly
 from gym_newton_refine.engines.reference.iteration import Iteration
+from gym_newton_refine.engines.reference.work import begin_work, has_work
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.model.records import Duals
@@ -24,6 +25,7 @@ class ReferenceEngine(InterpretedEngine):
     """The same algorithm as the C, to read beside the paper."""
 
     def _optimize(self, step: Step, proposal: Array | None) -> Outcome:
+        begin_work(step.slot)
         with self._timing(Phase.ROLLOUT):
             ahead = self._action_at_start(step)
             w = tail.fitted_rollout(step, lambda: self.rollout(step, proposal))
@@ -130,6 +132,8 @@ def _iterate(search: Iteration) -> None:
         search.search_line()
         before, now = step.l1_merit(search.earlier_merit), step.l1_merit(outcome.merit)
         if step.round == step.model.linearizations or not abs(now - before) > STALLED * abs(before):
+            return
+        if not has_work(step.slot):
             return
     outcome.status = Status.SOLVER_FAILED
 

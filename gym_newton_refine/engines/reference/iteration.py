@@ -10,6 +10,7 @@ from gym_newton_refine.engines.engine import Phase
 from gym_newton_refine.engines.reference.line_search import line_search
 from gym_newton_refine.engines.reference.linearize import linearize
 from gym_newton_refine.engines.reference.newton import QP, DualVariables, NewtonStep
+from gym_newton_refine.engines.reference.work import has_work
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Outcome, Step
 from gym_newton_refine.model.records import Duals
@@ -84,15 +85,18 @@ class Iteration:
     def _newton_step(self, qp: QP, duals: DualVariables) -> bool:
         model, step, outcome = self.model, self.step, self.outcome
         fixed, barrier = model.settings.constraints == "barrier", step.scales.barrier
-        outcome.newton = newton = NewtonStep(model, step.scales, qp, duals)
+        if not has_work(step.slot):
+            outcome.duals = Duals.NONE
+            return False
+        outcome.newton = newton = NewtonStep(step, qp, duals)
         try:
             needs_duals = not fixed and model.settings.optimized_stages < model.horizon
             if outcome.duals == Duals.NONE and (needs_duals or model.exact):  # the paper's Remark 1
                 newton.converge(model.horizon + 1, barrier)
-                if model.exact:
+                if model.exact and has_work(step.slot):
                     newton.update_costates()
                     newton.qp, _ = self._linearize(duals)
-                    newton.regularization = 0.0
+                    newton.regularization = float(step.slot["regularization"])
             if fixed or outcome.duals == Duals.TOO_LARGE:
                 newton.centre(slice(None), barrier)
             newton.solve(in_full=step.round > model.linearizations)

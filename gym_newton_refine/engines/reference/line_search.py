@@ -4,6 +4,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.reference.newton import NewtonStep
+from gym_newton_refine.engines.reference.work import may_try_again
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import NEGLIGIBLE, Merit, Outcome, Step
 
@@ -21,6 +22,8 @@ def line_search(step: Step, outcome: Outcome, newton: NewtonStep) -> None:
         trial = simulate_trial(step, outcome.plan, newton, length)
         if acceptable(step, merit := step.merit(trial), outcome.merit, newton):
             return accept(outcome, trial, merit, length)
+        if not may_try_again(step.slot):
+            return
 
 
 def simulate_trial(step: Step, w: Array, newton: NewtonStep, length: float) -> Array:

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
-from gym_newton_refine.engines.scales import Scales
+from gym_newton_refine.engines.reference.work import has_work
+from gym_newton_refine.engines.step import Step
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import Duals
 from gym_newton_refine.model.start import shifted_stages
@@ -65,7 +66,8 @@ class DualVariables:
     def shifted(self, model: Model, slot: Any) -> "DualVariables":
         """A copy with everything one stage earlier. A row's last stage keeps its value."""
         stages, shifted = np.arange(model.horizon + 1)[:, None], shifted_stages(model, slot)
-        later = shifted[:, None] if slot["span"] > 1 else np.minimum(stages + 1, model.rows.last)
+        is_plain = slot["span"] == 1 and slot["clock"] > 0
+        later = np.minimum(stages + 1, model.rows.last) if is_plain else shifted[:, None]
         return DualVariables(
             np.take_along_axis(self.slack, later, axis=0),
             np.take_along_axis(self.multiplier, later, axis=0),
@@ -76,8 +78,9 @@ class DualVariables:
 class NewtonStep:
     """Finds δw and the control law δu = k + Kδx, and updates the duals in place."""
 
-    def __init__(self, model: Model, scales: Scales, qp: QP, duals: DualVariables) -> None:
-        self.model, self.qp, self.duals = model, qp, duals
+    def __init__(self, step: Step, qp: QP, duals: DualVariables) -> None:
+        model, scales = step.model, step.scales
+        self.model, self.slot, self.qp, self.duals = model, step.slot, qp, duals
         N, nx, nu = model.horizon, model.nx, model.nu
         self.active, self.scales = model.rows.active, scales
         self.free = np.flatnonzero(model.low < model.high)  # the controls that may move
@@ -87,7 +90,7 @@ class NewtonStep:
         self.d, self.c = np.zeros_like(qp.g), np.zeros_like(qp.g)
         self.length = 1.0
         self.iterations = 0
-        self.regularization = 0.0
+        self.regularization = float(self.slot["regularization"])
 
     def solve(self, in_full: bool) -> None:
         """One step, repeated only while it contradicts its own bounds (the safeguard).
@@ -98,8 +101,10 @@ class NewtonStep:
         head = N + 1 if M == N else M  # the stages that are solved to convergence
         tail, shared = slice(head, N + 1), bool(model.settings.shared_step)
         for iteration in range(model.max_iterations + in_full):
-            if iteration == model.max_iterations:
+            if iteration == model.max_iterations and has_work(self.slot):
                 self.converge(N + 1, self.scales.barrier)
+            if not has_work(self.slot):
+                break
             self.condense(tail, self.scales.barrier)
             self.riccati_recursion(tail)
             if head:
@@ -123,6 +128,8 @@ class NewtonStep:
         tolerance = ROUGHLY_CENTRED if target < tau else CENTRED
         self.centre(head, tau)
         for _ in range(CONVERGE_ITERATIONS):
+            if not has_work(self.slot):
+                break
             self.iterations += 1
             self.condense(head, tau)
             self.riccati_recursion(head)
@@ -166,6 +173,7 @@ class NewtonStep:
     def riccati_recursion(self, stages: slice) -> None:
         """Factorize backwards, adding curvature to the controls until the problem is convex."""
         while True:
+            self.slot["work"] -= 1
             try:
                 for k in reversed(range(stages.start, stages.stop)):
                     self._riccati_stage(k)
@@ -174,6 +182,9 @@ class NewtonStep:
                 if self.regularization >= LAST_REGULARIZATION:
                     raise
                 self.regularization = max(10 * self.regularization, FIRST_REGULARIZATION)
+                if not has_work(self.slot):
+                    self.slot["regularization"] = self.regularization
+                    raise
 
     def _riccati_stage(self, k: int) -> None:
         qp, nx = self.qp, self.model.nx

@@ -12,6 +12,7 @@ from gym_newton_refine.engines.reference import candidates
 from gym_newton_refine.engines.reference.candidates import FAR_EXCESS
 from gym_newton_refine.engines.reference.iteration import Iteration
 from gym_newton_refine.engines.reference.newton import QP
+from gym_newton_refine.engines.reference.work import has_work
 from gym_newton_refine.engines.scales import LEAST_SPREAD
 from gym_newton_refine.engines.status import STATUSES, Status
 from gym_newton_refine.engines.step import PROGRESS, Merit
@@ -32,7 +33,9 @@ def recover_start(search: Iteration) -> bool:
     poor = own > slot["expected_cost"] + POOR_ROLLOUT * step.scales.horizon_cost_range
     # The last step applied its own previous plan, which is now due for a Newton step.
     overdue = enforces and last is Status.REFINED and slot["step_size"] == 0
-    if (poor or overdue or step.model.converges) and candidates.has_previous_plan(step):
+    if (
+        poor or overdue or slot["resumes"] or step.model.converges
+    ) and candidates.has_previous_plan(step):
         candidates.start_from_previous_plan(step, outcome, np.inf if overdue else own)
     if enforces:
         if _is_unusable(outcome.merit, step.last is None or last is Status.LIMIT_BROKEN):
@@ -59,7 +62,8 @@ def recover_direction(search: Iteration) -> bool:
     if not step.model.settings.enforces_limits:
         return False
     while not (_borrow_derivatives(search.qp) and search.solve_program(outcome.newton.duals)):
-        if step.round > 0 or not candidates.start_from_probe(step, outcome, np.inf):
+        may_probe = step.round == 0 and has_work(step.slot)
+        if not (may_probe and candidates.start_from_probe(step, outcome, np.inf)):
             return False
         if search.find_direction():
             break
@@ -96,13 +100,13 @@ def recover_plan(search: Iteration) -> None:
 
 
 def _is_suspect(search: Iteration) -> bool:
-    """Whether the plan breaks a limit, is the first, or (where plans are kept) is a setback.
+    """Whether the plan breaks a limit, is the first or an unfinished one, or is a setback.
 
     With a general cost, each plan is: one linearization says little of a kink or a price.
     """
     step, merit = search.step, search.outcome.merit
     breaks = step.model.settings.enforces_limits and merit.weighted_excess > 0
-    if step.last is None or step.model.settles or breaks:
+    if step.last is None or step.slot["resumes"] or step.model.settles or breaks:
         return True
     allowed = step.slot["expected_cost"] + SETBACK * step.scales.horizon_cost_range
     return step.model.keep_plan != KeepPlan.NEVER and merit.cost > allowed
@@ -116,6 +120,8 @@ def iterate_further(search: Iteration, thorough: bool) -> None:
     step, outcome = search.step, search.outcome
     model, most = step.model, outcome.iterations + MOST_ITERATIONS
     while step.round < model.most_linearizations and outcome.iterations < most:
+        if not has_work(step.slot):
+            return
         if not (search.find_direction() or recover_direction(search)):
             outcome.feedback = np.zeros((model.horizon, model.nu, model.nx))
             return

@@ -13,6 +13,7 @@ from gym_newton_refine._arrays import Array
 from gym_newton_refine.engines.reference import candidates, recovery
 from gym_newton_refine.engines.reference.iteration import Iteration, reassess
 from gym_newton_refine.engines.reference.line_search import RELAXED_LINEARIZATIONS, accept
+from gym_newton_refine.engines.reference.work import has_work
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Merit, Outcome, Step
 from gym_newton_refine.model.records import Duals
@@ -26,6 +27,7 @@ RESTART_ROUNDS = 8  # the linearizations after a restart that may trade a little
 UNSETTLED = 0.03  # the horizon cost ranges that more linearizations may gain from any start
 NEAR_LIMIT = 0.2  # a plan with less slack than this, in sizes, leans on the limit
 LONGEST_WAIT = 16  # the most steps between two restarts, while they keep failing
+RESTART_WORK = 24  # the recursions that must be left for one; with fewer, it could not finish
 
 PushedRollout = Callable[[Array], Array]  # the policy's, with a push added to each control
 
@@ -48,11 +50,13 @@ def restart_if_stuck(search: Iteration, roll_out: PushedRollout) -> None:
     stuck = breaks or step.model.converges or outcome.status is Status.NO_IMPROVEMENT
     stuck |= step.has_policy and not search.from_rollout
     due = step.model.tuning.cost_weight == 1 and slot["clock"] >= slot["restart_due"]
-    due = due and (stuck or _is_blocked(step, outcome.plan))
-    gained = (breaks or due) and _restart(search, Restart.STANDSTILL, roll_out)
+    due = due and slot["work"] >= RESTART_WORK and (stuck or _is_blocked(step, outcome.plan))
+    gained = (
+        (breaks or due) and slot["work"] >= 2 and _restart(search, Restart.STANDSTILL, roll_out)
+    )
     if due:
         for kind in (Restart.CONTINUATION, Restart.SAMPLES):
-            if outcome.iterations < recovery.MOST_ITERATIONS:
+            if outcome.iterations < recovery.MOST_ITERATIONS and slot["work"] >= RESTART_WORK:
                 gained |= _restart(search, kind, roll_out)
         slot["restart_wait"] = 1 if gained else np.clip(2 * slot["restart_wait"], 1, LONGEST_WAIT)
         slot["restart_due"] = slot["clock"] + slot["restart_wait"]
@@ -143,7 +147,7 @@ def _start_by_continuation(search: Iteration, plan: Array) -> None:
         step.weights = np.r_[np.where(np.arange(N) < N * part // PARTS, 1, DISCOUNT), 1]
         step.round = search.model.linearizations
         search.earlier_merit = found.merit = step.merit(found.plan)
-        if not search.find_direction():
+        if not (has_work(step.slot) and search.find_direction()):
             break
         search.search_line()
     step.weights = np.ones(N + 1)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.reference.work import most_repeats
 from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.engines.status import Status
 from gym_newton_refine.engines.step import Merit, Outcome, Step
@@ -28,7 +29,9 @@ def fitted_rollout(step: Step, roll_out: Callable[[], Array]) -> Array:
     if slot["is_slowed"]:
         _set_span(step, 2 * slot["span"])
     w = roll_out()
-    while slot["span"] > 1 and _is_unstable(step, w):
+    halvings = 0
+    while halvings < most_repeats(slot, np.inf) and slot["span"] > 1 and _is_unstable(step, w):
+        halvings += 1
         slot["longest_span"] = slot["span"] / 2
         _set_span(step, slot["longest_span"])
         w = roll_out()
@@ -88,7 +91,7 @@ def _cost_to_the_end(
     later = step.conceding()
     law, part = follow(later, w), later.merit(w)
     total = part.cost
-    for _ in range(FORESIGHT):
+    for _ in range(int(most_repeats(step.slot, FORESIGHT))):
         if part.arrival.stage:
             break
         later.slot["reference_start"] -= step.model.horizon

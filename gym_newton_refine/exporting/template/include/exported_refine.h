@@ -60,6 +60,10 @@ typedef struct {
  * the reference's values stay. The first episode needs no reset. */
 void exported_reset(void);
 
+/* Before an episode's first step, plan from an observation of its start, with no work limit. The
+ * first step then goes on from that plan. Returns false if there is none, or it is too late. */
+bool exported_prepare_first(const double *observation);
+
 /* Take one step. With a NULL `proposal`, this refines the policy's own action. */
 exported_status exported_refine(const double *observation, const double *proposal, double *action);
 

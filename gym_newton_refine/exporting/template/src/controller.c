@@ -112,8 +112,21 @@ exported_status exported_refine(const double *observation, const double *proposa
   return step(STEP, observation, proposal, action);
 }
 
+bool exported_prepare_first(const double *observation) {
+  double action[NU];
+  set_up();
+  if (slot.clock) return false;
+  const double work_limit = slot.work_limit;
+  const bool had_inputs = has_inputs;
+  slot.work_limit = 0;
+  step(STEP, observation, NULL, action);
+  slot.work_limit = work_limit, slot.clock = 0;
+  has_inputs = had_inputs, has_seen = false;
+  return slot.planned;
+}
+
 void exported_prepare(void) {
-  if (!slot.planned || is_prepared) return;
+  if (!slot.planned || !slot.clock || is_prepared) return;
   slot.proposed = false;
   draft = slot;
   run(PREPARE);
