@@ -19,7 +19,8 @@ typedef struct {
   double proposed, state_given, idle, stale, reference_table, noise[NU], caution, work_limit;
   double added[NU];
   double action[NU], expected[NU], status, iterations, step_size, predicted_decrease, model_error;
-  double fallback[NU], clock, planned, examined, work, unfinished, resumes, regularization, measured, duals;
+  double fallback[NU], clock, planned, examined, work, unfinished, resumes, regularization,
+      measured, duals;
   double expected_cost, cost_spread, cost_level, cost_scale, short_steps;
   double row_size[NG], row_slack[NG], control_reach[NU], span, longest_span, is_slowed;
   double restart_due, restart_wait, avoided[NE], conceded_until, foresight_due, defers;

@@ -104,6 +104,7 @@ INLINE void transpose(const quad *from, int from_stride, quad *to, int to_stride
 INLINE void to_lanes(const double *const rows[LANES], lanes *out, const int width) {
   const int tiled = LANES < 4 ? 0 : width / 4 * 4;
   for (int l = 0; l < LANES; l += 4)
+#pragma GCC unroll 8
     for (int i = 0; i < tiled; i += 4) {
       quad tile[4];
       ALWAYS_UNROLL(j, 4) memcpy(&tile[j], rows[l + j] + i, sizeof(quad));

@@ -1,6 +1,7 @@
 /* The Riccati recursions that a step may still take under its work limit.
  *
- * What it has no work left for is unfinished. The next step then goes on from its plan and duals. */
+ * What it has no work left for is unfinished. The next step then goes on from its plan and duals.
+ */
 #pragma once
 
 #include "slot.h"

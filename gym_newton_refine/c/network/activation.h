@@ -33,7 +33,8 @@ INLINE floats sigmoid(floats z) {
 /* A minimax ratio of polynomials in z and its square s, within 3e-7 of tanh until that is 1. */
 #define TANH_END (8.2f * 8.2f)
 #define TANH(z, s)                                                                               \
-  (z * (1 + s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)))) / \
+  (z *                                                                                           \
+   (1 + s * (0.134313673f + s * (3.55578866e-3f + s * (2.16225271e-5f + s * 1.48200616e-8f)))) / \
    (1 + s * (0.467646927f + s * (0.0261048824f + s * (3.38497426e-4f + s * 8.36223705e-7f)))))
 
 INLINE floats hyperbolic_tangent(floats z) {

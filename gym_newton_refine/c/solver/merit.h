@@ -5,11 +5,12 @@
 
 /* The stage costs and the rows of one block of a trajectory. Returns NaN where it is not finite. */
 INLINE lanes evaluate_block(const Step *s, int b, Stage *trajectory, lanes *g) {
-  lanes w[NW], reference[NR + 1], parameters[NP + 1], cost, nan_if_infinite = {0};
+  lanes w[NW], reference[NR + 1], parameters[NP + 1], cost, zeros[4] = {{0}};
   load_stages(s, b, trajectory, w);
   load_data(s, b, reference, parameters);
   model_values_lanes(w, reference, parameters, &cost, g);
-  for (int i = 0; i < NW; i++) nan_if_infinite += 0 * w[i];
+  UNROLL(i, NW) zeros[i % 4] += 0 * w[i]; /* four sums do not wait for each other */
+  const lanes nan_if_infinite = (zeros[0] + zeros[1]) + (zeros[2] + zeros[3]);
   return where(stages_of(b) < (double)s->N, weights_of(s, b) * cost, splat(0)) + nan_if_infinite;
 }
 

@@ -33,8 +33,8 @@ INLINE double along_column(const double *F, int j, const double *values) {
   double total = -0.0; /* which a compiler need not add */
   UNROLL(i, NX)
     if (F_INDEX[i][j] >= 0)
-      total += values[i] * (F_INDEX[i][j] < F_STORED ? F[F_INDEX[i][j]]
-                                                     : F_FIXED[F_INDEX[i][j] - F_STORED]);
+      total += values[i] *
+               (F_INDEX[i][j] < F_STORED ? F[F_INDEX[i][j]] : F_FIXED[F_INDEX[i][j] - F_STORED]);
   return total;
 }
 

@@ -123,7 +123,8 @@ static void restart_if_stuck(Step *s) {
   bool gained = (breaks || due) && slot->work >= 2 && restart(s, RESTART_STANDSTILL);
   if (!due) return;
   for (Restart kind = RESTART_CONTINUATION; kind <= RESTART_SAMPLES; kind++)
-    if (slot->iterations < MOST_ITERATIONS && slot->work >= RESTART_WORK) gained |= restart(s, kind);
+    if (slot->iterations < MOST_ITERATIONS && slot->work >= RESTART_WORK)
+      gained |= restart(s, kind);
   slot->restart_wait = gained ? 1 : clip(2 * slot->restart_wait, 1, LONGEST_WAIT);
   slot->restart_due = slot->clock + slot->restart_wait;
 }

@@ -35,9 +35,9 @@ static void advance_together(Step *const *steps, Stage *const *w, int count, int
 /* Set the control of `w` to that of `nominal`, corrected by a stage's control law. */
 INLINE void follow(const Feedback *law, double length, const Stage nominal, Stage w) {
   double dw[NW];
-  for (int i = 0; i < NX; i++) dw[i] = w[i] - nominal[i];
+  UNROLL(i, NX) dw[i] = w[i] - nominal[i];
   control_law(law, length, dw);
-  for (int i = NX; i < NW; i++) w[i] = nominal[i] + dw[i];
+  UNROLL(i, NU) w[NX + i] = nominal[NX + i] + dw[NX + i];
 }
 
 /* Show the rollout's memory a control, and the state that it leads to at stage k. */

@@ -232,7 +232,7 @@ INLINE int shifted_stage(const Step *s, int k) {
 }
 
 INLINE void clip_control(const Solver *solver, double *u) {
-  for (int i = 0; i < NU; i++) u[i] = clip(u[i], solver->controls[i].low, solver->controls[i].high);
+  UNROLL(i, NU) u[i] = clip(u[i], solver->controls[i].low, solver->controls[i].high);
 }
 
 /* The stage numbers of a block. */
