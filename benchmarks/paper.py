@@ -17,9 +17,10 @@ from common import (
     quadrotor_parser,
     violations,
 )
+from matplotlib.figure import Figure
 
 from gym_newton_refine import NewtonRefine
-from gym_newton_refine.evaluation.demo import plot_flights
+from gym_newton_refine.tasks import quadrotor
 
 ACADOS = {"engine": "acados", "constraints": "hard"}
 CONTROLLERS = {
@@ -78,6 +79,34 @@ def time_row(name, flights):
     ]
     theirs = ["" if pair is None else join(pair, 2) for pair in PUBLISHED.get(name, [None] * 5)[2:]]
     return [name, ours[0], theirs[0], ours[1], ours[2], theirs[2], ours[3], theirs[1]]
+
+
+def plot_flights(flights, path):
+    """The paper's Figure 1: a column for each controller, with paths above and velocities below."""
+    reference = quadrotor.figure_eight()
+    times = quadrotor.DT * np.arange(quadrotor.PERIOD + 1)
+    figure = Figure(figsize=(max(9, 3.2 * len(flights)), 7), layout="constrained")
+    grid = figure.subplots(4, len(flights), sharey="row", squeeze=False)
+    for column, (name, runs) in zip(grid.T, flights.items(), strict=True):
+        column[0].set_title(name)
+        for axes, i, label in zip(column[:2], (0, 2), ("x (m)", "y (m)"), strict=True):
+            axes.plot(reference[:, i], reference[:, 4], "k--", linewidth=1, label="reference")
+            for run in runs:
+                across, up = run.states[:, [i, 4]].T
+                axes.plot(across, up, "-o", markevery=[0], markersize=4, linewidth=1.2)
+            axes.set_xlabel(label)
+        for axes, i in zip(column[2:], (1, 5), strict=True):
+            axes.plot(times[:-1], reference[:, i], "k--", linewidth=1, label="reference")
+            axes.hlines([-1, 1], 0, times[-1], "tab:red", ":", label="bounds")
+            for run in runs:
+                axes.plot(times[: len(run.states)], run.states[:, i], linewidth=1.2)
+            axes.set_xlabel("time (s)")
+    for axes, label in zip(grid[:, 0], ("z (m)", "z (m)", "vx (m/s)", "vz (m/s)"), strict=True):
+        axes.set_ylabel(label)
+    figure.legend(
+        *grid[2, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    figure.savefig(path, dpi=100)
 
 
 def main():

@@ -110,7 +110,7 @@ def flat_writer(space: spaces.Space[Any]) -> Callable[[Array, Any], None]:
     return write
 
 
-def unflatten(rows: Array, layout: Layout | tuple[int, ...]) -> Any:
+def unflatten(rows: Any, layout: Layout | tuple[int, ...]) -> Any:
     """Undo `flatten`, or give each row a shape. Works on tensors too."""
     if not isinstance(layout, dict):
         return rows.reshape((*rows.shape[:-1], *layout))

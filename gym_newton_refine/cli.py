@@ -60,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    demo = commands.add_parser("demo", help="fly the shipped agent with and without refinement")
+    demo = commands.add_parser("demo", help="run the shipped agents with and without refinement")
     demo.set_defaults(run=_demo)
     demo.add_argument("--plot", type=Path, help="where to save the plot (default: demo.png)")
     demo.add_argument("--physics", choices=("ode", "pybullet"), default="ode")

@@ -235,9 +235,11 @@ def test_the_command_names_a_mistake_without_a_traceback(arguments, message, cap
 def test_the_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    alone, refined = (numbers.split()[-3:] for numbers in lines if numbers.startswith("crane, "))
+    assert (np.array(refined, float) > np.array(alone, float)).all()
     rows = {
-        line[:13].strip(): [float(word) for word in line[13:].split()[:6]]
-        for line in capsys.readouterr().out.splitlines()[1:3]
+        line[:13].strip(): [float(word) for word in line[13:].split()[:6]] for line in lines[1:3]
     }
     assert sum(rows["refined"][:3]) < sum(rows["agent alone"][:3]) and max(
         rows["refined"][3:]

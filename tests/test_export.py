@@ -84,6 +84,28 @@ def test_the_quadrotor_fits_a_cortex_m7(request):
     assert flash <= 512 * 1024 and ram + deepest_stack(built) <= 256_000
 
 
+@pytest.mark.parametrize("level", ["-O0", "-Og", "-O1", "-O3", "-Os"])
+def test_no_level_of_optimization_warns(level, tmp_path):
+    """-O2 is that of the other tests. This plant has no reference and no parameters."""
+    export(double_integrator(), random_policy([2, 8, 1]), tmp_path, work_limit=2)
+    sources = ["src/controller.c", "src/corrected.c"]
+    assert not run("gcc", level, "-Wall", "-Wextra", "-c", *sources, cwd=tmp_path)
+
+
+def test_a_work_limit_and_a_first_plan_are_those_of_python(tmp_path):
+    task, settings = double_integrator(), {"start": "previous", "work_limit": 1, "adapt": False}
+    controller, refiner = loaded(task, None, tmp_path, 2, 1, **settings), Refiner(task, **settings)
+    state, controller.prepare_first.restype = np.array([3.0, 0.0]), ctypes.c_bool
+    assert controller.prepare_first(state.ctypes)
+    refiner.prepare(state)
+    for _ in range(10):
+        result = refiner.refine(state)
+        assert controller.step(state)[0] == pytest.approx(result.action, abs=1e-4)
+        assert controller.get_report().iterations == result.iterations == 1
+        state = result.states[1]
+    assert not controller.prepare_first(state.ctypes)
+
+
 def test_every_call_does_what_a_refiners_does(tmp_path):
     task, policy = random_task(3, 2), random_policy([3, 70, 5, 2])
     ours, theirs = loaded(task, policy, tmp_path, 3, 2), Refiner(task, policy, adapt=True)

@@ -113,6 +113,20 @@ def test_a_race_to_replace_a_loaded_library_is_no_error(monkeypatch, tmp_path):
     assert Refiner(double_integrator(), start="previous").refine([1, 0]).status == "refined"
 
 
+def test_windows_prefers_ziglang_to_mingw(monkeypatch):
+    monkeypatch.setattr(build, "_zig", lambda: [["zig", "cc"]])
+    assert build._candidates(windows=True)[0] == ["zig", "cc"]
+    assert build._candidates(windows=False)[0] == ["cc"]
+
+
+def test_a_slow_build_says_so_once(monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("GYM_NEWTON_REFINE_CACHE", str(tmp_path))
+    monkeypatch.setattr("gym_newton_refine._messages.PATIENCE", 0.01)
+    for said in (1, 0):  # the second time, it is in the cache
+        Refiner(double_integrator(), start="previous")
+        assert capsys.readouterr().err.count("Compiling the model") == said
+
+
 def test_a_windows_command_keeps_its_backslashes():
     assert build.split_command(r'"C:\Program Files\zig.exe" cc -IC:\new', windows=True) == [
         r"C:\Program Files\zig.exe",

@@ -189,3 +189,16 @@ def test_a_task_with_sensors_and_an_estimate_with_trust():
     (older, *_) = pickle.loads((STORED / "objects-3.pkl").read_bytes())["evaluation"].estimates
     assert older.trust == 1 and older.paces == ()
     assert pickle.loads((STORED / "objects-1.pkl").read_bytes())["task"].sensors is None
+
+
+@pytest.mark.filterwarnings("ignore:The actions passed")
+def test_pickles_of_a_wrapper_a_refiner_and_policies_of_any_graph():
+    """A build of another day does not read the warm starts, so those steps start afresh."""
+    stored = pickle.loads((STORED / "objects-13.pkl").read_bytes())
+    x = np.array([0.3, -0.2, 0.1], np.float32)
+    assert stored["residual"].predict(x)[0] == pytest.approx([np.tanh(0.2) + 0.3])
+    assert stored["function"].predict(x)[0] == pytest.approx([0.3])
+    applied = stored["wrapper"].step(np.zeros(1, np.float32))[4]["refine"]["applied"]
+    assert applied == pytest.approx(stored["applied"], abs=0.1)
+    result = stored["refiner"].refine([0.9, -0.1])
+    assert result.iterations <= 20 and result.action == pytest.approx(stored["action"], abs=0.02)

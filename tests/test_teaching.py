@@ -161,6 +161,20 @@ def test_with_no_copy_the_equations_judge():
     assert regret(good) == pytest.approx(1, abs=1e-3) and regret(poor) < 1.1
 
 
+@pytest.mark.parametrize("delay", [0, 1])
+def test_imagined_steps_have_the_best_action_and_need_a_sound_model(delay):
+    env = NewtonRefine(Cart(), linear([[-0.5, -0.5]]), delay=delay)
+    env._training.teach(Exploration(0.1))
+    for seed in range(20):
+        env.reset(seed=seed), env.step(np.zeros(1))
+    found = env._training.imagine()
+    assert bool(found) == (not delay) and not env._training.imagine()
+    if found:
+        rows, actions = experience.latest(found)
+        assert len(np.unique(found[0].observations, axis=0)) == 16
+        np.testing.assert_allclose(actions, -rows @ K.T, atol=0.05)
+
+
 def test_the_trials_only_read_the_environment():
     class Counted(Cart):
         calls = 0

@@ -42,7 +42,7 @@ class Imagination:
         """Call it after each real step."""
         slots, estimate = self._real.slots, self._real.slots["estimate"]
         self._steps += len(slots)
-        self._doubted += np.count_nonzero((estimate["corrected"] > 0) | (estimate["trust"] < 1))
+        self._doubted += int(((estimate["corrected"] > 0) | (estimate["trust"] < 1)).sum())
         self._starts.extend(slots[(slots["clock"] == 1) & (slots["planned"] > 0)])
 
     def labels(self, noise: Callable[[], Array], random: np.random.Generator) -> list[Labels]:

@@ -1,4 +1,4 @@
-"""`gym-newton-refine demo`: the shipped agent on the figure eight, with and without refinement."""
+"""`gym-newton-refine demo`: two shipped agents, with and without refinement."""
 
 import time
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.envs import crane
 from gym_newton_refine.policies.sb3_archive import read_archive
 from gym_newton_refine.tasks import quadrotor
 from gym_newton_refine.wrappers.single import NewtonRefine
@@ -16,6 +17,9 @@ from gym_newton_refine.wrappers.single import NewtonRefine
 AGENT = Path(__file__).parent.parent / "assets" / "quadrotor_ppo.zip"
 FAULTS: dict[str, Any] = {"delay": 1, "motor_lag": 0.03}
 FAULTS |= {"rotor_gains": (0.95, 1, 1, 1), "wind": (1, 0, 0)}
+COLOURS = {"agent alone": "tab:orange", "refined": "tab:blue"}
+
+Swings = list[tuple[float, Array]]
 
 
 @dataclass
@@ -76,35 +80,56 @@ def run_demo(plot: Path, physics: str, engine: str) -> None:
     print("That predict is a NumPy copy of the agent, which is several times as fast as SB3's.")
     print(f"The faulty drone has {', '.join(f'{k}={v}' for k, v in FAULTS.items())}.")
     print(f"Found in its last flight: {refined.estimate}.")
-    plot_flights(flights, plot)
+
+    agent, swings = read_archive(AGENT.with_name("crane_ppo.zip"), allow_pickle=False), {}
+    bare = crane.Crane()
+    traced = NewtonRefine(bare, agent, engine="native" if engine == "acados" else engine)
+    print(f"\n{'':<21}return, three starts (the crane's equations are traced from its code)")
+    for name, flown in (("agent alone", bare), ("refined", traced)):
+        swings[name] = [swing(flown, agent, seed) for seed in range(3)]
+        print(f"{'crane, ' + name:<21}{'  '.join(f'{total:.2f}' for total, _ in swings[name])}")
+    plot_gains(flights, swings, plot)
     print(f"Saved the plot to {plot}")
 
 
-def plot_flights(flights: dict[str, list[Flight]], path: Path) -> None:
-    """The paper's Figure 1: a column for each controller, with paths above and velocities below."""
+def swing(env: gym.Env[Any, Any], agent: Any, seed: int) -> tuple[float, Array]:
+    """The return of one episode of the crane, and where its load was at each step."""
+    observation, steps = env.reset(seed=seed)[0], []
+    for _ in range(crane.STEPS):
+        observation, reward, _, _, info = env.step(agent.predict(observation)[0])
+        steps.append((reward, info["load"]))
+    rewards, loads = np.array(steps, float).T
+    return float(rewards.sum()), loads
+
+
+def plot_gains(flights: dict[str, list[Flight]], swings: dict[str, Swings], path: Path) -> None:
+    """The first episode on each plant. The figures in the titles are the means of all."""
     from matplotlib.figure import Figure
 
+    figure = Figure(figsize=(8.4, 3.9), layout="constrained")
+    *drones, hoist = figure.subplots(1, 3)
+    target: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "zorder": 3}
     reference = quadrotor.figure_eight()
-    times = quadrotor.DT * np.arange(quadrotor.PERIOD + 1)
-    figure = Figure(figsize=(max(9, 3.2 * len(flights)), 7), layout="constrained")
-    grid = figure.subplots(4, len(flights), sharey="row", squeeze=False)
-    for column, (name, runs) in zip(grid.T, flights.items(), strict=True):
-        column[0].set_title(name)
-        for axes, i, label in zip(column[:2], (0, 2), ("x (m)", "y (m)"), strict=True):
-            axes.plot(reference[:, i], reference[:, 4], "k--", linewidth=1, label="reference")
-            for run in runs:
-                across, up = run.states[:, [i, 4]].T
-                axes.plot(across, up, "-o", markevery=[0], markersize=4, linewidth=1.2)
-            axes.set_xlabel(label)
-        for axes, i in zip(column[2:], (1, 5), strict=True):
-            axes.plot(times[:-1], reference[:, i], "k--", linewidth=1, label="reference")
-            axes.hlines([-1, 1], 0, times[-1], "tab:red", ":", label="bounds")
-            for run in runs:
-                axes.plot(times[: len(run.states)], run.states[:, i], linewidth=1.2)
-            axes.set_xlabel("time (s)")
-    for axes, label in zip(grid[:, 0], ("z (m)", "z (m)", "vx (m/s)", "vz (m/s)"), strict=True):
-        axes.set_ylabel(label)
-    figure.legend(
-        *grid[2, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    for axes, drone in zip(drones, ("", "faulty, "), strict=True):
+        axes.plot(reference[:, 0], reference[:, 4], label="target", **target)
+        costs, excesses = [], []
+        for name, colour in COLOURS.items():
+            runs = flights[drone + name]
+            axes.plot(*runs[0].states[:, [0, 4]].T, colour, label=name, linewidth=2)
+            is_whole = all(len(run.costs) == quadrotor.PERIOD for run in runs)
+            costs.append(f"{np.mean([run.costs for run in runs]):.2f}" if is_whole else "crash")
+            excesses.append(f"{np.mean([run.violations.mean() for run in runs]):.3f}")
+        title = f"{'Faulty drone' if drone else 'Drone'}\nviolation: {' → '.join(excesses)}"
+        title += f"\ncost: {' → '.join(costs)}"
+        axes.set(title=title, xlabel="across (m)", ylabel="height (m)")
+    hoist.axhline(0, **target)
+    for name, colour in COLOURS.items():
+        hoist.plot(
+            crane.DT * np.arange(1, crane.STEPS + 1), swings[name][0][1], colour, linewidth=2
+        )
+    costs = [f"{-np.mean([total for total, _ in runs]):.2f}" for runs in swings.values()]
+    title = f"Crane\n(traced from its code)\ncost: {' → '.join(costs)}"
+    hoist.set(title=title, xlabel="time (s)", ylabel="the load's position (m)")
+    handles = drones[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False, fontsize="large")
     figure.savefig(path, dpi=100)

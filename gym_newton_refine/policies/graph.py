@@ -34,8 +34,10 @@ _BOUNDS: dict[str, Callable[..., tuple[Any, Any]]] = {
     "relu": lambda: (0, None),
     "hardtanh": lambda min_val=-1, max_val=1: (min_val, max_val),
     "clamp": lambda min=None, max=None: (min, max),
-    **dict.fromkeys(("clamp_min", "maximum"), lambda low: (low, None)),
-    **dict.fromkeys(("clamp_max", "minimum"), lambda high: (None, high)),
+    "clamp_min": lambda low: (low, None),
+    "clamp_max": lambda high: (None, high),
+    "maximum": lambda low: (low, None),
+    "minimum": lambda high: (None, high),
 }
 _TRIED_AT = (1e-4, 1.0, 1e4, 1e8)  # the sizes of the units at which an operation must be affine
 

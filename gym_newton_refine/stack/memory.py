@@ -65,7 +65,7 @@ class WrapperMemory:
     def surprises(self, before: Array, actions: Array) -> dict[Recurrence, Array]:
         """For each wrapper inside, in which environments what was just measured is not what the
         rollout would have predicted from the values `before`."""
-        found = {}
+        found: dict[Recurrence, Any] = {}
         for i, transform in enumerate(self.transforms[: self._inside]):
             if not (isinstance(transform, Recurrence) and transform.name):
                 continue

@@ -49,7 +49,7 @@ class Actor:
 
     def observations(self, rows: Tensor) -> Any:
         space = self._policy.observation_space
-        return unflatten(rows, layout_of(space) or space.shape)  # type: ignore[arg-type]
+        return unflatten(rows, layout_of(space) or space.shape)
 
     def scaled(self, actions: Array) -> Tensor:
         centre, half_range = self._bounds

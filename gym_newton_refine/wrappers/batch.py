@@ -48,11 +48,11 @@ class BatchRefining(Refining):
         ignore_wrappers: Iterable[type | str],
         threads: int | None,
     ) -> None:
-        self._batch, self._options = env, (settings, wrapper_names(ignore_wrappers), threads)
+        self._batch, self._recipe = env, (settings, wrapper_names(ignore_wrappers), threads)
         self._build_noting(task, policy, vec_normalize, correction_penalty)
 
     def _build(self, task: Any, policy: Any, vec_normalize: Any, penalty: float) -> None:
-        env, (settings, ignored, threads) = self._batch, self._options
+        env, (settings, ignored, threads) = self._batch, self._recipe
         self._members = Members(env)
 
         def controller_for(task: Any) -> Controller:

@@ -87,12 +87,12 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
             ignore_wrappers=ignored,
             **plain(arguments),
         )
-        self._options = settings, ignored, threads
+        self._recipe = settings, ignored, threads
         self._last_plan: Refinement | None = None  # of the wrapper that this is a copy of
         self._build_noting(task, policy, vec_normalize, correction_penalty)
 
     def _build(self, task: Any, policy: Any, vec_normalize: Any, penalty: float) -> None:
-        env, (settings, ignored, threads) = self.env, self._options
+        env, (settings, ignored, threads) = self.env, self._recipe
 
         def controller_for(task: Any) -> Controller:
             fitted = fit_task(env, task, ignored)
