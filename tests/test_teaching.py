@@ -24,6 +24,7 @@ from gym_newton_refine import NewtonRefine, Problem, VecNewtonRefine, load_polic
 from gym_newton_refine.training import RefineCallback, experience, imitate
 from gym_newton_refine.training.experience import Experience, Steps, discounted_returns
 from gym_newton_refine.training.regression import Network, Standard
+from gym_newton_refine.training.teacher import Teacher
 from gym_newton_refine.training.trials import Comparison
 from gym_newton_refine.wrappers import vector
 from gym_newton_refine.wrappers.exploration import Exploration
@@ -151,6 +152,14 @@ def test_a_good_agent_is_not_replaced_by_the_student_of_a_wrong_task():
     model = optimal_agent(Cart())
     imitate(model, NewtonRefine(Cart(sign=-1)), 1000, **QUICK)
     assert regret(model) == pytest.approx(1, abs=1e-3)
+
+
+def test_lucky_wins_are_taken_back_at_the_end(monkeypatch):
+    judge = Teacher._judge
+    monkeypatch.setattr(Teacher, "_judge", lambda *given: (judge(*given)[0], True))
+    before = weights(model := optimal_agent(Cart()))
+    imitate(model, NewtonRefine(Cart(sign=-1)), 500, **QUICK)
+    assert torch.equal(weights(model), before)
 
 
 def test_with_no_copy_the_equations_judge():

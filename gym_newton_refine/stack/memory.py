@@ -5,6 +5,7 @@ c/network/wrapper_memory.h is the same in C.
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 

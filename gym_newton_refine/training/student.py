@@ -49,7 +49,8 @@ class Student:
         self._critic = Critic(model.policy, self._actor, getattr(model, "gamma", 1.0))
         self._own: list[torch.nn.Parameter] | None = None  # its actor's weights, between lessons
         self.is_new = False  # whether it has started from new weights
-        self._was_taken = False  # whether the model has taken its actor in any lesson
+        self._first = [weights.detach().clone() for weights in self._weights()]
+        self.was_taken = False  # whether the model has taken its actor in any lesson
 
     @contextlib.contextmanager
     def lesson(self) -> Iterator[None]:
@@ -63,6 +64,23 @@ class Student:
             yield
         finally:
             self._network.load_state_dict(self._before)
+
+    @contextlib.contextmanager
+    def as_at_first(self) -> Iterator[None]:
+        """Within this, the model has the weights that the user gave it."""
+        taught = [weights.detach().clone() for weights in self._weights()]
+        try:
+            self.revert()
+            yield
+        finally:
+            assign(self._weights(), taught)
+
+    def revert(self) -> None:
+        assign(self._weights(), self._first)
+
+    def _weights(self) -> list[torch.Tensor]:
+        entropy = getattr(self._model, "log_ent_coef", None)
+        return [*self._network.state_dict().values(), *([] if entropy is None else [entropy])]
 
     def imitate(self, shown: Labels, fresh: int, count: int) -> Errors:
         """Fit the actor. Returns the errors that it had before, on the last `fresh` steps.
@@ -80,7 +98,7 @@ class Student:
         squares = (actor(rows[-fresh:]) - labels[-fresh:]).square().mean(1)
         error = actor.relative_error(rows, labels)
         anew = False
-        if self._own is None and not self._was_taken:  # so these are the user's weights
+        if self._own is None and not self.was_taken:  # so these are the user's weights
             anew = self.is_new = error**2 >= UNEXPLAINED
         rate = self._rate or actor.rate(1 if self.is_new and not self._is_local else error)
         actor.fit(rows, labels, count, rate, self._random, anew, fresh * self._is_local)
@@ -96,13 +114,13 @@ class Student:
         if not is_taken:
             network.load_state_dict(self._before)
         count = min(math.ceil(CRITIC_SHARE * count), MOST_CRITIC_STEPS)
-        anew = is_taken and self.is_new and not self._was_taken
+        anew = is_taken and self.is_new and not self.was_taken
         self._critic.fit(bare, refined, count, self._random, anew)
         for name in ("actor", "critic"):
             if target := getattr(network, f"{name}_target", None):
                 target.load_state_dict(getattr(network, name).state_dict())
-        self._was_taken |= is_taken
-        if self.is_new and self._was_taken:
+        self.was_taken |= is_taken
+        if self.is_new and self.was_taken:
             self._actor.calm(self._rows)
             if (weight := getattr(model, "log_ent_coef", None)) is not None:
                 weight.data[:] = math.log(self._critic.temperature(self._rows) or 1e-8)

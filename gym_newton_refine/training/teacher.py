@@ -43,6 +43,7 @@ EPISODE = 1000  # the steps after which a trial cuts an episode short, unless a 
 # return. A wrong verdict can then no longer leave the model worse than the user's own.
 FAR_AHEAD = 3.0
 CAREFUL_STEPS, CAREFUL_DOUBT = 12_000, 0.2
+CONFIRMING_STEPS = 32_000  # of the last trial, against the user's own agent
 QUICK_STEPS, QUICK_DOUBT = 3000, 0.5
 # The strongest gusts of noise, in half action ranges. They grow while the student's median error
 # is below FOLLOWED, and fall otherwise, so that it is led as far afield as it can follow.
@@ -150,6 +151,8 @@ class Teacher:
             bare = self._as_seen(agent, found.steps[not is_taken]) if found.steps else None
             refined = self._as_seen(agent, self._experience.by_episode())
             student.finish(is_taken, bare, refined, count)
+        if is_last and student.was_taken and not self._is_far_ahead:
+            found, is_taken = self._confirm()
         self.policy = learner.snapshot(self._statistics)
         self._note(errors, found, is_taken)
         self._adapt(errors, found)
@@ -173,6 +176,16 @@ class Teacher:
             self._lead += float(np.mean(found.student - found.agent))
             is_far = not self._lead <= FAR_AHEAD * found.student.std()
             self._is_far_ahead |= is_far and self._student.is_new
+        return found, is_won
+
+    def _confirm(self) -> tuple[Comparison, bool]:
+        """Many narrow wins may be luck, and add up to a loss. So the result must beat the user's
+        own agent on new starts, or the model gets its first weights back."""
+        with self._student.as_at_first():
+            first = self._learner.snapshot(self._statistics)
+        found = self._compare(self._learner.snapshot(self._statistics), first, CONFIRMING_STEPS)
+        if not (is_won := found.doubt <= CAREFUL_DOUBT):
+            self._student.revert()
         return found, is_won
 
     def _note(self, errors: Errors, found: Comparison, is_taken: bool) -> None:
