@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib.metadata
+import os
 import sys
 import threading
 import time
@@ -17,7 +18,7 @@ _said_at = -1.0
 
 def warn(message: str) -> None:
     """It points at the first caller outside this package."""
-    level, frame, own = 1, sys._getframe(), (str(_PACKAGE / "_")[:-1], contextlib.__file__)  # noqa: SLF001
+    level, frame, own = 1, sys._getframe(), (f"{_PACKAGE}{os.sep}", contextlib.__file__)  # noqa: SLF001
     while frame.f_back is not None and frame.f_code.co_filename.startswith(own):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, stacklevel=level)

@@ -85,8 +85,11 @@ def test_a_copy_on_a_simulator():
 
 @both_ways
 def test_a_copy_of_a_refiner_between_prepare_and_feedback(duplicate, any_engine):
-    refiner = Refiner(double_integrator(), linear([[-1.0, -1.0]]), engine=any_engine, horizon=8)
+    """On acados it plans afresh, as a new one does."""
+    task, policy = double_integrator(), linear([[-1.0, -1.0]])
+    refiner, new = (Refiner(task, policy, engine=any_engine, horizon=8) for _ in range(2))
     state = refiner.refine([1.0, 0.0]).states[1] + 1e-3
     refiner.prepare()
-    ours, theirs = (each.feedback(state).action for each in (duplicate(refiner), refiner))
+    pair = duplicate(refiner), new if any_engine == "acados" else refiner
+    ours, theirs = (each.feedback(state).action for each in pair)
     np.testing.assert_allclose(ours, theirs, atol=0.02 if any_engine == "acados" else 0)

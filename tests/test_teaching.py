@@ -267,6 +267,29 @@ def test_it_learns_a_traced_swing_up_and_stays_on_the_track():
     assert total > 100
 
 
+class FarGoal(gym.Env):
+    """Each push costs a little. Arriving pays well, but takes longer than any plan sees."""
+
+    observation_space, action_space = gym.spaces.Box(-9, 9, (1,)), gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(0, 0.1)
+        return np.float32([self.x]), {}
+
+    def step(self, action):
+        self.x += 0.005 * float(action[0])
+        reward = 100.0 * (self.x > 1) - 0.01 * float(action[0]) ** 2
+        return np.float32([self.x]), reward, self.x > 1, False, {}
+
+
+@pytest.mark.xfail(reason="With equations, the step does not use the critic to see past its tail.")
+def test_it_learns_to_reach_a_bonus_beyond_the_plan():
+    env = gym.wrappers.TimeLimit(FarGoal(), 300)
+    model = imitate(PPO("MlpPolicy", env, seed=0), NewtonRefine(env), 600, **QUICK)
+    assert load_policy(model).predict([0.05])[0] > 0.5
+
+
 def stacked():
     return VecFrameStack(VecNewtonRefine(DummyVecEnv([Cart] * 2)), 2)
 

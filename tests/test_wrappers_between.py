@@ -263,6 +263,14 @@ def test_a_memory_that_stops_doing_what_it_did_is_noticed():
     assert len(caught) == 1
 
 
+def test_noise_on_a_memory_is_no_surprise():
+    stacked, random = wrappers.FrameStackObservation(pendulum(), 2), np.random.default_rng(0)
+    noisy = wrappers.TransformObservation(stacked, lambda y: random.normal(y, 0.01), None)
+    env = NewtonRefine(noisy, linear(np.c_[0 * GAIN, GAIN]))
+    env.reset(seed=0)
+    assert not any(env.step(np.zeros(1))[4]["refine"]["status"].fallback for _ in range(10))
+
+
 class Drawn(gym.Wrapper):
     def __init__(self, env, bias=0.0, gain=0.0):
         super().__init__(env)

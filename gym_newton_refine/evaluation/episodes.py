@@ -39,8 +39,8 @@ class _Evaluated(NewtonRefine):
 
     def violation(self, observation: Any, actions: list[Array]) -> float:
         """The excess over the task's limits, of the last action and the observation it led to."""
-        self._observe(observation)
         self._engine.action[:], self._engine.slots["clock"] = actions[-1], len(actions)
+        self._observe(observation, restarted=len(actions) == 1)  # it has not seen the reset
         self._follow()
         return float(self._controller.violations(np.array(actions[-2:][:1], float))[0])
 

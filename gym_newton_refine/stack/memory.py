@@ -68,7 +68,7 @@ class WrapperMemory:
         rollout would have predicted from the values `before`."""
         found: dict[Recurrence, Any] = {}
         for i, transform in enumerate(self.transforms[: self._inside]):
-            if not (isinstance(transform, Recurrence) and transform.name):
+            if not (isinstance(transform, Recurrence) and transform.is_watched):
                 continue
             inner, outer = (self._values[:, columns] for columns in self._columns[i : i + 2])
             if transform.bounds is not None:

@@ -50,6 +50,10 @@ class WrongSize(ValueError):
     """What a wrapper wraps cannot be giving observations of the expected size."""
 
 
+class Noisy(Affine):
+    """The identity, but for unbiased noise."""
+
+
 class _Steps(NamedTuple):
     """A row for each step of a wrapper."""
 
@@ -99,7 +103,7 @@ def fence(wrapper: Any, observation: Affine | Transform, size: int, nu: int) -> 
     if np.isinf([low, high]).all():
         return None
     identity = Recurrence.without_memory(Affine(np.eye(width), np.zeros(width)), nu)
-    return replace(identity, name=name, bounds=(low, high))
+    return replace(identity, name=name, bounds=(low, high), is_watched=True)
 
 
 def _far_steps(twin: Twin, claim: Recurrence, sign: int) -> Iterator[tuple[Array, Array]]:
@@ -169,7 +173,7 @@ def _probe(wrapper: Any, inner_space: spaces.Space[Any]) -> tuple[Affine | Recur
         length = 20 + 2 * width // steps.inner.shape[1] + width // steps.action.shape[1]
         observation = _fit_recurrence(*sample(4 + 8 * width // length, length))
     if isinstance(observation, Recurrence):
-        observation = replace(observation, name=name)
+        observation = replace(observation, name=name, is_watched=True)
     if observation is None:
         refuse(
             "its observation is not the current one, affinely mapped, along with a linear memory",
@@ -234,7 +238,8 @@ def _fit_invertible(inputs: Array, outputs: Array) -> Affine | None:
     noise, centred = outputs - inputs, inputs - inputs.mean(axis=0)
     causes = np.column_stack([centred, np.roll(centred, 1, axis=0), np.ones(count)])
     scales = np.outer(np.linalg.norm(causes, axis=0), np.linalg.norm(noise, axis=0))
-    return identity if (np.abs(causes.T @ noise) <= 5 * scales / np.sqrt(count)).all() else None
+    is_noise = (np.abs(causes.T @ noise) <= 5 * scales / np.sqrt(count)).all()
+    return Noisy(identity.matrix, identity.offset) if is_noise else None
 
 
 def _fit_recurrence(steps: _Steps, first_inner: Array, first_outer: Array) -> Recurrence | None:

@@ -43,9 +43,10 @@ class Recurrence:
     that they last gave.
 
     Attributes:
-        name: The wrapper's, if its observations are to be checked in flight.
+        name: The wrapper's.
         is_drawn: Whether it draws something at a reset, so that `first` is only the mean.
         bounds: The outer observations between which this is known to hold.
+        is_watched: Whether its observations are checked in flight.
     """
 
     now: Affine
@@ -55,6 +56,7 @@ class Recurrence:
     name: str = ""
     is_drawn: bool = False
     bounds: tuple[Array, Array] | None = None
+    is_watched: bool = False
 
     @classmethod
     def without_memory(cls, affine: Affine, actions: int) -> "Recurrence":

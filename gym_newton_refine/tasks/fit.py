@@ -11,7 +11,8 @@ from gym_newton_refine._arrays import check_spaces
 from gym_newton_refine.model.description import Description, describe
 from gym_newton_refine.problem import Problem
 from gym_newton_refine.stack import layers
-from gym_newton_refine.stack.probe import Unpredictable, WrongSize, examine, fence
+from gym_newton_refine.stack.probe import Noisy, Unpredictable, WrongSize, examine, fence
+from gym_newton_refine.stack.transforms import Recurrence
 from gym_newton_refine.task import Task
 from gym_newton_refine.tasks.find import own_task
 
@@ -35,6 +36,7 @@ def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
     """Take a task through the wrappers of an environment, or through those of a whole batch."""
     for depth, wrapper in reversed(list(enumerate(layers.layers_of(env)[:-1]))):
         if type(wrapper).__name__ in ignored:
+            task = _unwatched(task)
             continue
         if layers.changes_rewards(wrapper):
             task = task.behind_reward_wrapper(type(wrapper).__name__)
@@ -55,9 +57,19 @@ def fit_wrappers(task: Description, env: Any, ignored: set[str]) -> Description:
         _check_sizes(task, None, action_space)
         clips = isinstance(wrapper, gym.ActionWrapper)  # as far as can be told
         task = task.through(observation, action, action_space, clips)
+        if isinstance(observation, Noisy) or isinstance(action, Noisy):
+            task = _unwatched(task)
         if bounded is not None:
             task = replace(task, transforms=(*task.transforms, bounded))  # type: ignore[type-var]
     return task
+
+
+def _unwatched(task: Description) -> Description:
+    """Behind noise, or a wrapper that is not known, a memory cannot be held to its prediction."""
+    plain = (
+        replace(t, is_watched=False) if isinstance(t, Recurrence) else t for t in task.transforms
+    )
+    return replace(task, transforms=tuple(plain))  # type: ignore[type-var]
 
 
 def fit_spaces(task: Description, env: Any) -> Description:

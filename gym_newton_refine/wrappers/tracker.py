@@ -30,7 +30,7 @@ class MemoryTracker:
         self._outside: Sequence[Reading] = ()
         self._seen: Array | None = None
         self._steps, self._surprises = 0, collections.defaultdict[str, float](float)
-        self._watches = any(getattr(transform, "name", "") for transform in inside)
+        self._watches = any(getattr(transform, "is_watched", False) for transform in inside)
         self.set_outside(())
 
     @property
