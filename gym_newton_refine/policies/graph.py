@@ -113,9 +113,7 @@ class _Node:
 
 
 class _Recorder(TorchDispatchMode):
-    """Attributes:
-    values: By a tensor's id, that tensor and its node.
-    """
+    """`values` holds each tensor that depends on the observation, and its node, by its id."""
 
     def __init__(self, observation: Tensor, value: _Affine) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -212,8 +210,8 @@ def _clipped(value: _Affine, low: Any, high: Any) -> _Affine:
     if low.unique().numel() == high.unique().numel() == 1:  # type: ignore[no-untyped-call]
         return _Units(value, ("clip", float(low.min()), float(high.min()))).value()
     if low.isfinite().all() and high.isfinite().all():
-        centre, scale, least = (high + low) / 2, ((high - low) / 2).clip(1e-12), -1.0
-        units = _Units(value.scaled(1 / scale, -centre / scale), ("clip", least, 1))
+        centre, scale = (high + low) / 2, ((high - low) / 2).clip(1e-12)
+        units = _Units(value.scaled(1 / scale, -centre / scale), ("clip", -1, 1))
     else:
         centre, scale = (low, torch.tensor(1.0)) if high.isinf().all() else (high, -torch.ones(()))
         units = _Units(value.scaled(scale, -centre * scale), ("clip", 0, math.inf))

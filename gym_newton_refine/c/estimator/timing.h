@@ -45,8 +45,7 @@ static void fix_samples(const Estimator *estimator, const Window *window, Fixed 
   }
 }
 
-/* The felt control's distance from the pivot's, for each lane's lag and no delay, up to some age.
- */
+/* The felt control's distance from the pivot's, for each lane's lag and no delay, by age. */
 static void filter_commands(const Estimator *estimator, const Fixed *fixed, const double *lags,
                             int oldest, lanes moves[SENT + 1][NU]) {
   lanes decay, share, level[NU];

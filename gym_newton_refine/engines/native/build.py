@@ -128,9 +128,9 @@ def _find(cc: str, flags: str, path: str) -> tuple[tuple[str, ...], str]:
 
 def _candidates(windows: bool = os.name == "nt") -> list[list[str]]:
     """MinGW's GCC comes last: it is reported to misalign vectors on the stack (GCC bug 54412)."""
-    return (
-        [*_zig(), ["clang"], ["cc"], ["gcc"]] if windows else [["cc"], ["gcc"], ["clang"], *_zig()]
-    )
+    if windows:
+        return [*_zig(), ["clang"], ["cc"], ["gcc"]]
+    return [["cc"], ["gcc"], ["clang"], *_zig()]
 
 
 def split_command(text: str, windows: bool = os.name == "nt") -> list[str]:

@@ -33,9 +33,8 @@ def recover_start(search: Iteration) -> bool:
     poor = own > slot["expected_cost"] + POOR_ROLLOUT * step.scales.horizon_cost_range
     # The last step applied its own previous plan, which is now due for a Newton step.
     overdue = enforces and last is Status.REFINED and slot["step_size"] == 0
-    if (
-        poor or overdue or slot["resumes"] or step.model.converges
-    ) and candidates.has_previous_plan(step):
+    wants_plan = poor or overdue or slot["resumes"] or step.model.converges
+    if wants_plan and candidates.has_previous_plan(step):
         candidates.start_from_previous_plan(step, outcome, np.inf if overdue else own)
     if enforces:
         if _is_unusable(outcome.merit, step.last is None or last is Status.LIMIT_BROKEN):

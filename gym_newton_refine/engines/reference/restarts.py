@@ -51,9 +51,8 @@ def restart_if_stuck(search: Iteration, roll_out: PushedRollout) -> None:
     stuck |= step.has_policy and not search.from_rollout
     due = step.model.tuning.cost_weight == 1 and slot["clock"] >= slot["restart_due"]
     due = due and slot["work"] >= RESTART_WORK and (stuck or _is_blocked(step, outcome.plan))
-    gained = (
-        (breaks or due) and slot["work"] >= 2 and _restart(search, Restart.STANDSTILL, roll_out)
-    )
+    may_guess = (breaks or due) and slot["work"] >= 2
+    gained = may_guess and _restart(search, Restart.STANDSTILL, roll_out)
     if due:
         for kind in (Restart.CONTINUATION, Restart.SAMPLES):
             if outcome.iterations < recovery.MOST_ITERATIONS and slot["work"] >= RESTART_WORK:
