@@ -83,7 +83,8 @@ def test_ctrl_c_saves_what_was_finished(folder):
     assert Evaluation.load("out.json").seeds == [0, 1]
     options = ["--env-kwargs", "stop=0", "--set", "tail=3", "--json", "best.json"]
     assert main(["tune", *AGENT, *options]) == 130
-    assert json.loads((folder / "best.json").read_text())["settings"] == {"tail": 3}
+    saved = json.loads((folder / "best.json").read_text())
+    assert saved == {"format_version": 1, "settings": {"tail": 3}, "helps": False}
 
 
 def test_the_help_says_where_the_manual_is(capsys):

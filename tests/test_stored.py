@@ -161,6 +161,12 @@ def test_json_of_format_1(tmp_path):
     assert str(Evaluation.load(tmp_path / "again.json")) == str(evaluation)
 
 
+def test_the_settings_that_tune_saved_in_format_1():
+    settings = json.loads((STORED / "tuned-1.json").read_text())["settings"]
+    refiner = Refiner(double_integrator(), start="previous", engine="reference", **settings)
+    assert len(refiner.refine([1.0, 0.0]).controls) == settings["horizon"]
+
+
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     content = json.loads((STORED / "evaluation-1.json").read_text())
     (tmp_path / "later.json").write_text(json.dumps({**content, "format_version": 99}))
