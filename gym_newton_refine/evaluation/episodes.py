@@ -37,10 +37,13 @@ class _Evaluated(NewtonRefine):
     def controller(self) -> Controller:
         return self._controller
 
-    def violation(self, observation: Any, actions: list[Array]) -> float:
-        """The excess over the task's limits, of the last action and the observation it led to."""
+    def watch(self, observation: Any, actions: list[Array]) -> None:
+        """Take in a step of a bare episode, whose reset it has not seen."""
         self._engine.action[:], self._engine.slots["clock"] = actions[-1], len(actions)
-        self._observe(observation, restarted=len(actions) == 1)  # it has not seen the reset
+        self._observe(observation, restarted=len(actions) == 1)
+
+    def violation(self, actions: list[Array]) -> float:
+        """The excess over the task's limits, of the last action and the observation it led to."""
         self._follow()
         return float(self._controller.violations(np.array(actions[-2:][:1], float))[0])
 
@@ -133,7 +136,9 @@ class Pairs:
             if "violation" in info:
                 violations.append(info["violation"])
             else:
-                violations.append(self.wrapper.violation(observation, applied))
+                if env is not self.wrapper:
+                    self.wrapper.watch(observation, applied)
+                violations.append(self.wrapper.violation(applied))
         measures = {
             "return": sum(rewards),
             **({"tracking_cost": np.mean(costs)} if costs else {}),
