@@ -233,15 +233,16 @@ class Refiner:
         self._seconds = perf_counter() - start
         return result
 
-    def _show_example(self, observation: Array) -> None:
+    def _show_example(self, observation: Any) -> None:
         """A function gets the rollout's observations in the form of the first real one."""
-        if observation.size == self._engine.observation.size and self._controller.policy:
-            self._controller.attach(self._controller.policy.seeing(space_like(observation)), None)
-            self._awaits_example = False
+        policy, self._awaits_example = self._controller.policy, False
+        size = self._engine.observation.size
+        if policy and isinstance(observation, np.ndarray) and observation.size == size:
+            self._controller.attach(policy.seeing(space_like(observation)), None)
 
     def _measure(self, observation: Any, state: ArrayLike | None) -> None:
         engine = self._engine
-        if self._awaits_example and isinstance(observation, np.ndarray):
+        if self._awaits_example:
             self._show_example(observation)
         if getattr(observation, "shape", None) != engine.observation.shape:
             policy = self._controller.policy
