@@ -167,8 +167,9 @@ def test_the_rollout_sees_what_the_real_wrappers_give(name):
     seen = []
 
     def recorded(observation):
+        action = act(observation)  # which only takes flat ones, and so gets those
         seen.append(observation)
-        return act(observation)
+        return action
 
     steps = EPISODE + 4
     applied = fly(make, recorded, act, steps)
