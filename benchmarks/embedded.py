@@ -100,9 +100,11 @@ def main(scratch, targets, **settings):
         counts = instructions(folder, built, recording.steps) / 1e6
         first = np.array([step["restarts"] for step in recording.steps])
         figures = (counts.mean(), counts[first].max(), counts[~first].max())
-        rows.append([name, join(python, 4), join(ours, 4), *(f"{n:.1f}" for n in figures)])
-    header = ["Drone", "Cost in Python", "Cost of the export", "Mean instructions (millions)"]
-    print_table([*header, "Worst first step", "Worst later step"], rows)
+        flown = join(python, 4), join(ours, 4), f"{np.mean(ours):.3f}"
+        rows.append([name, *flown, *(f"{n:.2f}" for n in figures)])
+    header = ["Drone", "Costs in Python", "Costs of the export", "Their mean"]
+    counted = ["Mean instructions (millions)", "Worst first step", "Worst later step"]
+    print_table([*header, *counted], rows)
 
 
 if __name__ == "__main__":
