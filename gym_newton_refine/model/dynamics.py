@@ -7,6 +7,7 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine.model.equations import Equations
+from gym_newton_refine.symbolic.elimination import can_eliminate, eliminated_jacobian
 from gym_newton_refine.symbolic.functions import call
 
 
@@ -24,10 +25,10 @@ class Dynamics:
         x, u, r, p = task.symbols()
         w, step = ca.vertcat(x, u), task.dynamics(x, u, r, p)
         self.step_function = ca.Function("dynamics", [w, r, p], [step], {"cse": True})
-        jacobians = [
-            ca.Function("jacobian", [w, r, p], [ca.jacobian(step, w, mode)], {"cse": True})
-            for mode in ({"allow_reverse": False}, {"allow_forward": False})
-        ]
+        forms = [ca.jacobian(step, w, {f"allow_{way}": False}) for way in ("reverse", "forward")]
+        if can_eliminate(self.step_function):
+            forms.append(eliminated_jacobian(ca.densify(self.step_function(w, r, p)), w))
+        jacobians = [ca.Function("jacobian", [w, r, p], [F], {"cse": True}) for F in forms]
         self.jacobian_function = min(jacobians, key=lambda function: function.n_instructions())
 
         origin = ca.SX.sym("origin", task.nx)

@@ -17,12 +17,12 @@ class Node(NamedTuple):
     varies: bool
 
 
-def nodes_of(root: ca.SX, variables: ca.SX) -> list[Node]:
+def nodes_of(roots: ca.SX, variables: ca.SX) -> list[Node]:
     """Each operation after its operands, with whether it depends on the variables."""
     symbols = {symbol.element_hash() for symbol in variables.nonzeros()}
     places: dict[int, int] = {}
     nodes: list[Node] = []
-    waiting = [root]
+    waiting = roots.nonzeros()
     while waiting:
         value = waiting[-1]
         operands = [] if value.is_output() else [value.dep(i) for i in range(value.n_dep())]
@@ -40,7 +40,7 @@ def nodes_of(root: ca.SX, variables: ca.SX) -> list[Node]:
 
 def has_kink(values: ca.SX, variables: ca.SX) -> bool:
     """Whether the slopes in those variables can change at once."""
-    nodes = nodes_of(ca.sum1(ca.densify(values)), variables)
+    nodes = nodes_of(values, variables)
     return any(node.varies and node.value.op() in _KINKS for node in nodes)
 
 
