@@ -3,7 +3,8 @@
     GYM_NEWTON_REFINE_CFLAGS=-march=haswell python benchmarks/versions.py OTHER_CHECKOUT
 
 Each has a process of its own, and they take turns, so that the ratios hold on a machine whose speed
-drifts. SB3's `predict` runs between the steps, as it does for a user.
+drifts. Where a process's pages happen to lie moves its time by a few percent, so they are started
+several times. SB3's `predict` runs between the steps, as it does for a user.
 """
 
 import argparse
@@ -49,14 +50,7 @@ def serve():
         print(json.dumps({name: 1e6 * np.median(t) for name, t in times.items()}), flush=True)
 
 
-def main():
-    from common import describe_machine, print_table
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("other", type=Path)
-    parser.add_argument("--rounds", type=int, default=15)
-    args = parser.parse_args()
-    describe_machine()
+def take_turns(checkouts, rounds):
     piped = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     servers = [
         subprocess.Popen(
@@ -64,22 +58,36 @@ def main():
             env=os.environ | {"PYTHONPATH": str(checkout), "OMP_NUM_THREADS": "1"},
             **piped,
         )
-        for checkout in (args.other.absolute(), Path(__file__).absolute().parents[1])
+        for checkout in checkouts
     ]
 
     def turn(server):
         print(file=server.stdin, flush=True)
         return json.loads(server.stdout.readline())
 
-    rounds = [[turn(server) for server in servers] for _ in range(1 + args.rounds)][1:]
+    times = [[turn(server) for server in servers] for _ in range(1 + rounds)]
+    for server in servers:
+        server.communicate()
+    return times[1:]
+
+
+def main():
+    from common import describe_machine, print_table
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", type=Path)
+    parser.add_argument("--starts", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=6, help="after each start")
+    args = parser.parse_args()
+    describe_machine()
+    checkouts = args.other.absolute(), Path(__file__).absolute().parents[1]
+    rounds = [both for _ in range(args.starts) for both in take_turns(checkouts, args.rounds)]
     rows = []
     for name in rounds[0][0]:
         other, ours = np.array([[side[name] for side in both] for both in rounds]).T
         ratio = "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(other / ours, [0.5, 0, 1]))
         rows.append([name, f"{np.median(other):.1f}", f"{np.median(ours):.1f}", ratio])
     print_table(["Median µs", "The other", "This one", "Times as fast"], rows)
-    for server in servers:
-        server.communicate()
 
 
 if __name__ == "__main__":
