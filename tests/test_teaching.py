@@ -21,6 +21,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFram
 from support import linear
 
 from gym_newton_refine import NewtonRefine, Problem, VecNewtonRefine, load_policy
+from gym_newton_refine.tasks.find import copy_task
 from gym_newton_refine.training import RefineCallback, experience, imitate
 from gym_newton_refine.training.experience import Experience, Steps, discounted_returns
 from gym_newton_refine.training.regression import Network, Standard
@@ -283,11 +284,48 @@ class FarGoal(gym.Env):
         return np.float32([self.x]), reward, self.x > 1, False, {}
 
 
-@pytest.mark.xfail(reason="With equations, the step does not use the critic to see past its tail.")
-def test_it_learns_to_reach_a_bonus_beyond_the_plan():
+@pytest.mark.xfail(reason="No plan and no episode reaches the bonus, so the critic knows of none.")
+def test_it_finds_a_bonus_that_lies_beyond_every_plan():
     env = gym.wrappers.TimeLimit(FarGoal(), 300)
     model = imitate(PPO("MlpPolicy", env, seed=0), NewtonRefine(env), 600, **QUICK)
     assert load_policy(model).predict([0.05])[0] > 0.5
+
+
+class Coin(gym.Env):
+    """It pays 0.6 for standing still, or more for calling a coin that the agent cannot see."""
+
+    observation_space, action_space = gym.spaces.Box(-9, 9, (1,)), gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.side = 0.0, 1.0 if self.np_random.random() < 0.7 else -1.0
+        return np.float32([self.x]), {}
+
+    def step(self, action):
+        u = float(action[0])
+        self.x += 0.01
+        reward = 0.6 * np.exp(-((u / 0.3) ** 2)) + 3 * u * self.side - 2 * u**2
+        return np.float32([self.x]), reward, False, False, {}
+
+
+@pytest.mark.xfail(reason="The step reads a state that the agent cannot, and is imitated as it is.")
+def test_it_learns_the_best_that_its_observation_allows():
+    env = gym.wrappers.TimeLimit(Coin(), 5)
+    model = PPO("MlpPolicy", env, seed=0)
+    model.policy.action_net.bias.data[:] = -1
+    imitate(model, NewtonRefine(env), 500, **QUICK)
+    actions = np.r_[load_policy(model).predict([0.02])[0], np.linspace(-1, 1, 201)]
+    expected = 0.6 * np.exp(-((actions / 0.3) ** 2)) + 1.2 * actions - 2 * actions**2
+    assert expected[0] > 0.9 * expected.max()
+
+
+@pytest.mark.xfail(reason="On a copy, a correction is small and noisy, so little is learned.")
+def test_it_learns_as_much_on_a_copy_as_on_equations():
+    model = PPO("MlpPolicy", cart := Cart(), policy_kwargs=small(), seed=0)
+    with pytest.warns(UserWarning, match="plans on a private copy"):
+        env = NewtonRefine(cart, task=copy_task(cart), tail=10)
+    imitate(model, env, 500, **QUICK)
+    assert regret(model) < 1.1
 
 
 def stacked():

@@ -151,6 +151,17 @@ class Controller(abc.ABC):
         """A score for the policy's rollout from each moment, if there are equations to judge by."""
         return np.zeros(0)
 
+    def stage_cost(self) -> float:
+        """That of the first slot's step, just after it is planned. NaN without equations."""
+        return np.nan
+
+    def use_critic(self, scale: float) -> None:  # noqa: B027
+        """End each plan on equations in the value of the policy's critic, where that can be.
+
+        Args:
+            scale: The cost's units in one of the critic's, or 0 to leave that out.
+        """
+
     def imagination(self) -> Imagination | None:
         """A new one, if there are compiled equations to step."""
         return None

@@ -11,6 +11,8 @@ import numpy as np
 
 from gym_newton_refine._arrays import Array
 from gym_newton_refine._interrupts import interruptible
+from gym_newton_refine.engines import port
+from gym_newton_refine.engines.critic import TerminalCritic
 from gym_newton_refine.engines.flight import copy_fields
 from gym_newton_refine.estimator.history import Records, history_type
 from gym_newton_refine.model.model import Model
@@ -43,6 +45,8 @@ class Engine(abc.ABC):
         sizes: The horizon, and the numbers of states and of controls.
         history: How many numbers an estimator keeps for each slot, and last for the draft.
     """
+
+    port: port.Port = port
 
     def __init__(
         self, fresh: Array, sizes: tuple[int, int, int], count: int, history: int = 0
@@ -218,7 +222,10 @@ class ModelEngine(Engine):
 
     Attributes:
         may_round: Whether the next policy's weights may be rounded, for the rollout's later stages.
+        critic: The policy's, while it is taught.
     """
+
+    critic: TerminalCritic | None = None
 
     def __init__(self, models: list[Model], count: int, monitored: bool) -> None:
         self.models, self.model = models, (model := models[0])
@@ -231,6 +238,14 @@ class ModelEngine(Engine):
         """The estimator's, for a slot; or for the draft, at -1."""
         slot = self.slots[index] if index >= 0 else self.draft[0]
         return Records(self.model, slot, self.histories[index])
+
+    def set_policy(self, policy: Policy | None) -> None:
+        super().set_policy(policy)
+        self.set_critic(None)
+
+    def set_critic(self, critic: TerminalCritic | None) -> None:
+        """It holds until the next policy is set."""
+        self.critic = critic
 
     def set_reference(self, table: Array) -> None:
         self.reference, self.prepared = table, False

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from gym_newton_refine._arrays import Array, vector
 from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine.engines.controller import Controller, Ladders, warn_of_slow_engine
+from gym_newton_refine.engines.critic import TerminalCritic
 from gym_newton_refine.engines.diagnosis import Diagnosis
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.imagination import Imagination
@@ -22,6 +23,7 @@ from gym_newton_refine.estimator.explain import explained_errors
 from gym_newton_refine.model.equations import Equations
 from gym_newton_refine.model.model import Model, models_of
 from gym_newton_refine.model.start import reference_at
+from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
 from gym_newton_refine.reading.readout import Reading
 from gym_newton_refine.settings import MAX_DELAY, MAX_HORIZON
@@ -57,8 +59,12 @@ class EquationController(Controller):
         steps *= 1 + FORESIGHT * model.foresees
         self.reach = min(steps + MAX_DELAY + 1, LONGEST_REACH)
         self._last_read = [self.task.readout.nominal] * count if self.task.readout else []
-        self._has_own_reference = False
+        self._has_own_reference, self._value_scale = False, 0.0
         return engine
+
+    def attach(self, policy: Policy, vec_normalize: Any) -> None:
+        super().attach(policy, vec_normalize)
+        self.use_critic(self._value_scale)
 
     def ladders(self) -> Ladders:
         settings, horizon = self.settings, self.settings.horizon
@@ -100,11 +106,20 @@ class EquationController(Controller):
 
     @interruptible()
     def violations(self, earlier_actions: Array | None = None) -> Array:
-        task, slots = self.task, self.engine.slots
-        if not (self.model.rows.at_each_step & ~self.model.rows.bounds_control).any():
+        rows, slots = self.model.rows, self.engine.slots
+        if not (rows.at_each_step & ~rows.bounds_control).any():
             return np.zeros(len(slots))
-        observations = slots["observation"].T
-        references = reference_at(self.model, slots, self.engine.reference)
+        g = self._values(slots, 0, earlier_actions)[1]
+        return np.asarray(g[rows.at_each_step].clip(0).sum(axis=0))
+
+    @interruptible()
+    def stage_cost(self) -> float:
+        return float(self._values(self.engine.slots[:1], -1, None)[0].item())
+
+    def _values(self, slots: Array, ahead: int, earlier_actions: Array | None) -> list[Array]:
+        """The stage cost and the rows, for each slot's measurement and last action."""
+        task, observations = self.task, slots["observation"].T
+        references = reference_at(self.model, slots, self.engine.reference, ahead)
         parameters = task.shown_parameters(observations, slots["parameters"].T)
         x = slots["state"].T
         if not task.read_state:
@@ -116,8 +131,18 @@ class EquationController(Controller):
         x = np.vstack([x, before.T]) if task.has_rates else x
         if self.model.stretched:
             parameters = np.vstack([parameters.full(), np.ones(len(slots))])
-        g = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)[1].full()
-        return np.asarray(g[self.model.rows.at_each_step].clip(0).sum(axis=0))
+        values = self.model.objective.values(np.vstack([x, u.T]), references.T, parameters)
+        return [each.full() for each in values]
+
+    def use_critic(self, scale: float) -> None:
+        """A terminal cost of the user's own, or the paper's step, is left as it is."""
+        engine, policy, critic = self.engine, self.engine.policy, None
+        self._value_scale = scale
+        is_open = self.task.open_ended and not self.settings.strict and engine.memory is None
+        is_wanted = scale > 0 and self.settings.critic is not False
+        if is_open and is_wanted and isinstance(policy, NetworkPolicy) and policy.critic:
+            critic = TerminalCritic(policy, scale)
+        engine.set_critic(critic)
 
     def rehearse(self, policy: Policy, moments: Iterable[Moment]) -> Array:
         return rehearse(self.engine, policy, moments)

@@ -56,6 +56,7 @@ class Imagination:
         if not (is_sound and self._is_possible()):
             return []
         self._engine.set_policy(self._real.policy)
+        self._engine.set_critic(self._real.critic)
         self._engine.set_reference(self._real.reference)
         return [found for _ in range(count) for found in self._episodes(noise, random)]
 

@@ -120,7 +120,9 @@ class InterpretedEngine(ModelEngine):
         return self._warm_starts[index][int(slot["warm_start"])] if slot["planned"] else None
 
     def _open(self, index: int, slot: Any) -> Step:
-        return Step(self._model_of(slot), index, slot, self.reference, self._outcome(index, slot))
+        step = Step(self._model_of(slot), index, slot, self.reference, self._outcome(index, slot))
+        step.critic = self.critic
+        return step
 
     def _whole_step(self, step: Step) -> None:
         slot, proposal = step.slot, self._proposal(step.slot)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.critic import TerminalCritic
 from gym_newton_refine.engines.endings import Arrival
 from gym_newton_refine.engines.scales import Scales
 from gym_newton_refine.engines.status import PLANNED, Status
@@ -88,6 +89,8 @@ class Step:
         proposed: Whether that is the agent's action.
     """
 
+    critic: TerminalCritic | None = None
+
     def __init__(
         self, model: Model, index: int, slot: Any, reference: Array, last: Outcome | None
     ) -> None:
@@ -142,7 +145,7 @@ class Step:
         return costs, arrival.judge(rows, g, self.scales.size), arrival
 
     def merit(self, w: Array) -> Merit:
-        model, objective, tuning = self.model, self.model.objective, self.model.tuning
+        model, tuning = self.model, self.model.tuning
         costs, g, arrival = self._judge(w)
         excess = np.where(model.rows.active & ~model.rows.bounds_control, np.maximum(g, 0), 0)
         beyond = np.maximum(excess / self.scales.size - self.scales.tolerance, 0)
@@ -153,9 +156,7 @@ class Step:
             terminal = if_stopped = costs[usual]
         else:
             usual, last_rate = model.horizon, rates[-1]
-            terminal, if_stopped = (
-                float(objective.terminal_value(w[k], self.r[k], self.p[0])) for k in (-1, 0)
-            )
+            terminal, if_stopped = (self._terminal_cost(w, k) for k in (model.horizon, 0))
         running, steps = costs[:usual].sum(), max(self.steps[usual], 1)
         offset = w[0, model.nx :] - self.anchor
         proximity = offset @ tuning.proximity @ offset / 2
@@ -175,6 +176,12 @@ class Step:
             trend=tuning.cost_weight * (last_rate - rates[0]),
             arrival=arrival,
         )
+
+    def _terminal_cost(self, w: Array, k: int) -> float:
+        cost = float(self.model.objective.terminal_value(w[k], self.r[k], self.p[0]))
+        if self.critic is not None:
+            cost += float(self.critic.cost(self.observe(k, w[k, : self.model.nx])[None])[0])
+        return cost
 
     def _crowding(self, g: Array, last: int, arrival: Arrival) -> float:
         """The rows' barrier, at a weight of 1. Only the stages up to `last` count, and only the

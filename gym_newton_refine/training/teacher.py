@@ -3,7 +3,7 @@
 The agent flies refined, with noise. Each round of steps ends in a lesson, which fits a student to
 the refined actions, of those steps and of imagined ones. The student then flies with no wrapper on
 a copy, and the model only takes its actor if that does better there. Last, the critic is fitted to
-the rewards of the winner.
+the rewards of the winner, and the next round's plans end in its value.
 
 The constants of this folder that name no source were chosen by trial, on the quadrotor, Pendulum,
 two swing-ups, a cruise control and HalfCheetah.
@@ -21,6 +21,7 @@ import numpy as np
 from gym_newton_refine._arrays import Array
 from gym_newton_refine._interrupts import interruptible
 from gym_newton_refine._messages import warn
+from gym_newton_refine.engines.critic import cost_of_reward
 from gym_newton_refine.engines.imagination import Labels
 from gym_newton_refine.engines.status import PLANNED
 from gym_newton_refine.policies.network import NetworkPolicy
@@ -91,6 +92,7 @@ class Teacher:
         self._student = Student(learner.model, is_chain, is_local, learning_rate, self._random)
         self.steps = self._taught = 0
         self._labels: list[Labels] = []
+        self._rewards: list[float] = []  # of the first environment, in this round
         self._lead, self._is_far_ahead = 0.0, False  # over the user's own agent
         self._episodes, self._caution, self._has_warned = Episodes(), MOST_CAUTION, False
 
@@ -128,6 +130,7 @@ class Teacher:
                 refined[index] = np.ravel(report["refined"])
         rewards = np.array(self._learner.raw_rewards(rewards), float)
         self._experience.add(Steps(observations, refined, applied, rewards, terminated, is_last))
+        self._rewards += [rewards[0]] * (reports[0] is not None)
         self._episodes.add(rewards, np.isfinite(applied).all(axis=1), is_last)
         self.steps += len(reports)
         length = min(max(ROUND_SHARE * self._taught, SHORTEST_ROUND), LONGEST_ROUND)
@@ -228,10 +231,14 @@ class Teacher:
         return Comparison(*np.hstack(scores))
 
     def _instruct(self) -> None:
-        """Give the wrappers the policy, the noise and the caution for the next round."""
-        noise, caution = self._noise, self._caution
-        self._learner.update(self.policy)
-        self._learner.reach.call(lambda training: training.teach(noise, caution))
+        """Give the wrappers the policy, the noise, the caution and the critic's units for the next
+        round. The first round has no costs to go by, so it leaves the user's own critic out."""
+        learner, rewards, self._rewards = self._learner, np.array(self._rewards), []
+        costs = np.array(learner.reach.call(lambda training: training.costs)[0])
+        scale = cost_of_reward(costs, rewards) if len(costs) == len(rewards) else 0
+        orders = self._noise, self._caution, scale * learner.reward_scale(self._statistics)
+        learner.update(self.policy)
+        learner.reach.call(lambda training: training.teach(*orders))
 
 
 def outcomes_of(rewards: Array, dones: Array, infos: Sequence[dict[str, Any]]) -> tuple[Any, ...]:

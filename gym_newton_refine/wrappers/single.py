@@ -104,9 +104,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         self._bare = env.unwrapped
         self._dtype, self._shape = env.action_space.dtype, self._box.shape
         self._proposal = self._engine.proposal.reshape(self._shape)
-        self._applied = self._engine.action.reshape(self._shape)
-        self._report = self._engine.report.data  # whose `tolist` is quicker than an array's
-        self._flat_shape = self._engine.observation.shape
+        self._views = self._proposal, self._engine.action.reshape(self._shape), self._engine.report
         self._stepped = False
         if env.has_wrapper_attr("compute_reward"):  # which marks a goal environment
             self.compute_reward = self._compute_reward
@@ -180,9 +178,9 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         # A step begins with cold caches, in which each call of a method costs a microsecond. So
         # this one only makes those that it must.
         start, engine, controller = perf_counter(), self._engine, self._controller
-        training = self._training
-        is_usual = self._running and getattr(action, "shape", None) == self._shape
-        self._proposal[...] = action if is_usual else self._checked(action)
+        training, port = self._training, engine.port
+        if not (self._running and port.fill(self._proposal, action)):
+            self._proposal[...] = self._checked(action)
         if self._readout is not None:
             self._follow()
         if training.exploration is None:
@@ -192,26 +190,17 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
         if self._agreement is not None or controller.awaits_policy:
             self._watch()
         self._stepped = True
-        applied = refined = self._applied.astype(self._dtype)
-        code, iterations, step_size, decrease, model_error = self._report.tolist()
+        applied, report, code = port.outcome(self._views, self._dtype, STATUSES)
         controller.review(code)
-        report: dict[str, Any] = {
-            "proposed": self._proposal.astype(self._dtype),
-            "applied": applied.copy(),
-            "status": STATUSES[int(code)],
-            "iterations": int(iterations),
-            "step_size": step_size,
-            "predicted_gain": decrease,
-            "model_error": model_error,
-        }
         paused = perf_counter()
         observation, reward, terminated, truncated, info = self.env.step(applied)
         start += perf_counter() - paused
 
         self._observe(observation)
         if training.exploration is not None:
-            report["refined"] = refined = training.refined()[0]
+            report["refined"] = training.refined()[0]
         if training.penalty:
+            refined = report.get("refined", report["applied"])
             reward = float(reward) - float(training.penalty_of(report["proposed"], refined)[0])
         info = {**info, "refine": report}
         self._seconds = perf_counter() - start
@@ -244,9 +233,7 @@ class NewtonRefine(Refining, gym.ActionWrapper[Any, Array, Array], gym.utils.Rec
 
     def _observe(self, observation: Any, restarted: bool = False) -> None:
         engine = self._engine
-        if engine.memory is None and getattr(observation, "shape", None) == self._flat_shape:
-            engine.observation[...] = observation
-        else:
+        if engine.memory is not None or not engine.port.fill(engine.observation, observation):
             flat = flatten(observation, self._layout).ravel()
             seen = vector("observation", flat, self._controller.task.seen_size)
             self._tracker.observe(seen[None], np.array([restarted]))

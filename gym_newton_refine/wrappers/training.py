@@ -20,6 +20,7 @@ from gym_newton_refine.wrappers.exploration import Exploration, Noise
 from gym_newton_refine.wrappers.tracker import MemoryTracker
 
 REMEMBERED, REMEMBERED_EVERY = 48, 16  # states to rehearse from; the steps between two of them
+COSTED_EVERY = 13  # steps: a prime, so that it does not keep pace with the episodes
 
 
 class Training:
@@ -31,6 +32,7 @@ class Training:
         penalty: The wrapper's `correction_penalty`.
         is_local: As on `Controller`.
         exploration: The noise on the applied action while it teaches, and otherwise `None`.
+        costs: The stage cost of the first environment's steps since `teach`. Most are left as NaN.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Training:
         self.penalty, self._warned_of_goals, self.is_local = 0.0, False, controller.is_local
         self.exploration: Exploration | None = None
         self._caution, self._log_scales = 0.0, np.zeros(2)  # the sum of those, and their number
+        self.costs: list[float] = []
         self._noise: Noise | None = None
         self._imagination: Imagination | None = None
         self._moments = collections.deque[Moment](maxlen=REMEMBERED)
@@ -60,16 +63,20 @@ class Training:
         """Whether the user has set it up for the agent's own algorithm to learn from."""
         return bool(self.penalty) or "proximity" in self._controller.given
 
-    def teach(self, exploration: Exploration | None, caution: float = 0.0) -> None:
+    def teach(
+        self, exploration: Exploration | None, caution: float = 0.0, value_scale: float = 0.0
+    ) -> None:
         """Refine the policy's own action, whatever is proposed, and add noise. `None` ends that.
 
         Args:
             caution: The barrier's least weight, as a share of the usual cost scale. That is the
                 geometric mean over all steps, so that a label does not depend on its episode.
+            value_scale: The cost's units in one of the critic's, or 0 to leave that out.
         """
         slots, self.exploration = self._controller.engine.slots, exploration
         slots["proposed"], slots["noise"], slots["caution"] = exploration is None, 0, 0
-        self._caution = caution
+        self._caution, self.costs = caution, []
+        self._controller.use_critic(value_scale)
         if exploration is None:
             self._noise, self._imagination, self._log_scales[:] = None, None, 0
             self._moments.clear()
@@ -92,6 +99,9 @@ class Training:
             self._imagination.see()
         if first["planned"] and first["clock"] % REMEMBERED_EVERY == 1:
             self._moments.append(moment_of(engine))
+        if not first["idle"]:
+            is_due = first["planned"] and len(self.costs) % COSTED_EVERY == 0
+            self.costs.append(self._controller.stage_cost() if is_due else math.nan)
 
     def refined(self) -> Array:
         """Each environment's last action, without the noise."""

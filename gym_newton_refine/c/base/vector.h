@@ -42,9 +42,21 @@ INLINE lanes where(mask condition, lanes yes, lanes no) {
   return (lanes)((condition & (mask)yes) | (~condition & (mask)no));
 }
 
-/* These three pass a NaN in their first argument through, so that it gets noticed. */
+/* These three pass a NaN in their first argument through, so that it gets noticed. x86 has an
+ * instruction for the first two, which a compiler does not find. */
+#if defined(__AVX512F__) && LANES == 8 || defined(__AVX__) && LANES == 4
+INLINE lanes at_least(lanes value, lanes low) {
+  __asm__("vmaxpd %1, %2, %0" : "=v"(value) : "vm"(value), "v"(low));
+  return value;
+}
+INLINE lanes at_most(lanes value, lanes high) {
+  __asm__("vminpd %1, %2, %0" : "=v"(value) : "vm"(value), "v"(high));
+  return value;
+}
+#else
 INLINE lanes at_least(lanes value, lanes low) { return where(value < low, low, value); }
 INLINE lanes at_most(lanes value, lanes high) { return where(value > high, high, value); }
+#endif
 INLINE double clip(double value, double low, double high) {
   const double raised = value < low ? low : value;
   return raised > high ? high : raised;

@@ -111,6 +111,8 @@ Dispatch nr_step_batch(const Controller *controller) {
   return DISPATCH_DONE;
 }
 
+void *const nr_lent[] = {model_dynamics, model_jacobian_lanes}; /* to the estimator */
+
 size_t nr_warm_starts_size(int horizon) { return WARM_STARTS_BYTES(horizon); }
 
 size_t nr_workspace_size(int horizon) { return WORKSPACE_BYTES(horizon); }

@@ -67,6 +67,7 @@ static void open_step(Step *s, const Solver *solver, Slot *slot, int index, int 
                       int member) {
   const int N = solver->horizon;
   *s = (Step){.solver = solver, .N = N, .block_count = BLOCKS(N), .index = index, .slot = slot};
+  s->critic = solver->critic;
   place_warm_starts(s, solver->warm_starts + index * WARM_STARTS_BYTES(N), (int)slot->warm_start);
   place_workspace(s, solver->workspaces + thread * WORKSPACE_BYTES(N), member);
   if (solver->memory) {

@@ -70,11 +70,10 @@ typedef struct {
 } Elimination;
 
 INLINE Elimination eliminate_row(const Step *s, int i, int b, double tau) {
-  const mask active = applies(&s->solver->rows[i], stages_of(b));
   const lanes sigma = s->next.slack[dual_at(s, i, b)], mu = s->next.multiplier[dual_at(s, i, b)];
   const lanes inverse = 1 / (sigma + mu * s->scales.softness[i]);
   const lanes c = (row_barrier(s, i, mu, tau) + mu * (sigma + s->blocks[b].g[i])) * inverse;
-  return (Elimination){where(active, c, splat(0)), where(active, mu * inverse, splat(0))};
+  return (Elimination){c, mu * inverse};
 }
 
 /* Each row adds G'dG to a block's Hessian, and G'c to its gradient. */
@@ -83,7 +82,9 @@ static void condense(const Step *s, int b, double tau, Condensed *restrict out) 
   memcpy(out->m, block->h, sizeof block->h);
   memcpy(out->M, block->H, sizeof block->H);
   UNROLL(i, NG) {
-    const Elimination row = eliminate_row(s, i, b, tau);
+    const mask active = applies(&s->solver->rows[i], stages_of(b));
+    Elimination row = eliminate_row(s, i, b, tau);
+    row = (Elimination){where(active, row.c, splat(0)), where(active, row.d, splat(0))};
     UNROLL(j, NW) {
       if (G_INDEX[i][j] < 0) continue;
       const lanes slope = G_at(block, i, j);
@@ -104,20 +105,24 @@ INLINE bool is_finite(const Condensed *cost, mask stages) {
   return !any(stages & (nan_if_not != 0));
 }
 
-/* The slacks and multipliers of a block after the full step. */
-static void full_step(const Step *s, int b, double tau, lanes *restrict sigma, lanes *restrict mu) {
-  const Block *block = &s->blocks[b];
+/* G dw, for each row of a block. */
+static void row_changes(const Block *block, lanes *restrict change) {
   UNROLL(i, NG) {
-    mu[i] = splat(0);
+    change[i] = splat(-0.0); /* which a compiler need not add */
     UNROLL(j, NW)
-      if (G_INDEX[i][j] >= 0) mu[i] += G_at(block, i, j) * block->dw[j];
+      if (G_INDEX[i][j] >= 0) change[i] += G_at(block, i, j) * block->dw[j];
   }
-  for (int i = 0; i < NG; i++) {
-    const Elimination row = eliminate_row(s, i, b, tau);
-    const lanes change = mu[i];
-    mu[i] = row.c + row.d * change;
-    sigma[i] = mu[i] * s->scales.softness[i] - block->g[i] - change;
-  }
+}
+
+typedef struct {
+  lanes sigma, mu;
+} RowDuals;
+
+/* The slack and the multiplier of a row after the full step. */
+INLINE RowDuals full_step(const Step *s, int i, int b, double tau, lanes change) {
+  const Elimination row = eliminate_row(s, i, b, tau);
+  const lanes mu = row.c + row.d * change;
+  return (RowDuals){mu * s->scales.softness[i] - s->blocks[b].g[i] - change, mu};
 }
 
 /* The share of the way from `old` to `new` that keeps a slack or multiplier positive. */
@@ -128,14 +133,15 @@ INLINE lanes positive_share(lanes old, lanes new, mask active) {
 
 /* The paper's single step length: the longest that keeps every slack and multiplier positive. */
 static double shared_length(const Step *s, int first, int end, double tau) {
-  lanes sigma[NG + 1], mu[NG + 1], lengths = splat(1);
+  lanes change[NG + 1], lengths = splat(1);
   EACH_BLOCK(b, first, end) {
-    full_step(s, b, tau, sigma, mu);
+    row_changes(&s->blocks[b], change);
     for (int i = 0; i < NG; i++) {
       const mask active = within(b, first, end) & applies(&s->solver->rows[i], stages_of(b));
-      lengths = at_most(lengths, positive_share(s->next.slack[dual_at(s, i, b)], sigma[i], active));
-      lengths =
-          at_most(lengths, positive_share(s->next.multiplier[dual_at(s, i, b)], mu[i], active));
+      const RowDuals new = full_step(s, i, b, tau, change[i]);
+      const int at = dual_at(s, i, b);
+      lengths = at_most(lengths, positive_share(s->next.slack[at], new.sigma, active));
+      lengths = at_most(lengths, positive_share(s->next.multiplier[at], new.mu, active));
     }
   }
   double length = 1;
@@ -159,32 +165,31 @@ INLINE mask contradicts(const Row *row, double scale, lanes stages, lanes sigma)
 /* Step sigma and mu, keeping them positive. */
 static Update update_duals(const Step *s, int first, int end, double tau, bool shared) {
   const double length = shared ? shared_length(s, first, end, tau) : 1;
-  lanes sigma[NG + 1], mu[NG + 1];
+  lanes change[NG + 1], largest_multiplier = {0};
   mask contradiction = {0}, clipped = {0};
-  lanes largest_multiplier = {0};
   EACH_BLOCK(b, first, end) {
     const lanes stages = stages_of(b);
     const mask inside = within(b, first, end);
-    full_step(s, b, tau, sigma, mu);
+    row_changes(&s->blocks[b], change);
     for (int i = 0; i < NG; i++) {
       const Row *row = &s->solver->rows[i];
       const mask active = inside & applies(row, stages);
-      const lanes old_sigma = s->next.slack[dual_at(s, i, b)],
-                  old_mu = s->next.multiplier[dual_at(s, i, b)];
+      const int at = dual_at(s, i, b);
+      const RowDuals old = {s->next.slack[at], s->next.multiplier[at]};
+      const RowDuals least = {KEPT_FRACTION * old.sigma, KEPT_FRACTION * old.mu};
+      RowDuals new = full_step(s, i, b, tau, change[i]);
       if (b * LANES < STATE_STAGES)
-        contradiction |= active & contradicts(row, s->scales.row[i], stages, sigma[i]);
-      clipped |=
-          active & ((sigma[i] < KEPT_FRACTION * old_sigma) | (mu[i] < KEPT_FRACTION * old_mu));
+        contradiction |= active & contradicts(row, s->scales.row[i], stages, new.sigma);
+      clipped |= active & ((new.sigma < least.sigma) | (new.mu < least.mu));
       if (shared) {
-        sigma[i] = old_sigma + length * (sigma[i] - old_sigma);
-        mu[i] = old_mu + length * (mu[i] - old_mu);
+        new.sigma = old.sigma + length *(new.sigma - old.sigma);
+        new.mu = old.mu + length *(new.mu - old.mu);
       }
-      mu[i] = at_least(mu[i], KEPT_FRACTION * old_mu);
+      new = (RowDuals){at_least(new.sigma, least.sigma), at_least(new.mu, least.mu)};
       largest_multiplier =
-          at_least(largest_multiplier, where(active, mu[i] * s->scales.row[i], splat(0)));
-      s->next.slack[dual_at(s, i, b)] =
-          where(active, at_least(sigma[i], KEPT_FRACTION * old_sigma), old_sigma);
-      s->next.multiplier[dual_at(s, i, b)] = where(active, mu[i], old_mu);
+          at_least(largest_multiplier, where(active, new.mu * s->scales.row[i], splat(0)));
+      s->next.slack[at] = where(active, new.sigma, old.sigma);
+      s->next.multiplier[at] = where(active, new.mu, old.mu);
     }
   }
   return (Update){length, any(contradiction), any(clipped), largest(largest_multiplier)};

@@ -1,6 +1,7 @@
 /* The linearization: the model's derivatives along a trajectory, LANES stages at a time. */
 #pragma once
 
+#include "critic.h"
 #include "endings.h"
 #include "scales.h"
 
@@ -33,6 +34,7 @@ static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {
   model_terminal_derivatives(s->next.plan[s->N], reference_at(s, s->N), s->parameters,
                              (double[]){s->solver->cost_weight, s->scales.barrier}, no_costate, mu,
                              h, H);
+  if (s->critic) add_critic_slope(s, h);
   for (int i = 0; i < NW; i++) block->h[i][l] = h[i];
   for (int i = 0; i < H_NONZEROS; i++) block->H[i][l] = H[i];
 }

@@ -87,6 +87,10 @@ static Merit merit(const Step *s, Stage *trajectory) {
   if (!arrival.stage) {
     model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->parameters, &terminal);
     model_terminal_value(trajectory[0], reference_at(s, 0), s->parameters, &if_stopped);
+    if (s->critic) {
+      terminal += critic_cost(s, trajectory[s->N], s->N);
+      if_stopped += critic_cost(s, trajectory[0], 0);
+    }
   }
   const double steps = larger(steps_to(s, usual), 1), total = sum(costs) + terminal;
   const double weighted_excess = sqrt(sum(squares));

@@ -35,6 +35,14 @@ typedef struct {
   double low, high, least_change, most_change, neutral, rest, scale, curvature, proximity[NU];
 } Control;
 
+/* engines/critic.py explains the values. */
+typedef struct {
+  const Network *heads;
+  const double *differences;
+  double scale;
+  int head_count;
+} Critic;
+
 /* model/tuning.py explains the values. */
 typedef struct {
   int horizon, first_long, converges, settles, concedes, foresees, max_iterations, optimized_stages;
@@ -46,6 +54,7 @@ typedef struct {
   const Control *controls;
   const double *reference;
   const WrapperMemory *memory; /* or NULL, if the policy sees the task's observation */
+  const Critic *critic;        /* or NULL */
   const Network *network;      /* the policy, or else: */
   void (*callback)(int index, int stage, const double *observation, double *action);
   char *warm_starts, *workspaces;
@@ -141,6 +150,7 @@ static void end_phase(Stopwatch *watch, Phase phase);
 /* Everything that one environment's step touches. arena.h lays it out. */
 typedef struct {
   const Solver *solver;
+  const Critic *critic; /* the solver's, unless the policy is followed beyond the plan */
   int N, block_count, index;
   Stopwatch *watch;
 

@@ -62,7 +62,7 @@ static double cost_to_the_end(const Step *s, Stage *w, bool *has_bonus) {
   const WrapperMemory *memory = s->solver->memory;
   Slot slot = *s->slot;
   Step later = *s;
-  later.slot = &slot, slot.conceded_until = INFINITY;
+  later.slot = &slot, later.critic = NULL, slot.conceded_until = INFINITY;
   if (memory) copy_memory(memory, s->seen, s->memory);
   for (int k = 1; memory && k <= s->N; k++) show(s, w[k - 1] + NX, w[k], k);
   Merit part = merit(&later, w);

@@ -9,6 +9,7 @@ import shlex
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -37,12 +38,18 @@ class NoNativeEngine(RuntimeError):
 _unloadable: set[Path] = set()  # the caches that have been warned of
 
 
-def build(headers: dict[str, str], unit: str = "host/host.c") -> ctypes.CDLL:
+def build(
+    headers: dict[str, str],
+    unit: str = "host/host.c",
+    options: Sequence[str] = (),
+    folder: str = "native",
+) -> ctypes.CDLL:
     """Load a translation unit for a model's generated headers, from the cache where possible."""
     command, target = compiler()
+    command = (*command, *options)
     sources = [path.read_text(encoding="utf-8") for path in sorted(SOURCES.rglob("*.[ch]"))]
     key = digest(unit, *headers.values(), *sources, *command, target)
-    library = cache_folder("native") / f"{key}{_SUFFIX}"
+    library = cache_folder(folder) / f"{key}{_SUFFIX}"
     with contextlib.suppress(OSError):  # not built yet, damaged, or where nothing may run
         return ctypes.CDLL(str(library))
     with saying_if_slow(COMPILING):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gym_newton_refine.engines import endings, engine, scales, step
+from gym_newton_refine.engines import critic, endings, engine, scales, step
 from gym_newton_refine.engines.native import packing, structs
 from gym_newton_refine.engines.native.solver_data import estimator_data, solver_tables
 from gym_newton_refine.engines.reference import (
@@ -46,7 +46,7 @@ from gym_newton_refine.stack.memory import MemoryRow
 # The modules whose constants and enumerations the C uses, under the same names.
 _STEP: tuple[Any, ...] = (rows, records, scales, step, engine, packing, structs, network, Status)
 _STEP += (newton, line_search, candidates, recovery, feedback, reference, KeepPlan, MemoryRow)
-_STEP += (endings, restarts, tail, first_control, work)
+_STEP += (endings, restarts, tail, first_control, work, critic)
 _ESTIMATOR = (history, window, update, adapt, timing, gains, paces, disturbance, kalman, trust)
 
 
@@ -71,7 +71,7 @@ def step_headers(model: Model) -> dict[str, str]:
     slot, tables = slot_type(model), solver_tables(model)
     layouts = {"Slot": slot, "Estimate": slot["estimate"], "Commands": slot["commands"]}
     layouts |= {"Row": tables["rows"].dtype, "Control": tables["controls"].dtype}
-    named = ("Layer", "Network", "WrapperMemory", "Solver", "Controller")
+    named = ("Layer", "Network", "Critic", "WrapperMemory", "Solver", "Controller")
     layouts |= {"Link": structs.LINK} | {name: getattr(structs, name) for name in named}
     return {"constants.h": constants_header(), "layout.h": layout_checks(layouts)}
 

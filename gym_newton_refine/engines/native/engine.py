@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.critic import TerminalCritic
 from gym_newton_refine.engines.engine import ModelEngine
 from gym_newton_refine.engines.native.program import programs_of
-from gym_newton_refine.engines.native.structs import Callback, Dispatch, PackedMemory, PackedNetwork
+from gym_newton_refine.engines.native.structs import (
+    Callback,
+    Dispatch,
+    PackedCritic,
+    PackedMemory,
+    PackedNetwork,
+)
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.policies.network import NetworkPolicy
 from gym_newton_refine.policies.policy import Policy
@@ -51,6 +58,12 @@ class NativeEngine(ModelEngine):
         callback = Callback(self._call_policy) if self._calls_python else Callback()
         for program in self._programs:
             program.solver.network, program.solver.callback = network, callback
+
+    def set_critic(self, critic: TerminalCritic | None) -> None:
+        super().set_critic(critic)
+        self._packed_critic = packed = critic and PackedCritic(critic, self._plain.vector_floats)
+        for program in self._programs:
+            program.solver.critic = packed and ctypes.addressof(packed.struct)
 
     def set_memory(self, memory: WrapperMemory | None) -> None:
         super().set_memory(memory)

@@ -15,6 +15,7 @@ from gym_newton_refine.engines.native import solver_data, structs
 from gym_newton_refine.engines.native.build import build
 from gym_newton_refine.engines.native.codegen import model_header
 from gym_newton_refine.engines.native.definitions import estimator_headers, step_headers
+from gym_newton_refine.engines.native.extension import fastest_port
 from gym_newton_refine.engines.native.structs import Solver, aligned
 from gym_newton_refine.model.model import Model
 from gym_newton_refine.model.records import plan_size
@@ -46,19 +47,24 @@ class Program:
         arrays = (engine.slots, engine.draft, self._prepared_step, engine.seconds)
         addresses = (array.ctypes.data for array in arrays)
         self._controller = structs.Controller(solver, count, threads, *addresses)
-        self.solver, address = self._controller.solver, ctypes.byref(self._controller)
+        self.solver, address = self._controller.solver, ctypes.addressof(self._controller)
 
-        def bind(name: str, *arguments: Any) -> Callable[..., int]:
-            return functools.partial(getattr(library, name), address, *arguments)
+        def bind(name: str) -> Callable[[], int]:
+            function: Any = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+            return functools.partial(engine.port.call, function, address)
 
         self.step = bind("nr_step" if count == 1 else "nr_step_batch")
         self.look, self.prepare = bind("nr_look"), bind("nr_prepare")
-        self.feedback, self.rollout = bind("nr_feedback"), bind("nr_rollout")
-        self._export = bind("nr_export", ctypes.c_void_p(self._record.ctypes.data))
+        self.feedback, pointer = bind("nr_feedback"), ctypes.c_void_p(address)
+        self.rollout = functools.partial(library.nr_rollout, pointer)
+        record = ctypes.c_void_p(self._record.ctypes.data)
+        self._export = functools.partial(library.nr_export, pointer, record)
         self.vector_floats: int = library.nr_vector_floats()
+        self._lent = ctypes.c_void_p.in_dll(library, "nr_lent")
         self.can_round = bool(library.nr_can_round())
 
     def attach_estimator(self, engine: ModelEngine, library: ctypes.CDLL) -> None:
+        library.nr_borrow(ctypes.byref(self._lent))
         known, self._costs = solver_data.estimator_data(engine.model)
         costs, histories = self._costs.ctypes.data, engine.histories.ctypes.data
         addresses = costs, ctypes.addressof(self.solver), histories
@@ -76,9 +82,10 @@ def programs_of(engine: ModelEngine, threads: int) -> list[Program]:
     models = engine.models
     headers = [{"model.h": model_header(model), **step_headers(model)} for model in models]
     with ThreadPoolExecutor() as pool:
-        libraries = pool.map(build, headers)
+        libraries, port = pool.map(build, headers), pool.submit(fastest_port)
         if engine.monitored:
             estimator = build(headers[0] | estimator_headers(models[0]), "estimator/estimator.c")
+        engine.port = port.result()
         programs = [Program(engine, *pair, threads) for pair in zip(models, libraries, strict=True)]
     if engine.monitored:
         programs[0].attach_estimator(engine, estimator)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gym_newton_refine._arrays import Array
+from gym_newton_refine.engines.critic import TerminalCritic
 from gym_newton_refine.engines.native.packing import end_tables, packed_layers
 from gym_newton_refine.policies.network import MAX_LAYERS, NetworkPolicy
 from gym_newton_refine.stack import memory
@@ -28,7 +29,7 @@ class Layer(ctypes.Structure):
     _fields_ = (
         *fields(c_void_p, "weight bias rounded quantum"),
         *fields(c_int, "inputs outputs activation carried"),
-        *fields(c_float, "a b largest_norm"),
+        *fields(c_float, "a b largest_norm known_norm"),
     )
 
 
@@ -38,6 +39,10 @@ class Network(ctypes.Structure):
         ("depth", c_int),
         ("layers", Layer * MAX_LAYERS),
     )
+
+
+class Critic(ctypes.Structure):
+    _fields_ = (*fields(c_void_p, "heads differences"), ("scale", c_double), ("head_count", c_int))
 
 
 class WrapperMemory(ctypes.Structure):
@@ -62,7 +67,7 @@ class Solver(ctypes.Structure):
         *fields(c_int, "reference_length periodic"),
         *fields(c_double, "barrier converged_barrier least_barrier"),
         *fields(c_double, "cost_scale cost_weight violation_weight"),
-        *fields(c_void_p, "rows controls reference memory network"),
+        *fields(c_void_p, "rows controls reference memory critic network"),
         ("callback", Callback),
         *fields(c_void_p, "warm_starts workspaces"),
     )
@@ -131,6 +136,16 @@ class PackedNetwork:
         array[:] = values
         self._arrays.append(array)
         return int(array.ctypes.data)
+
+
+class PackedCritic:
+    """A critic as critic.h reads it. Keeps the arrays alive."""
+
+    def __init__(self, critic: TerminalCritic, floats: int) -> None:
+        self._packed = [PackedNetwork(head, floats) for head in critic.heads]
+        self._heads = (Network * len(self._packed))(*(each.struct for each in self._packed))
+        heads, differences = ctypes.addressof(self._heads), critic.differences.ctypes.data
+        self.struct = Critic(heads, differences, critic.scale, len(self._heads))
 
 
 def addresses(*arrays: Array) -> list[int]:

@@ -1,5 +1,7 @@
 """The linearization: the model's derivatives along a trajectory."""
 
+import functools
+
 import numpy as np
 
 from gym_newton_refine._arrays import Array
@@ -26,6 +28,9 @@ def linearize(
     h, H, g, G, least, greatest = (np.stack(np.hsplit(m.full(), stages)) for m in side_by_side)
     last = (w[-1], step.r[-1], step.p[0], weights[:, -1], 0, multiplier[-1])
     h[-1], H[-1] = (m.full() for m in objective.terminal_derivatives(*last))
+    if step.critic is not None:
+        observe = functools.partial(step.observe, model.horizon)
+        h[-1, :nx, 0] += tuning.cost_weight * step.critic.slope(observe, w[-1, :nx])
     H += np.tril(H, -1).transpose(0, 2, 1)
     H[0, nx:, nx:] += tuning.proximity
     h[0, nx:, 0] += tuning.proximity @ (w[0, nx:] - step.anchor)

@@ -89,6 +89,7 @@ def _cost_to_the_end(
     """Of a trajectory and of the policy's steps after it, up to any ending. And whether the step
     that ends the episode pays, and pays more than those before it."""
     later = step.conceding()
+    later.critic = None
     law, part = follow(later, w), later.merit(w)
     total = part.cost
     for _ in range(int(most_repeats(step.slot, FORESIGHT))):
