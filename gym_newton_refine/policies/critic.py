@@ -1,4 +1,4 @@
-"""An agent's value function, which a simulator's step uses as its terminal value."""
+"""An agent's value function, which a step may use as its terminal value."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
