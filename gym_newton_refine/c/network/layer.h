@@ -19,7 +19,6 @@ typedef struct {
   int carried;        /* the last outputs, which skip the activation */
   float a, b;         /* the activation's constants */
   float largest_norm; /* of an input for which the rounded weights are accurate enough */
-  float known_norm;   /* at most that, and no input's norm is larger; or else 0 */
 } Layer;
 
 /* A layer's values. The spare vectors keep consecutive Units out of each other's cache sets. */

@@ -30,17 +30,12 @@ INLINE ints add_products(ints total, ints weights, int32_t pair) {
 #endif
 }
 
-static float norm_of(const Units *in, int count) {
+/* Returns the norm of the units. */
+INLINE float round_units(const Units *in, int count, RoundedUnits *out) {
   floats squares = {0};
   for (int v = 0; v < vectors_in(count); v++) squares += in->vectors[v] * in->vectors[v];
-  return sqrtf(sum_of_floats(squares) + 1e-30f);
-}
-
-/* Returns the norm that it has scaled by. All that follows would wait for a measured one. */
-INLINE float round_units(const Layer *layer, const Units *in, RoundedUnits *out) {
-  const float norm = layer->known_norm ? layer->known_norm : norm_of(in, layer->inputs);
-  const float scale = ROUNDED_NORM / norm;
-  for (int v = 0; v < vectors_in(layer->inputs); v++)
+  const float norm = sqrtf(sum_of_floats(squares) + 1e-30f), scale = ROUNDED_NORM / norm;
+  for (int v = 0; v < vectors_in(count); v++)
     out->vectors[v] = __builtin_convertvector((ints)(in->vectors[v] * scale + ROUNDER), shorts);
   return norm;
 }
@@ -50,7 +45,7 @@ INLINE void multiply_rounded(const Layer *layer, const Units *in, Units *out, co
                              bool backwards) {
   RoundedUnits inputs[BATCH];
   float norms[BATCH];
-  ALWAYS_UNROLL(r, rows) norms[r] = round_units(layer, &in[r], &inputs[r]);
+  ALWAYS_UNROLL(r, rows) norms[r] = round_units(&in[r], layer->inputs, &inputs[r]);
   const int panels = panels_in(layer->outputs), pairs = (layer->inputs + 3) / 4 * 2;
   for (int panel = 0; panel < panels; panel++) {
     const int first = PANEL * (backwards ? panels - 1 - panel : panel);

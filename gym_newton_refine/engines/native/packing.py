@@ -31,7 +31,6 @@ class PackedLayer:
     rounded: Array | None = None
     quantum: Array | None = None
     largest_norm: float = 0.0
-    known_norm: float = 0.0
 
 
 def end_tables(policy: NetworkPolicy) -> dict[str, Array]:
@@ -67,10 +66,6 @@ def packed_layers(
         weight = layer.weight.astype(float)
         if len(weight) > floats // 2:
             layers[i] = _with_rounding(layers[i], weight, len(layers) * influence, floats)
-            after_tanh = i and policy.layers[i - 1].activation == "tanh"
-            norm = np.sqrt(weight.shape[1])
-            if after_tanh and not policy.layers[i - 1].carried and norm <= layers[i].largest_norm:
-                layers[i].known_norm = norm
         influence = influence @ weight**2
     return layers
 

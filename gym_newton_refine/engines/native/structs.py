@@ -29,7 +29,7 @@ class Layer(ctypes.Structure):
     _fields_ = (
         *fields(c_void_p, "weight bias rounded quantum"),
         *fields(c_int, "inputs outputs activation carried"),
-        *fields(c_float, "a b largest_norm known_norm"),
+        *fields(c_float, "a b largest_norm"),
     )
 
 
