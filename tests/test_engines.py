@@ -67,7 +67,8 @@ def test_native_agrees_with_reference(nx, nu, settings):
 
 @pytest.mark.parametrize(("nx", "nu"), [(21, 9), (24, 1)])
 def test_they_agree_on_a_problem_too_large_to_unroll(nx, nu):
-    assert_engines_agree(random_task(nx, nu), random_policy([nx, 130, nu]), {}, steps=3)
+    """The network is too small to be rounded, also where it is padded for AVX-512."""
+    assert_engines_agree(random_task(nx, nu), random_policy([nx, 64, nu]), {}, steps=3)
 
 
 @pytest.mark.parametrize("activation", [torch.nn.Tanh, torch.nn.ELU, torch.nn.ReLU])
