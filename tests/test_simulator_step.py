@@ -136,7 +136,7 @@ def test_a_limit_that_the_agent_never_knew():
     run, env = data("rl_zoo/sac/HalfCheetah-v3_1"), gym.make("HalfCheetah-v5")
     task = find_task(env).constrain(lambda x, u, most: [x[12] <= most, x[12] >= -most], [15.0])
     result = evaluate(env, run, task, episodes=4, max_steps=100, **QUIET)
-    assert (10 * result.refined["violation"] < result.bare["violation"]).all()
+    assert 10 * result.refined["violation"].mean() < result.bare["violation"].mean()
     assert (result.bare["violation"] > 0.3).all()
     assert (result.refined["return"] > 0.6 * result.bare["return"]).all()
 

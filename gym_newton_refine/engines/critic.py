@@ -1,6 +1,6 @@
 """The agent's critic as a terminal cost, which tells a plan what lies beyond its tail.
 
-c/solver/critic.h is the same in C.
+c/network/critic.h is the same in C.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,6 @@
 /* The linearization: the model's derivatives along a trajectory, LANES stages at a time. */
 #pragma once
 
-#include "critic.h"
 #include "endings.h"
 #include "scales.h"
 
@@ -23,6 +22,21 @@ static void load_data(const Step *s, int block, lanes *reference, lanes *paramet
   to_lanes(rows, reference, NR);
   for (int i = 0; i < NP; i++) parameters[i] = splat(s->parameters[i]);
   if (STRETCHED) parameters[NP - STRETCHED] = spans_of(s, block);
+}
+
+/* Add the critic's slope in the plan's last state to that stage's gradient. */
+static void add_critic_slope(const Step *s, double *gradient) {
+  double x[NX], y[NY], moved[NY], in_y[NY];
+  memcpy(x, s->next.plan[s->N], sizeof x);
+  model_observation(x, reference_at(s, s->N), s->parameters, y);
+  critic_slope(s->critic, s->solver->network, y, s->solver->cost_weight, in_y, s->units);
+  for (int i = 0; i < NX; i++) {
+    const double step = STATE_DIFFERENCE * (fabs(x[i]) + 0.01);
+    x[i] += step;
+    model_observation(x, reference_at(s, s->N), s->parameters, moved);
+    x[i] = s->next.plan[s->N][i];
+    for (int j = 0; j < NY; j++) gradient[i] += in_y[j] * (moved[j] - y[j]) / step;
+  }
 }
 
 static void linearize_terminal_cost(const Step *s, const lanes *multiplier) {

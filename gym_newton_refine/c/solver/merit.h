@@ -30,6 +30,12 @@ static Arrival find_arrival(const Step *s, Stage *trajectory) {
   return (Arrival){0, 0};
 }
 
+static double critic_cost_at(const Step *s, const double *x, int k) {
+  double row[NY + NU];
+  model_observation(x, reference_at(s, k), s->parameters, row);
+  return critic_cost(s->critic, s->solver->network, row, s->units);
+}
+
 static double proximity_cost(const Step *s, const double *u) {
   double total = 0;
   for (int i = 0; i < NU; i++)
@@ -88,8 +94,8 @@ static Merit merit(const Step *s, Stage *trajectory) {
     model_terminal_value(trajectory[s->N], reference_at(s, s->N), s->parameters, &terminal);
     model_terminal_value(trajectory[0], reference_at(s, 0), s->parameters, &if_stopped);
     if (s->critic) {
-      terminal += critic_cost(s, trajectory[s->N], s->N);
-      if_stopped += critic_cost(s, trajectory[0], 0);
+      terminal += critic_cost_at(s, trajectory[s->N], s->N);
+      if_stopped += critic_cost_at(s, trajectory[0], 0);
     }
   }
   const double steps = larger(steps_to(s, usual), 1), total = sum(costs) + terminal;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../base/work.h"
+#include "../network/critic.h"
 #include "../network/network.h"
 #include "../network/wrapper_memory.h"
 
@@ -34,14 +35,6 @@ typedef struct {
 typedef struct {
   double low, high, least_change, most_change, neutral, rest, scale, curvature, proximity[NU];
 } Control;
-
-/* engines/critic.py explains the values. */
-typedef struct {
-  const Network *heads;
-  const double *differences;
-  double scale;
-  int head_count;
-} Critic;
 
 /* model/tuning.py explains the values. */
 typedef struct {
