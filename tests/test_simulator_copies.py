@@ -8,6 +8,7 @@ import socket
 import time
 import types
 
+import casadi as ca
 import gymnasium as gym
 import idiom_helpers
 import idioms
@@ -282,6 +283,22 @@ def test_pybullet_is_refused_by_name_before_its_world_moves():
 
     with pytest.raises(ValueError, match="world of PyBullet, which cannot be copied"):
         find_task(Falling())
+
+
+def test_a_pointer_into_compiled_code_may_be_held_and_is_refused_by_name_if_it_is_used():
+    class Buffered(Spectral):
+        def __init__(self, uses):
+            super().__init__()
+            self.uses, (self.buffer, self.evaluate) = uses, ca.Function("one", [], [1]).buffer()
+
+        def move(self, a):
+            if self.uses:
+                self.evaluate()
+            return super().move(a)
+
+    find_task(Buffered(uses=False))
+    with pytest.raises(ValueError, match=r"cannot be copied \(builtins.PyCapsule\).*task="):
+        find_task(Buffered(uses=True))
 
 
 def test_a_limit_holds_on_the_observation():

@@ -151,7 +151,7 @@ class Sandbox:
 
     def _copy_anew(self, value: Any) -> Any:
         kind = type(value)
-        if not hasattr(kind, "__module__"):  # as SWIG leaves its pointers
+        if getattr(kind, "__module__", "swig_runtime").startswith("swig_runtime"):  # a pointer
             return Tripwire.of("SWIG", kind.__name__)
         if kind in (tuple, frozenset):
             return kind(map(self.copy, value))
@@ -190,6 +190,10 @@ class Sandbox:
         kind = type(value)
         if package_of(kind.__module__) in ("numba", "functools") and hasattr(value, "__wrapped__"):
             return self.copy(value.__wrapped__)  # without the compiled code, or the cache
+        if kind is functools.partial and isinstance(value.func, types.BuiltinFunctionType):
+            for argument in map(self.copy, value.args):
+                if isinstance(argument, Tripwire):  # which compiled code may take for a pointer
+                    return argument
         is_bound = kind is types.MethodType or kind is types.BuiltinFunctionType
         if is_bound and not isinstance(value.__self__, types.ModuleType | None):
             owner = self.copy(value.__self__)
