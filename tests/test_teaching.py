@@ -155,9 +155,15 @@ def test_a_good_agent_is_not_replaced_by_the_student_of_a_wrong_task():
     assert regret(model) == pytest.approx(1, abs=1e-3)
 
 
-def test_lucky_wins_are_taken_back_at_the_end(monkeypatch):
+@pytest.mark.parametrize("seems_far_ahead", [False, True])
+def test_lucky_wins_are_taken_back_at_the_end(monkeypatch, seems_far_ahead):
     judge = Teacher._judge
-    monkeypatch.setattr(Teacher, "_judge", lambda *given: (judge(*given)[0], True))
+
+    def lucky(teacher, *given):
+        teacher._is_far_ahead = seems_far_ahead
+        return judge(teacher, *given)[0], True
+
+    monkeypatch.setattr(Teacher, "_judge", lucky)
     before = weights(model := optimal_agent(Cart()))
     imitate(model, NewtonRefine(Cart(sign=-1)), 500, **QUICK)
     assert torch.equal(weights(model), before)

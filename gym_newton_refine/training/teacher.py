@@ -41,7 +41,7 @@ LAST_LESSON = 4  # times the gradient steps of another
 EPISODE = 1000  # the steps after which a trial cuts an episode short, unless a real one was longer
 # The steps that a trial may take with each policy, and the largest p-value at which the student
 # wins. Trials are careful until a new network's wins add up to FAR_AHEAD deviations of an episode's
-# return. A wrong verdict can then no longer leave the model worse than the user's own.
+# return. That lead may be luck, so it does not spare the last trial.
 FAR_AHEAD = 3.0
 CAREFUL_STEPS, CAREFUL_DOUBT = 12_000, 0.2
 CONFIRMING_STEPS = 32_000  # of the last trial, against the user's own agent
@@ -154,7 +154,7 @@ class Teacher:
             bare = self._as_seen(agent, found.steps[not is_taken]) if found.steps else None
             refined = self._as_seen(agent, self._experience.by_episode())
             student.finish(is_taken, bare, refined, count)
-        if is_last and student.was_taken and not self._is_far_ahead:
+        if is_last and student.was_taken:
             found, is_taken = self._confirm()
         self.policy = learner.snapshot(self._statistics)
         self._note(errors, found, is_taken)
@@ -182,8 +182,8 @@ class Teacher:
         return found, is_won
 
     def _confirm(self) -> tuple[Comparison, bool]:
-        """Many narrow wins may be luck, and add up to a loss. So the result must beat the user's
-        own agent on new starts, or the model gets its first weights back."""
+        """Wins may be luck, and add up to a loss. So the result must beat the user's own agent on
+        new starts, or the model gets its first weights back."""
         with self._student.as_at_first():
             first = self._learner.snapshot(self._statistics)
         found = self._compare(self._learner.snapshot(self._statistics), first, CONFIRMING_STEPS)
