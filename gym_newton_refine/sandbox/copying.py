@@ -151,8 +151,8 @@ class Sandbox:
 
     def _copy_anew(self, value: Any) -> Any:
         kind = type(value)
-        if getattr(kind, "__module__", "swig_runtime").startswith("swig_runtime"):  # a pointer
-            return Tripwire.of("SWIG", kind.__name__)
+        if not hasattr(kind, "__module__") or package_of(kind.__module__).startswith("swig_"):
+            return Tripwire.of("SWIG", kind.__name__)  # a pointer, in an old release or a new one
         if kind in (tuple, frozenset):
             return kind(map(self.copy, value))
         if isinstance(value, types.ModuleType):
