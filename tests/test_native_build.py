@@ -19,7 +19,7 @@ from test_estimator import assert_engines_learn_alike
 
 from gym_newton_refine import Problem, Refiner, load_policy
 from gym_newton_refine.engines import controller
-from gym_newton_refine.engines.native import build
+from gym_newton_refine.engines.native import build, translate
 
 ONE_STEP = """
 import casadi as ca, gym_newton_refine as g
@@ -149,7 +149,9 @@ def test_each_compiler_and_vector_width(compiler, target, monkeypatch):
         assert_engines_learn_alike({"delay": 2, "lag": 1.5, "load": 0.2}, steps=15)
 
 
-def test_every_elementary_operation_matches_casadi():
+@pytest.mark.parametrize("large", [translate.LARGE, 0])
+def test_every_elementary_operation_matches_casadi(large, monkeypatch):
+    monkeypatch.setattr(translate, "LARGE", large)
     x, u = ca.SX.sym('x"); abort(); /*', 2), ca.SX.sym("u")  # names must not reach the C
     a, b = x[0], x[1]
     unary = "sin cos tan asin acos atan sinh cosh tanh asinh atanh"
@@ -180,6 +182,15 @@ def test_every_elementary_operation_matches_casadi():
     )
     np.testing.assert_allclose(ours.rollout_states, theirs.rollout_states, atol=1e-9)
     np.testing.assert_allclose(ours.terminal_hessian, theirs.terminal_hessian, rtol=1e-6)
+
+
+def test_a_large_function_has_no_branches():
+    """With 16,000 of them, GCC took over 8 GB."""
+    x = value = ca.SX.sym("x")
+    for _ in range(translate.LARGE // 4):
+        value = ca.if_else(ca.logic_and(value > 0, x < 1), ca.fmin(value, x), ca.fmax(-value, x))
+    code = translate.Translator(exact=True).function("f", ca.Function("f", [x], [value]), "double")
+    assert not any(branch in code for branch in ("?", "&&", "||"))
 
 
 def test_an_operation_that_cannot_be_compiled_is_named():

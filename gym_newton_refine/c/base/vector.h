@@ -42,6 +42,16 @@ INLINE lanes where(mask condition, lanes yes, lanes no) {
   return (lanes)((condition & (mask)yes) | (~condition & (mask)no));
 }
 
+/* `where` for one number. Unlike ?:, it has no branch. */
+INLINE double pick(bool condition, double yes, double no) {
+  const uint64_t all = -(uint64_t)condition;
+  uint64_t a, b;
+  memcpy(&a, &yes, sizeof a), memcpy(&b, &no, sizeof b);
+  a = (all & a) | (~all & b);
+  memcpy(&yes, &a, sizeof a);
+  return yes;
+}
+
 /* These three pass a NaN in their first argument through, so that it gets noticed. x86 has an
  * instruction for the first two, which a compiler does not find. */
 #if defined(__AVX512F__) && LANES == 8 || defined(__AVX__) && LANES == 4

@@ -13,6 +13,7 @@ from gym_newton_refine.engines.native.schedule import Schedule
 from gym_newton_refine.engines.native.tables import literal, read_table
 
 MAX_OPERATIONS = 300_000  # in one function: the compiler takes minutes over that many
+LARGE = 5000  # operations. GCC's time and memory grow with their product with the branches.
 
 # Operations that mean the same on a double and on a vector of them.
 _ARITHMETIC = {
@@ -47,6 +48,14 @@ _SCALAR = {
     "OR": "{0} || {1}",
     "SIGN": "{0} < 0 ? -1 : {0} > 0 ? 1 : {0}",
     "IF_ELSE_ZERO": "{0} ? {1} : 0",
+}
+# Those that branch, as a large function has them.
+_BRANCHLESS = {
+    "FMIN": "pick(({0} < {1}) | ({1} != {1}), {0}, {1})",
+    "FMAX": "pick(({0} > {1}) | ({1} != {1}), {0}, {1})",
+    "AND": "({0} != 0) & ({1} != 0)",
+    "OR": "({0} != 0) | ({1} != 0)",
+    "IF_ELSE_ZERO": "pick({0} != 0, {1}, 0)",
 }
 _TESTS = {"LT": "<", "LE": "<=", "EQ": "==", "NE": "!="}
 # Those that choose, for all lanes at once. A loop for each is slow to compile and to run.
@@ -96,6 +105,7 @@ class Translator:
             )
         self._real, self._lanes, self._numbers = real, real == "lanes", itertools.count()
         self._schedule = Schedule()
+        self._scalar = _SCALAR | (_BRANCHLESS if function.n_instructions() > LARGE else {})
         self._constants: dict[str, float] = {}
         self._angles: set[str] = set()
         self._inverses: dict[str, str] = {}
@@ -148,7 +158,7 @@ class Translator:
         if self._lanes and operation in _VECTOR:
             return self._define(_VECTOR[operation].format(*operands), operands)
         if operation in _SCALAR:
-            return self._each_lane(_SCALAR[operation], operands)
+            return self._each_lane(self._scalar[operation], operands)
         raise _refusal(f"CasADi's {operation} operation", "Write it with elementary functions")
 
     def _call(self, callee: ca.Function, operands: list[str]) -> list[str]:
