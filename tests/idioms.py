@@ -316,6 +316,17 @@ class Histories(Plant):
 
 
 @idiom
+class ArrayThatGrowsFromNoAxis(Plant):
+    def prepare(self):
+        self.errors = np.zeros([])
+
+    def move(self, a):
+        reward = super().move(a)
+        self.errors = np.append(self.errors, self.x[0])
+        return reward - abs(self.errors[-2])
+
+
+@idiom
 class GrowingArrays(Plant):
     def prepare(self):
         self.path, self.log = self.x[:, None].copy(), np.zeros((100, 2))

@@ -227,7 +227,7 @@ class Symbols:
         seen = self._seen(path)
         if array.dtype.kind not in "biuf":
             return array
-        if (axis := seen.growing_axis) is not None:
+        if (axis := seen.growing_axis) is not None and array.ndim:
             array = array.take(range(max(-HISTORY, -array.shape[axis]), 0), axis)
         elif array.ndim and _needs_table(seen, array.size, len(array)):
             return self._table(path, np.asarray(array))
