@@ -13,14 +13,28 @@ from gym_newton_refine.evaluation.demo import AGENT
 from gym_newton_refine.tasks import quadrotor
 
 
-def network(*widths):
+def layers_of(widths):
     torch.manual_seed(0)
     layers = [torch.nn.Linear(*pair) for pair in itertools.pairwise(widths)]
     layers[-1].weight.data *= 0.01
     layers[-1].bias.data *= 0
-    return load_policy(
-        torch.nn.Sequential(*[part for layer in layers for part in (layer, torch.nn.Tanh())][:-1])
-    )
+    return layers
+
+
+def network(*widths):
+    parts = [part for layer in layers_of(widths) for part in (layer, torch.nn.Tanh())]
+    return load_policy(torch.nn.Sequential(*parts[:-1]))
+
+
+class Actor(torch.nn.Module):
+    """The same network, in a class of the user's own."""
+
+    def __init__(self, *widths):
+        super().__init__()
+        self.first, self.second, self.mean = layers_of(widths)
+
+    def forward(self, observation):
+        return self.mean(torch.tanh(self.second(self.first(observation).tanh())))
 
 
 def chain(states):
@@ -47,13 +61,9 @@ def print_scaling():
     task, agent = quadrotor.quadrotor_task(), load_policy(AGENT)
     start = np.r_[quadrotor.STARTS[0], quadrotor.figure_eight()[1]]
     cases = {f"Quadrotor, N = {n}": (task, agent, n, start) for n in (40, 10, 100, 400)}
-    for widths in ((64, 64), (256, 256)):
-        cases[f"Quadrotor, network {widths[0]} × {widths[1]}"] = (
-            task,
-            network(24, *widths, 4),
-            40,
-            start,
-        )
+    policies = {f"network {n} × {n}": network(24, n, n, 4) for n in (64, 128, 256)}
+    policies["128 × 128 in a custom class"] = load_policy(Actor(24, 128, 128, 4))
+    cases |= {f"Quadrotor, {name}": (task, policy, 40, start) for name, policy in policies.items()}
     for states in (4, 16, 32, 64):
         cases[f"Pendulum chain, {states} states"] = (
             chain(states),

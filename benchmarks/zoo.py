@@ -11,6 +11,7 @@ from common import print_table
 
 from gym_newton_refine import evaluate
 
+ALGORITHMS = ("a2c", "ppo", "sac")
 PENDULUM = {
     "Default": {},
     "No tail, no kept plan": {"tail": 0, "keep_plan": False},
@@ -31,7 +32,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("zoo", type=Path, help="a folder with runs such as ppo/Pendulum-v1_1")
     zoo = parser.parse_args().zoo
-    agents, rows = sorted(zoo.glob("*/Pendulum-v1_1")), []
+    agents, rows = [zoo / algorithm / "Pendulum-v1_1" for algorithm in ALGORITHMS], []
     for name, settings in PENDULUM.items():
         results = [run(folder, **settings) for folder in agents]
         if not rows:
@@ -48,7 +49,7 @@ def main():
     print_table(["Settings", *(folder.parent.name.upper() for folder in agents)], rows)
 
     rows = []
-    for folder in sorted(zoo.glob("*/MountainCarContinuous-v0_1")):
+    for folder in (zoo / algorithm / "MountainCarContinuous-v0_1" for algorithm in ALGORITHMS):
         result = run(folder)
         cells = (
             f"{result.bare[key].mean():{form}} → {result.refined[key].mean():{form}}"
