@@ -5,8 +5,10 @@ python benchmarks/extensions.py
 
 import time
 
+import gymnasium as gym
 import numpy as np
 from common import (
+    QUADROTOR,
     costs,
     describe_machine,
     fly_starts,
@@ -18,9 +20,9 @@ from common import (
     violations,
 )
 
-from gym_newton_refine import NewtonRefine, Refiner
+from gym_newton_refine import NewtonRefine, Refiner, find_task
+from gym_newton_refine.evaluation.demo import AGENT
 from gym_newton_refine.tasks import quadrotor
-from gym_newton_refine.tasks.fit import fit_task
 
 VARIANTS = [
     {},
@@ -74,8 +76,10 @@ def fly_loop(env, refiner, start, split):
     return np.array(records)
 
 
-def compare_split(env, policy):
-    refiner = Refiner(fit_task(env, None), policy)
+def compare_split():
+    """With the shipped agent, as a `Refiner` sees no wrapper that rescales another's actions."""
+    env = gym.make(QUADROTOR)
+    refiner = Refiner(find_task(env), AGENT)
     runs = np.array(
         [
             [
@@ -103,4 +107,4 @@ if __name__ == "__main__":
     plant = plant_and_policy(quadrotor_parser(__doc__).parse_args())
     describe_machine()
     compare_settings(*plant)
-    compare_split(*plant)
+    compare_split()
