@@ -13,7 +13,7 @@ from gym_newton_refine.engines.native.schedule import Schedule
 from gym_newton_refine.engines.native.tables import literal, read_table
 
 MAX_OPERATIONS = 300_000  # in one function: the compiler takes minutes over that many
-LARGE = 5000  # operations. GCC's time and memory grow with their product with the branches.
+LARGE = 5000  # operations. GCC's time and memory grow with their number times that of the branches.
 
 # Operations that mean the same on a double and on a vector of them.
 _ARITHMETIC = {
